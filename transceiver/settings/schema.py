@@ -24,8 +24,10 @@ class RunSettings(Section, frozen=True):
     patience: Annotated[
         int, about("The run fails when the link has not worked for this many frames.", low=60, high=10**9)
     ] = 150
-    wait: Annotated[float, about("How long to wait for the other processes to start.", "s", 0.1, 86400)] = 90.0
-    timeout: Annotated[float, about("How long a running peer or radio may be silent.", "s", 0.1, 86400)] = 10.0
+    wait: Annotated[float, about("How long to wait for the others to start, or to come back.", "s", 0.1, 86400)] = 90.0
+    timeout: Annotated[float, about("A peer or radio that is silent this long ends the session.", "s", 0.1, 86400)] = (
+        10.0
+    )
 
 
 class WaveformSettings(Section, frozen=True):
