@@ -1,4 +1,4 @@
-"""The two ways in which a command can fail without a traceback."""
+"""The ways in which a command can fail without a traceback."""
 
 from typing import Literal
 
@@ -30,3 +30,7 @@ class LinkError(RuntimeError):
     def __init__(self, stage: Stage, message: str) -> None:
         super().__init__(message)
         self.stage = stage
+
+
+class SessionLost(LinkError):
+    """A session cannot go on, but a new one might: a peer or a radio has gone, perhaps to come back."""

@@ -51,6 +51,14 @@ def connect(socket: zmq.Socket[bytes], address: str, stage: Stage, flag: str) ->
         raise LinkError(stage, f"cannot connect to {address}: {error.strerror}. Give HOST:PORT with {flag}.") from None
 
 
+def discard(socket: zmq.Socket[bytes]) -> bool:
+    """Throw away what has come, and return whether there was anything."""
+    found = False
+    while int(socket.getsockopt(_EVENTS)) & _READABLE:
+        found = bool(socket.recv_multipart())
+    return found
+
+
 def receive(socket: zmq.Socket[bytes], timeout_s: float) -> list[zmq.Frame] | None:
     """The next message's frames, or None after `timeout_s`. This is where a deferred stop takes effect."""
     deadline = time.monotonic() + timeout_s

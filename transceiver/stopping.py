@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from types import FrameType
 
 _requested = threading.Event()
+_by_the_system = threading.Event()
 _deferring = threading.Event()
 _shielding = threading.Event()
 
@@ -27,6 +28,11 @@ def check() -> None:
     """A safe place: raise KeyboardInterrupt if a stop has been asked for."""
     if _requested.is_set():
         raise KeyboardInterrupt
+
+
+def by_the_system() -> bool:
+    """Whether the stop came as a signal other than Ctrl-C, as from a service manager that may start us again."""
+    return _by_the_system.is_set()
 
 
 @contextlib.contextmanager
@@ -52,5 +58,7 @@ def shielded() -> Iterator[None]:
 def _handle(number: int, frame: FrameType | None) -> None:
     again = _requested.is_set()
     _requested.set()
+    if not again and number != signal.SIGINT:
+        _by_the_system.set()
     if (again or not _deferring.is_set()) and not _shielding.is_set():
         raise KeyboardInterrupt

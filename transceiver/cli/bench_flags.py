@@ -45,6 +45,7 @@ class BenchFlags:
         """Check the flags, call `run` with the view and the progress line around it, and report."""
         from msgspec.structs import replace
 
+        from transceiver.cli.checkpoint import Checkpoint
         from transceiver.link.result import Diagnosis
         from transceiver.run.viewer import Viewer
 
@@ -56,9 +57,11 @@ class BenchFlags:
 
             cargo_of(settings, extras)
         viewer, trouble = Viewer(command, settings, self.view_port) if self.view else None, None
+        checkpoint = Checkpoint(options.json)
 
         def show(result: "Result") -> None:
             progress.show(result)
+            checkpoint.offer(result)
             if viewer:
                 viewer.show(result)
 
@@ -73,7 +76,9 @@ class BenchFlags:
                 result = replace(result, settings=replace(result.settings, run=run_settings))
             if viewer:
                 viewer.show(result)
-            return finish(result, options.json)
+            status = finish(result, options.json)
+            checkpoint.remove()
+            return status
         except LinkError as error:
             trouble = Diagnosis(error.stage, str(error))
             raise

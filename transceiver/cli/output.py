@@ -71,7 +71,7 @@ class Progress:
     def __init__(self, text: str = STARTING) -> None:
         console = Console(stderr=True, markup=False, highlight=False)
         self._status = console.status(text, refresh_per_second=4) if console.is_terminal else None
-        self._logged, self._text = time.monotonic(), text
+        self._logged, self._text, self._down = time.monotonic(), text, False
 
     def __enter__(self) -> "Progress":
         if self._status:
@@ -98,6 +98,15 @@ class Progress:
         """Show a run's counts so far, and each of its warnings once."""
         for warning in result.notes:
             _warn_once(warning)
+        outage = result.outages[-1] if result.outages and result.outages[-1].duration_s is None else None
+        if outage and not self._down:
+            note(f"the link is down: {outage.message} The radio has been silenced, and a new session is awaited.")
+        elif self._down and not outage and result.frames.planned:
+            note("the link is up again.")
+        self._down = bool(outage) or (self._down and not result.frames.planned)
+        if outage:
+            self.say("Linking up again.")
+            return
         frames, asked = result.frames, result.settings.run.frames
         counts = f"Frame {frames.planned}{f' of {asked}' * (asked != ENDLESS)}, "
         counts += f"{frames.lost} lost, downlink BER {_ber(result.downlink)}"
@@ -210,6 +219,14 @@ def _print_result(result: "Result") -> None:
         f"\nFrames: {frames.planned} planned, {frames.delivered} delivered, "
         f"{frames.lost} lost ({frames.late} late), {frames.fallback} fallback"
     )
+    if result.outages:
+        down_s = sum(outage.duration_s or 0 for outage in result.outages)
+        print(f"Outages: {len(result.outages)}, for {down_s:.1f} s in all; {result.sessions} sessions")
+    for run in result.earlier_runs:
+        print(
+            f"Apart from these, under a BS that went away: {run.frames.planned} planned, "
+            f"{run.frames.lost} lost, downlink BER {_ber(run.downlink)}"
+        )
     if result.data:
         _print_data(result.data)
     if result.prediction.error_db is not None:

@@ -12,6 +12,11 @@ def generator(seed: int, label: str, index: int = 0) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64([seed, zlib.crc32(label.encode()), index % 2**64]))
 
 
+def session_seed(seed: int, number: int) -> int:
+    """A later session must not meet the first one's channels again, or its frames would be counted twice."""
+    return seed if number == 1 else int(generator(seed, "session", number).integers(2**63 - 1))
+
+
 class WhiteNoise:
     """An endless stream of complex Gaussian samples whose I and Q each have variance 1."""
 

@@ -10,10 +10,16 @@ from transceiver.link.record import Record
 from transceiver.link.result import Diagnosis
 
 _TOO_CLIPPED = 0.2
+# A link that is too poor from the start seldom has this many good frames in a row.
+_PROOF = 20
 
 
 class Judge:
-    """The link has failed when it is not up after `run.patience` frames, or most of that many go wrong."""
+    """The link has failed when it is not up after `run.patience` frames, or most of that many go wrong.
+
+    Attributes:
+        worked: whether the link has shown that it can work as it is set up.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -21,7 +27,7 @@ class Judge:
         self._recent: deque[Stage | None] = deque()
         self._tally: Counter[Stage | None] = Counter()
         self._examples: dict[Stage, tuple[Record, Report]] = {}
-        self._up = False
+        self._up, self.worked, self._streak = False, False, 0
         self._error = self._power = self._spread = self._frames = 0.0
 
     def unpredictable(self, record: Record) -> bool:
@@ -36,6 +42,8 @@ class Judge:
         if up and not self._up:
             self._up, self._recent, self._tally = True, deque(), Counter()
         stage = self._stage(record, report)
+        self._streak = self._streak + 1 if up and not stage else 0
+        self.worked |= self._streak >= _PROOF
         self._recent.append(stage)
         self._tally[stage] += 1
         if len(self._recent) > self._patience:

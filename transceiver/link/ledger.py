@@ -81,22 +81,32 @@ class Ledger:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self.judge = plan, Judge(plan)
-        self._open: deque[Record] = deque()
-        self._uplinks, self._first, self._frames = 0, math.inf, plan.settings.run.frames
+        self._plan, self._open = plan, deque[Record]()
         self._down, self._up = _Tally(ErrorRate(plan.downlink_bits)), _Tally(ErrorRate(plan.uplink_bits))
         self._turnaround = Durations()
-        self._began = self._ended = 0.0
+        self._began = self._ended = self._earlier_s = 0.0
         self._error = self._power = 0.0
-        self._recent = [0.0] * 4
         self.planned = 0
         self.stages = Counter(dict.fromkeys(_STAGES, 0))
-        self.ue_transmission = Transmission()
+        self.begin_session()
+
+    def begin_session(self) -> None:
+        """Frame numbers start afresh, and the link must come up again before the rest of the frames are counted."""
+        self.abandon()
+        self._before, self._frames = self.planned, self._plan.settings.run.frames - self.planned
+        self._uplinks, self._first = 0, math.inf
+        self._earlier_s, self._began, self._ended = self._wall_s(), 0.0, 0.0
+        self.judge, self.ue_transmission = Judge(self._plan), Transmission()
+        self.forget_levels()
+
+    def forget_levels(self) -> None:
+        """Measure `noise_ratio` anew."""
+        self._recent = [0.0] * 4
 
     @property
     def finished(self) -> bool:
         """Whether every frame that was asked for has been settled."""
-        return self.planned >= self._frames
+        return self.planned >= self._before + self._frames
 
     def counts(self, frame: int) -> bool:
         """Whether this frame is one of those planned."""
@@ -114,8 +124,9 @@ class Ledger:
 
     def count_packets(self) -> None:
         """The bursts carry real data, so errors are counted on their known bits alone. Call it before any frame."""
-        packings = self._plan.packing("downlink"), self._plan.packing("uplink")
-        self._down, self._up = (_Tally(ErrorRate(packing.known_bits), packing.slots) for packing in packings)
+        if not self._down.slots:
+            packings = self._plan.packing("downlink"), self._plan.packing("uplink")
+            self._down, self._up = (_Tally(ErrorRate(packing.known_bits), packing.slots) for packing in packings)
 
     def end_with(self, frame: int) -> None:
         """Plan no frame after this one."""
@@ -153,7 +164,7 @@ class Ledger:
             )
 
     def abandon(self) -> None:
-        """The run has ended early. Frames that the UE has not reported are lost."""
+        """The session has ended early. Frames that the UE has not reported are lost."""
         while self._open:
             record = self._open.popleft()
             self._close(record, Report(record.frame))
@@ -176,13 +187,16 @@ class Ledger:
     def timing(self) -> Timing:
         """The speed so far."""
         frames = self.planned + sum(self.counts(record.frame) for record in self._open)
-        factor = frames * self._plan.airtime_s / (self._ended - self._began) if self._ended > self._began else None
+        factor = frames * self._plan.airtime_s / wall_s if (wall_s := self._wall_s()) else None
         return Timing(factor, self._turnaround.milliseconds())
 
     def prediction(self) -> PredictionSummary:
         """What the tracker expects of itself so far."""
         error_db = decibels(self._error / self._power) if self._power else None
         return PredictionSummary(error_db, self.stages["unpredictable"], self.stages["with_history"])
+
+    def _wall_s(self) -> float:
+        return self._earlier_s + max(self._ended - self._began, 0.0)
 
     def _close(self, record: Record, report: Report) -> None:
         if record.levels and record.found and report.levels and report.beacon:

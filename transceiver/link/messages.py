@@ -1,5 +1,6 @@
 """The control messages. They carry the session, settings, schedule and counts: never payload or a channel."""
 
+import zlib
 from typing import Literal
 
 import msgspec
@@ -10,7 +11,7 @@ from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import Settings
 from transceiver.traffic.counts import Datagrams
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 64_000_000
 Cargo = Literal["test bits", "packets", "file"]
 
@@ -51,15 +52,27 @@ class _Message(Struct, tag=True, frozen=True):
 
 
 class Hello(_Message, frozen=True):
-    """UE to BS, until it is answered."""
+    """UE to BS, until it is answered. `ue` names the process, and `attempt` rises with each session that it leaves."""
+
+    ue: int
+    attempt: int
 
 
 class Welcome(_Message, frozen=True):
-    """BS to UE: the link's settings, the receive gain of a calibration, and what the bursts carry."""
+    """BS to UE: the link's settings, the receive gain of a calibration, and what the bursts carry.
+
+    Attributes:
+        answers: the hello that this is for.
+        run: names the BS's process.
+        number: 1, and one more for each session of this run in which frames began.
+    """
 
     settings: Settings
     rx_gain: float | None = None
     cargo: Cargo = "test bits"
+    answers: Hello | None = None
+    run: str = ""
+    number: int = 1
 
 
 class Ready(_Message, frozen=True):
@@ -113,21 +126,32 @@ class Summary(_Message, frozen=True):
     state: Literal["running", "stopped", "final"]
 
 
-class Goodbye(_Message, frozen=True):
-    """Either way: the sender stops, or refuses, for this reason."""
+class Done(_Message, frozen=True):
+    """UE to BS: it has the final result."""
+
+
+class Break(_Message, frozen=True):
+    """Either way: the sender has left the session for this reason, and there may be another."""
 
     diagnosis: Diagnosis
 
 
-Message = Hello | Welcome | Ready | Start | Tick | Report | Summary | Goodbye
+class Goodbye(_Message, frozen=True):
+    """Either way: the sender ends the run, or refuses, for this reason."""
+
+    diagnosis: Diagnosis
+
+
+Message = Hello | Welcome | Ready | Start | Tick | Report | Summary | Done | Break | Goodbye
 
 
 class _Envelope(Struct, array_like=True):
-    """The same in every version, so that a peer of another version can be told so."""
+    """The same in every version, so that a peer of another version can be told so. Version 1 had no check."""
 
     version: int
     session: int
     body: msgspec.Raw
+    check: int | None = None
 
 
 class VersionError(ValueError):
@@ -139,20 +163,27 @@ _decode_envelope = msgspec.msgpack.Decoder(_Envelope).decode
 _decode_body = msgspec.msgpack.Decoder(Message).decode
 
 
+def _check(version: int, session: int, body: msgspec.Raw) -> int:
+    """Most changes of one bit leave a message that still parses, with other counts."""
+    return zlib.crc32(body, zlib.crc32(b"%d %d" % (version, session)))
+
+
 def encode(session: int, message: Message) -> bytes:
     """`message` in its envelope."""
-    return _encode((VERSION, session, message))
+    body = msgspec.Raw(_encode(message))
+    return _encode((VERSION, session, body, _check(VERSION, session, body)))
 
 
 def decode(data: bytes | memoryview) -> tuple[int, Message] | None:
     """The session and message in `data`, or None if it is garbled. Raises VersionError."""
     try:
-        envelope = _decode_envelope(data)
-        if envelope.version == VERSION:
-            return envelope.session, _decode_body(envelope.body)
+        version, session, body, check = msgspec.structs.astuple(_decode_envelope(data))
+        if check != _check(version, session, body) and (check is not None or version == VERSION):
+            return None
+        if version == VERSION:
+            return session, _decode_body(body)
     except (ValueError, RecursionError, msgspec.DecodeError):
         return None
     raise VersionError(
-        f"the peer speaks control version {envelope.version} and this is "
-        f"version {VERSION}. Install the same afdm on both."
+        f"the peer speaks control version {version} and this is version {VERSION}. Install the same afdm on both."
     )

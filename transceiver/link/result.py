@@ -58,6 +58,19 @@ class Diagnosis(Struct, frozen=True):
         return self.stage in ("control", "radio", "output", "interrupted")
 
 
+class Outage(Struct, frozen=True):
+    stage: Stage
+    message: str
+    after_frames: int
+    duration_s: float | None = None
+
+
+class EarlierRun(Struct, frozen=True):
+    frames: Frames
+    downlink: Direction
+    uplink: Direction
+
+
 class PredictionSummary(Struct, frozen=True):
     error_db: float | None
     unpredictable: int
@@ -90,3 +103,6 @@ class Result(Struct, frozen=True, kw_only=True):
     notes: list[str]
     imposed_channel: str | None = None
     data: Data | None = None
+    sessions: int = 1
+    outages: list[Outage] = []
+    earlier_runs: list[EarlierRun] = []

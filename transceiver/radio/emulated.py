@@ -3,6 +3,8 @@
 import contextlib
 import math
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -12,37 +14,36 @@ from transceiver import sockets
 from transceiver.dsp.arrays import Array
 from transceiver.errors import LinkError
 from transceiver.radio import wire
-from transceiver.radio.base import Event, Role, Tuning
+from transceiver.radio.base import Event
+from transceiver.settings.schema import RunSettings
+
+_REPEAT_S = 0.25
+Expected = TypeVar("Expected", wire.Opened, wire.Samples)
 
 
 class EmulatedRadio:
-    """See `Radio`. It waits `wait_s` for the emulator to start, and then `timeout_s` for each read."""
+    """See `Radio`. It waits `run.wait` for the emulator, calling `meanwhile`, and then `run.timeout` for each read."""
 
-    def __init__(self, address: str, role: Role, tuning: Tuning, wait_s: float, timeout_s: float) -> None:
-        self._address, self._rate, self._timeout_s = address, tuning.sample_rate, timeout_s
+    def __init__(self, address: str, request: wire.Open, run: RunSettings, meanwhile: Callable[[], None]) -> None:
+        self._address, self._rate, self._timeout_s = address, request.tuning.sample_rate, run.timeout
         self._events: list[Event] = []
         self._behind_s = math.inf
         self._socket = sockets.open_socket(zmq.DEALER, 8 * wire.MAX_SAMPLES)
-        self._socket.setsockopt(zmq.SNDTIMEO, int(1000 * timeout_s))
+        self._socket.setsockopt(zmq.SNDTIMEO, int(1000 * run.timeout))
         sockets.connect(self._socket, address, "radio", "--radio")
         try:
-            self._send(wire.Open(wire.VERSION, role, tuning))
-            opened, _ = self._reply(
-                wait_s, "Start `afdm emulator`, or give its address with --radio emulator:HOST:PORT."
-            )
+            opened = self._open(request, run.wait, meanwhile)
         except BaseException:
             self._socket.close(0)
             raise
-        assert isinstance(opened, wire.Opened)
         self.info = opened.info
         self._note(opened.moment)
 
     def read(self, start: int, count: int) -> Array:
         self._send(wire.Read(start, count))
-        reply, frames = self._reply(
-            self._timeout_s + count / self._rate, "It, or the radio that it waits for, has stopped."
-        )
-        assert isinstance(reply, wire.Samples)
+        if (frames := sockets.receive(self._socket, self._timeout_s + count / self._rate)) is None:
+            raise self._unanswered(self._timeout_s, "It, or the radio that it waits for, has stopped.")
+        reply = self._reply(frames, wire.Samples)
         self._events += reply.events
         self._note(reply.moment)
         # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
@@ -67,10 +68,22 @@ class EmulatedRadio:
         events, self._events = self._events, []
         return events
 
-    def close(self) -> None:
-        with contextlib.suppress(zmq.ZMQError):
-            self._socket.send(wire.encode(wire.Close()), zmq.NOBLOCK)
-        self._socket.close()
+    def close(self, for_now: bool = False) -> None:
+        """`for_now` keeps the emulator running for another session."""
+        if not self._socket.closed:
+            with contextlib.suppress(zmq.ZMQError):
+                self._socket.send(wire.encode(wire.Close(for_now)), zmq.NOBLOCK)
+            self._socket.close()
+
+    def _open(self, request: wire.Open, wait_s: float, meanwhile: Callable[[], None]) -> wire.Opened:
+        deadline = time.monotonic() + wait_s
+        while time.monotonic() < deadline:
+            with contextlib.suppress(zmq.Again):
+                self._socket.send(wire.encode(request), zmq.NOBLOCK)
+            if frames := sockets.receive(self._socket, _REPEAT_S):
+                return self._reply(frames, wire.Opened)
+            meanwhile()
+        raise self._unanswered(wait_s, "Start `afdm emulator`, or give its address with --radio emulator:HOST:PORT.")
 
     def _note(self, moment: wire.Moment) -> None:
         """The quickest reply so far says best what the emulator's clock reads. Two hosts may drift a little."""
@@ -90,14 +103,15 @@ class EmulatedRadio:
         except zmq.Again:
             raise LinkError("radio", f"the emulator at {self._address} has stopped taking samples.") from None
 
-    def _reply(self, timeout_s: float, advice: str) -> tuple[wire.Reply, list[zmq.Frame]]:
-        frames = sockets.receive(self._socket, timeout_s)
-        if frames is None:
-            raise LinkError("radio", f"no answer from the emulator at {self._address} in {timeout_s:.3g} s. {advice}")
+    def _unanswered(self, timeout_s: float, advice: str) -> LinkError:
+        return LinkError("radio", f"no answer from the emulator at {self._address} in {timeout_s:.3g} s. {advice}")
+
+    def _reply(self, frames: list[zmq.Frame], kind: type[Expected]) -> Expected:
         try:
             reply = wire.decode_reply(frames[0].buffer)
         except msgspec.DecodeError:
             raise LinkError("radio", f"{self._address} is not an emulator of this version. Check --radio.") from None
-        if isinstance(reply, wire.Refused):
-            raise LinkError("radio", f"the emulator at {self._address} refused: {reply.reason}")
-        return reply, frames
+        if isinstance(reply, kind):
+            return reply
+        reason = f"refused: {reply.reason}" if isinstance(reply, wire.Refused) else "has been restarted."
+        raise LinkError("radio", f"the emulator at {self._address} {reason}")

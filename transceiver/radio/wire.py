@@ -5,14 +5,24 @@ from msgspec import Struct
 
 from transceiver.radio.base import Event, RadioInfo, Role, Tuning
 
-VERSION = 1
+VERSION = 2
 MAX_SAMPLES = 1 << 24
 
 
+class Session(Struct, frozen=True):
+    """The two radios of one session give the same random `name`. Each `number` has channels and noise of its own."""
+
+    name: int = 0
+    number: int = 1
+
+
 class Open(Struct, tag=True):
+    """Repeated until it is answered."""
+
     version: int
     role: Role
     tuning: Tuning
+    session: Session = Session()
 
 
 class Read(Struct, tag=True):
@@ -33,7 +43,9 @@ class Gains(Struct, tag=True):
 
 
 class Close(Struct, tag=True):
-    pass
+    """`for_now` asks the emulator to stay for another session."""
+
+    for_now: bool = False
 
 
 class Moment(Struct):

@@ -16,6 +16,7 @@ from typing import BinaryIO
 import msgspec
 import zmq
 
+from transceiver import stopping
 from transceiver.errors import InputError, LinkError
 from transceiver.link.calibration_file import Calibration
 from transceiver.link.result import Diagnosis, Result
@@ -108,7 +109,7 @@ def _main(role: str) -> None:
             signal.signal(signal.SIGINT, lambda *_: None)
     zmq.Context.instance().destroy(linger=200)
     # Nothing is left to save, and taking down the compiler would take a quarter of a second.
-    os._exit(0)
+    os._exit(int(stopping.by_the_system()))
 
 
 if __name__ == "__main__":

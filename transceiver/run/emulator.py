@@ -21,7 +21,7 @@ class EmulatorRun:
         self.address = sockets.bind(self._socket, address, "radio", "--radio emulator:HOST:PORT")
 
     def run(self) -> None:
-        """Serve one BS and one UE. Raises LinkError if they do not come, or vanish."""
+        """Serve one run of a BS and a UE. Raises LinkError if they do not come, or vanish."""
         from transceiver.emulator.server import Emulator
 
         with self._socket:

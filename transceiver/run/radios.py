@@ -1,5 +1,6 @@
 """Check and open the radio that the settings name."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
@@ -8,6 +9,7 @@ from msgspec.structs import replace
 from transceiver.errors import InputError
 from transceiver.keys import read_keys
 from transceiver.link.plan import QUIET, Plan
+from transceiver.radio import wire
 from transceiver.radio.base import Radio, RadioInfo, Role, Tuning
 from transceiver.radio.driver import VIRTUAL_KEY, Driver, driver_errors
 from transceiver.radio.emulated import EmulatedRadio
@@ -20,6 +22,7 @@ from transceiver.settings.schema import Settings
 
 # Its two counts differ by the time that samples take over USB, there and back.
 _UNTIMED_GUARD_S = 8e-3
+_ALONE = wire.Session()
 
 
 def check_radio(settings: Settings) -> None:
@@ -87,11 +90,18 @@ def open_driver(settings: Settings) -> Driver:
         return SoapyDriver(arguments) if backend == "soapy" else PlutoDriver(arguments, settings.run.timeout)
 
 
-def open_radio(settings: Settings, role: Role, tuning: Tuning) -> Radio:
+def open_radio(
+    settings: Settings,
+    role: Role,
+    tuning: Tuning,
+    session: wire.Session = _ALONE,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> Radio:
     """Raises LinkError if it is not there or refuses, and InputError if a gain is not allowed."""
     radio, run = settings.radio, settings.run
     if not is_hardware(radio.device):
-        return EmulatedRadio(emulator_address(radio.device), role, tuning, run.wait, run.timeout)
+        request = wire.Open(wire.VERSION, role, tuning, session)
+        return EmulatedRadio(emulator_address(radio.device), request, run, meanwhile)
     permit = Permit(radio.attenuation, radio.full_power) if radio.transmit else None
     return HardwareRadio(open_driver(settings), radio.device, tuning, permit, radio.antenna, run.timeout)
 
@@ -102,12 +112,14 @@ def hold_gain(radio: Radio) -> None:
         radio.hold_gain()
 
 
-def with_imposed_channel(radio: Radio, plan: Plan) -> Radio:
+def with_imposed_channel(radio: Radio, plan: Plan, session_number: int = 1) -> Radio:
     """The BS's radio behind the channel that the settings impose, if they do."""
     settings = plan.settings
     if (profile := imposed_profile(settings)) is None:
         return radio
     from transceiver.emulator.imposed import ImposedChannel
+    from transceiver.emulator.noise import session_seed
 
     quiet = (QUIET + 2 * plan.edge) * plan.oversampling
-    return ImposedChannel(radio, replace(settings.channel, profile=profile), settings.run.seed, plan.tuning(), quiet)
+    seed = session_seed(settings.run.seed, session_number)
+    return ImposedChannel(radio, replace(settings.channel, profile=profile), seed, plan.tuning(), quiet)

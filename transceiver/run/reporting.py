@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from transceiver import __version__
 from transceiver.link.ledger import Ledger
 from transceiver.link.plan import Plan
-from transceiver.link.result import Audit, Diagnosis, Result
+from transceiver.link.result import Audit, Diagnosis, Outage, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.run.radios import expected_source, imposed_profile
 from transceiver.settings.addresses import is_hardware
@@ -71,8 +71,15 @@ def _cable_notes(settings: Settings, bs: RadioInfo | None) -> list[str]:
     ]
 
 
-def cut_short(settings: Settings, latest: Result | None, diagnosis: Diagnosis) -> Result:
+def cut_short(settings: Settings, latest: Result | None, diagnosis: Diagnosis | None) -> Result:
     """The result of a run whose BS could not give one: its latest counts, or none."""
-    return (
-        replace(latest, diagnosis=diagnosis) if latest else make_result(settings, Ledger(Plan(settings)), {}, diagnosis)
-    )
+    if latest:
+        return replace(latest, diagnosis=diagnosis)
+    return replace(make_result(settings, Ledger(Plan(settings)), {}, diagnosis), sessions=0)
+
+
+def after_outage(outage: Outage | None, diagnosis: Diagnosis) -> Diagnosis:
+    """Why a run gave up, led by what took the link down in the first place."""
+    if outage is None or outage.message == diagnosis.message:
+        return diagnosis
+    return replace(diagnosis, message=f"{outage.message} After that, {diagnosis.message}")

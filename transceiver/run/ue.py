@@ -1,4 +1,4 @@
-"""The UE process: handshake, and frames until the BS ends the run."""
+"""The UE process: one session after another, until a BS ends the run."""
 
 import gc
 from collections.abc import Callable
@@ -6,21 +6,24 @@ from contextlib import ExitStack, closing
 
 from msgspec.structs import replace
 
-from transceiver.errors import InputError, LinkError
+from transceiver import stopping
+from transceiver.errors import InputError, LinkError, SessionLost
 from transceiver.link.control import Finished, UeControl
 from transceiver.link.messages import Welcome
 from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis, Result
+from transceiver.link.result import Diagnosis, EarlierRun, Outage, Result
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.radio.base import Radio
 from transceiver.radio.safety import require_within
+from transceiver.radio.wire import Session
 from transceiver.run.carrying import open_endpoint, require_agreement
 from transceiver.run.extras import NO_EXTRAS, Extras
 from transceiver.run.instruments import Instruments
 from transceiver.run.process import frame_loop
-from transceiver.run.radios import hold_gain, open_radio, require_leave_to_transmit
-from transceiver.run.reporting import INTERRUPTED, cut_short
+from transceiver.run.radios import hold_gain, require_leave_to_transmit
+from transceiver.run.reporting import INTERRUPTED, after_outage, cut_short
 from transceiver.run.resolve import checked_plan
+from transceiver.run.sessions import radio_faults_lose_the_session, recording_apart, session_radio
 from transceiver.run.warm_up import warm_radio_path
 from transceiver.settings.addresses import is_hardware
 from transceiver.settings.load import revalidated
@@ -31,38 +34,100 @@ def run_ue(settings: Settings, on_progress: Callable[[Result], None], extras: Ex
     """Run to the end, and return the BS's result. Without one, return its latest counts and the reason."""
     require_leave_to_transmit(settings)
     with closing(UeControl(settings.control.address, settings.run, settings.control.keys)) as control:
+        return _UeRun(settings, control, on_progress, extras).run()
+
+
+class _UeRun:
+    """The BS decides when to stop trying. The UE gives up only when no BS answers."""
+
+    def __init__(
+        self, settings: Settings, control: UeControl, on_progress: Callable[[Result], None], extras: Extras
+    ) -> None:
+        self._settings, self._control, self._on_progress, self._extras = settings, control, on_progress, extras
+        self._bs, self._has_begun = "", False
+        self._earlier: list[EarlierRun] = []
+        self._outage: Outage | None = None
+
+    def run(self) -> Result:
+        control = self._control
         try:
-            with ExitStack() as stack:
-                _frames(*_start(stack, settings, control.hello(), extras), control, on_progress)
-            return control.outcome()
+            while True:
+                try:
+                    self._session(control.hello())
+                except SessionLost as lost:
+                    self._lose_session(Diagnosis(lost.stage, str(lost)))
         except Finished as finished:
-            return finished.result
+            return replace(finished.result, earlier_runs=self._earlier)
         except LinkError as error:
-            diagnosis = Diagnosis(error.stage, str(error))
+            diagnosis = after_outage(self._outage, Diagnosis(error.stage, str(error)))
         except KeyboardInterrupt:
             diagnosis = INTERRUPTED
         except Exception as error:
             # The BS transmits until it hears of this.
             control.leave(Diagnosis("radio", str(error) or type(error).__name__))
             raise
-        control.leave(diagnosis)
-        return cut_short(settings, control.latest, diagnosis)
+        (control.break_off if stopping.by_the_system() else control.leave)(diagnosis)
+        return self._so_far(diagnosis)
 
+    def _lose_session(self, diagnosis: Diagnosis) -> None:
+        self._control.break_off(diagnosis)
+        if self._has_begun and not self._outage:
+            self._outage = Outage(diagnosis.stage, diagnosis.message, self._so_far().frames.planned)
+            self._on_progress(self._so_far())
 
-def _start(
-    stack: ExitStack, settings: Settings, welcome: Welcome, extras: Extras
-) -> tuple[UserEquipment, Radio, Instruments | None]:
-    plan = _agreed_plan(settings, welcome)
-    require_agreement(welcome.cargo, extras)
-    endpoint = None if welcome.cargo == "test bits" else open_endpoint(stack, plan, "ue", extras)
-    warm_radio_path(plan)
-    # The radio is silenced before a recording is waited for.
-    afterwards = stack.enter_context(ExitStack())
-    radio = stack.enter_context(closing(open_radio(plan.settings, "ue", plan.tuning())))
-    if not (extras.view or extras.record):
-        return UserEquipment(plan, radio, endpoint), radio, None
-    instruments = afterwards.enter_context(closing(Instruments(extras, "ue", plan, radio)))
-    return UserEquipment(plan, instruments.radio, endpoint), radio, instruments
+    def _so_far(self, diagnosis: Diagnosis | None = None) -> Result:
+        result = replace(cut_short(self._settings, self._control.latest, diagnosis), earlier_runs=self._earlier)
+        if self._outage is None or (result.outages and result.outages[-1].duration_s is None):
+            return result
+        return replace(result, outages=[*result.outages, self._outage])
+
+    def _session(self, welcome: Welcome) -> None:
+        control = self._control
+        if welcome.run != self._bs:
+            # That BS is gone, and may have taken its counts with it.
+            if (last := control.latest) and last.frames.planned:
+                self._earlier.append(EarlierRun(last.frames, last.downlink, last.uplink))
+            self._bs, control.latest = welcome.run, None
+        plan, extras = _agreed_plan(self._settings, welcome), recording_apart(self._extras, welcome, self._has_begun)
+        require_agreement(welcome.cargo, extras)
+        with ExitStack() as stack:
+            endpoint = None if welcome.cargo == "test bits" else open_endpoint(stack, plan, "ue", extras)
+            warm_radio_path(plan)
+            # The radio is silenced before a recording is waited for.
+            afterwards, instruments = stack.enter_context(ExitStack()), None
+            session = Session(control.session, welcome.number)
+            has_worked = self._has_begun or welcome.number > 1
+            radio = stack.enter_context(session_radio(plan, "ue", session, control.attend, has_worked))
+            if extras.view or extras.record:
+                instruments = afterwards.enter_context(closing(Instruments(extras, "ue", plan, radio)))
+            ue = UserEquipment(plan, instruments.radio if instruments else radio, endpoint)
+            with radio_faults_lose_the_session(), frame_loop():
+                ue.begin(start := control.ready(radio.info))
+                self._has_begun, self._outage = True, None
+                if instruments:
+                    instruments.begin(start, {"ue": radio.info}, endpoint is not None)
+                self._frames(ue, radio, instruments)
+
+    def _frames(self, ue: UserEquipment, radio: Radio, instruments: Instruments | None) -> None:
+        control = self._control
+        shown, first, counting = control.latest, radio.info, False
+        while True:
+            for tick in control.due(ue.frame, radio.info.lockstep):
+                ue.advance, counting = tick.advance, tick.counting
+                if tick.counting:
+                    hold_gain(radio)
+            if control.stopped:
+                return
+            if ue.endpoint:
+                ue.endpoint.live = counting
+            report = ue.step()
+            control.send(report if (info := radio.info) == first else replace(report, radio=info))
+            if instruments:
+                instruments.after_ue(report, ue.values, counting)
+            if control.latest is not shown:
+                shown = control.latest
+                self._on_progress(self._so_far())
+                gc.collect()
 
 
 def _agreed_plan(local: Settings, welcome: Welcome) -> Plan:
@@ -88,33 +153,3 @@ def _merged(local: Settings, welcome: Welcome) -> Settings:
         link=remote.link,
         radio=replace(local.radio, rx_gain=rx_gain, **shared),
     )
-
-
-def _frames(
-    ue: UserEquipment,
-    radio: Radio,
-    instruments: Instruments | None,
-    control: UeControl,
-    on_progress: Callable[[Result], None],
-) -> None:
-    with frame_loop():
-        ue.begin(start := control.ready(radio.info))
-        if instruments:
-            instruments.begin(start, {"ue": radio.info}, ue.endpoint is not None)
-        shown, first, counting = None, radio.info, False
-        while True:
-            for tick in control.due(ue.frame, radio.info.lockstep):
-                ue.advance, counting = tick.advance, tick.counting
-                if tick.counting:
-                    hold_gain(radio)
-            if control.stopped:
-                return
-            if ue.endpoint:
-                ue.endpoint.live = counting
-            report = ue.step()
-            control.send(report if (info := radio.info) == first else replace(report, radio=info))
-            if instruments:
-                instruments.after_ue(report, ue.values, counting)
-            if control.latest is not shown and (shown := control.latest):
-                on_progress(shown)
-                gc.collect()

@@ -1,0 +1,47 @@
+"""Keeps a long run's counts on the disk, so that a kill or a power cut does not take them."""
+
+import contextlib
+import os
+import threading
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from transceiver.files import write_json
+from transceiver.link.result import Diagnosis, Result
+
+_EVERY_S = 10.0
+_UNFINISHED = Diagnosis("interrupted", "the run had not ended when this was written. The counts are those so far.")
+
+
+class Checkpoint:
+    """A file beside `result`, with a name of its own so that the run after a crash does not replace it."""
+
+    def __init__(self, result: Path | None) -> None:
+        self._path = None
+        if result and (result.is_file() or not result.exists()):
+            name = f"{result.stem}.unfinished-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{os.getpid()}.json"
+            self._path = result.resolve().with_name(name)
+        self._due, self._writer = time.monotonic() + _EVERY_S, threading.Thread()
+
+    def offer(self, result: Result) -> None:
+        """Now and then write it, from a thread so that no frame waits for the disk."""
+        if self._path and result.frames.planned and time.monotonic() >= self._due and not self._writer.is_alive():
+            self._due = time.monotonic() + _EVERY_S
+            self._writer = threading.Thread(target=_write, args=(self._path, replace(result, diagnosis=_UNFINISHED)))
+            self._writer.start()
+
+    def remove(self) -> None:
+        """The result itself has been written."""
+        if self._path and self._writer.ident:
+            self._writer.join()
+            with contextlib.suppress(OSError):
+                self._path.unlink()
+
+
+def _write(path: Path, result: Result) -> None:
+    # The run's end reports a disk that is still full.
+    with contextlib.suppress(OSError):
+        write_json(path, result)
