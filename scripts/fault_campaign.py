@@ -15,8 +15,8 @@ from collections import Counter, deque
 from contextlib import closing
 from pathlib import Path
 
-from faults import checks, kinds
-from faults.rack import ROLES, SCENES, Breach, Rack, RunEnded
+from campaign_parts import checks, kinds
+from campaign_parts.rack import ROLES, SCENES, Breach, Rack, RunEnded
 
 _FAULTS_IN_A_TRIAL = 8
 _FRAMES_FOR_A_FAULT = 110

@@ -18,15 +18,20 @@ from transceiver.run.bs import BsRun
 from transceiver.run.ue import run_ue
 
 
-def signalled(rig, victim, number, timeout_s=60):
+def signalled(rig, victim, number):
     """Signal one end, a process of its own, once both transmit. Returns its status and the other end's result."""
     address, other = f"127.0.0.1:{free_port()}", "ue" if victim == "bs" else "bs"
-    settings = end_settings(rig, other, control__address=address, run__frames=10**6, run__timeout=timeout_s)
+    settings = end_settings(rig, other, control__address=address, run__frames=10**6, run__timeout=60)
+
+    def stop_waiting(result):
+        if result.outages:
+            assert rig.boards[other].silent
+            raise KeyboardInterrupt
 
     def peer():
         if other == "ue":
-            return run_ue(settings, lambda _: None)
-        return BsRun(settings, BsControl.of(settings), lambda _: None).run()
+            return run_ue(settings, stop_waiting)
+        return BsRun(settings, BsControl.of(settings), stop_waiting).run()
 
     line = [*AFDM, victim, *rig.flags(victim), f"--control={address}", "--frames=1000000"]
     with ThreadPoolExecutor(1) as pool, subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
@@ -50,15 +55,16 @@ def test_a_signal_silences_both_ends(make_rig, kind, victim, name):
     finally:
         signal.signal(signal.SIGHUP, before)
     assert status == 130
-    assert "stopped" in theirs.diagnosis.message
+    # Only Ctrl-C ends the run at the other end too.
+    assert "stopped" in (theirs.diagnosis if name == "SIGINT" else theirs.outages[0]).message
     assert all(board.silent for board in rig.boards.values())
 
 
 @pytest.mark.parametrize(("kind", "victim"), [("usrp", "bs"), ("pluto-soapy", "ue"), ("pluto-iio", "ue")])
 def test_after_a_kill_the_peer_falls_silent_and_afdm_off_does_the_rest(make_rig, tmp_path, kind, victim):
     rig = make_rig(kind)
-    _, theirs = signalled(rig, victim, signal.SIGKILL, timeout_s=5)
-    assert "silent for 5 s" in theirs.diagnosis.message
+    _, theirs = signalled(rig, victim, signal.SIGKILL)
+    assert "connection has closed" in theirs.outages[0].message
     assert {role: board.silent for role, board in rig.boards.items()} == {role: role != victim for role in rig.boards}
     outcome = afdm(tmp_path, "off", "--radio", rig.radios[victim])
     assert (outcome.status, outcome.result["source"]) == (0, "emulated")
@@ -77,6 +83,26 @@ def test_an_exception_silences_both_ends(make_rig, kind):
     with pytest.raises(ZeroDivisionError):
         link(rig, station=Faulty)
     assert all(board.silent and board.sent for board in rig.boards.values())
+
+
+@pytest.mark.parametrize("kind", ["usrp", "pluto-iio"])
+def test_after_a_fault_both_radios_are_silenced_and_opened_again(make_rig, monkeypatch, kind):
+    rig, step, silent = make_rig(kind), BaseStation.step, []
+
+    def faulty(station, frame):
+        if station.ledger.planned == 5 and not silent:
+            raise LinkError("radio", "a loose cable.")
+        step(station, frame)
+
+    def watch(result):
+        if result.outages and not silent:
+            silent.append(rig.boards["bs"].silent)
+
+    monkeypatch.setattr(BaseStation, "step", faulty)
+    _, result, theirs = link(rig, on_progress=watch)
+    assert (result.diagnosis, result.sessions, silent) == (None, 2, [True])
+    assert (result.frames.delivered, result.frames.lost, theirs.frames) == (16, 4, result.frames)
+    assert all(board.silent for board in rig.boards.values())
 
 
 def test_a_radio_that_will_not_fall_silent_is_an_error(make_rig):

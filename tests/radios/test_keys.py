@@ -13,9 +13,7 @@ from transceiver.cli.main import run
 from transceiver.errors import InputError, LinkError
 from transceiver.keys import read_keys
 from transceiver.link.control import BsControl, UeControl
-from transceiver.link.messages import Ready, Welcome
-from transceiver.link.result import Diagnosis
-from transceiver.radio.base import RadioInfo
+from transceiver.link.messages import Welcome
 from transceiver.sockets import require_private
 
 
@@ -66,23 +64,3 @@ def test_a_damaged_key_file_names_the_command_that_makes_one(tmp_path, text):
     (path := tmp_path / "keys").write_text(text)
     with pytest.raises(InputError, match="afdm keys"):
         settings(control__keys=str(path))
-
-
-def test_a_ue_that_is_turned_away_cannot_end_the_run():
-    asked = settings(control__address="127.0.0.1:0", run__timeout=600)
-    with (
-        closing(BsControl.of(asked)) as bs,
-        closing(UeControl(bs.address, asked.run)) as first,
-        closing(UeControl(bs.address, asked.run)) as second,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        welcomed = pool.submit(bs.welcome, Welcome(asked))
-        first.hello()
-        welcomed.result()
-        ready = pool.submit(bs.await_ready)
-        for _ in range(2):  # The second refusal shows that the BS has dealt with the goodbye before it.
-            with pytest.raises(LinkError, match="a UE already"):
-                second.hello()
-            second.leave(Diagnosis("control", "turned away"))
-        first.send(Ready(radio := RadioInfo("emulated", "ue", True, True, 0, 0)))
-        assert ready.result() == radio

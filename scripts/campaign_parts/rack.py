@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import psutil
 
-from faults.taps import ControlTap, RadioTap
+from campaign_parts.taps import ControlTap, RadioTap
 from transceiver.link.plan import Plan
 from transceiver.run.resolve import resolve
 from transceiver.settings.load import load_settings
@@ -26,10 +26,12 @@ TIMEOUT_S = 1.5
 # Far beyond any wait of a run that is well, so that a busy host is not taken for a hang.
 HANG_S = 150.0
 _SHORT = {"frame.uplink_symbols": 12, "frame.pilots": 8, "frame.downlink_symbols": 12, "channel.speed": 0}
+# Few samples and a long lead, so that a busy host still keeps up with the clock.
+_NARROW = {"waveform.spacing": "4kHz", "radio.frequency": "100MHz", "link.lead": "25ms"}
 SCENES: dict[str, dict[str, Any]] = {
     "paper": {},
     "usrp": {"channel.frontend": "usrp", "radio.calibration": "off"},
-    "real time": {**_SHORT, "run.realtime": True, "link.lead": "20ms", "run.patience": 60},
+    "real time": {**_SHORT, **_NARROW, "run.realtime": True, "run.patience": 60},
     "watched": _SHORT,
     "file": _SHORT,
 }

@@ -9,7 +9,7 @@ from typing import Any
 
 import psutil
 
-from faults.rack import Process, Rack
+from campaign_parts.rack import Process, Rack
 
 # Bad samples make some frames half wrong. Counts that were garbled, or scored against the wrong bits, go beyond this.
 _MOST_BER = 0.25
@@ -27,8 +27,8 @@ def breaches(rack: Rack) -> Iterator[str]:
         process.wait()
         yield from _of_process(process)
     yield from rack.radio.breaches
-    yield from _left_open(rack)
-    yield from _of_files(rack)
+    yield from left_open(rack)
+    yield from of_files(rack)
     yield from _of_the_run(rack, statuses)
 
 
@@ -57,14 +57,16 @@ def _alive(process: psutil.Process) -> bool:
     return False
 
 
-def _left_open(rack: Rack) -> Iterator[str]:
+def left_open(rack: Rack) -> Iterator[str]:
+    """Only a process that was killed may leave a radio open."""
     for role in ("bs", "ue"):
         live = sum(bool(antenna.bursts) and not antenna.closed for antenna in rack.radio.antennas(role))
         if live > sum(process.killed for process in rack.processes if process.name.startswith(role)):
             yield f"live transmitter: the {role} ended with its radio open"
 
 
-def _of_files(rack: Rack) -> Iterator[str]:
+def of_files(rack: Rack) -> Iterator[str]:
+    """Each file must be whole, and each result must agree with itself and with the tap."""
     killed = [str(process.handle.pid) for process in rack.processes if process.killed]
     for path in sorted(rack.out.rglob("*")):
         try:
@@ -72,7 +74,7 @@ def _of_files(rack: Rack) -> Iterator[str]:
         except ValueError as error:
             yield f"corrupt file: {path.name}: {error}"
     for process in rack.processes:
-        if not process.json.exists() and (result := result_of(process)):
+        if not process.json.exists() and (result := result_of(process)) and "frames" in result:
             yield from _of_counts(rack, process.name, result)
 
 

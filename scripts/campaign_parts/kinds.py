@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 import zmq
 
-from faults.rack import HANG_S, ROLES, TIMEOUT_S, Breach, Rack
+from campaign_parts.rack import HANG_S, ROLES, TIMEOUT_S, Breach, Rack
 
 Fault = Callable[[Rack], None]
 

@@ -1,0 +1,148 @@
+"""Counts, channels and files across the sessions of one run."""
+
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import msgspec
+import numpy as np
+import pytest
+import zmq
+from helpers import afdm, inline, settings
+from hypothesis import given
+from hypothesis import strategies as st
+
+from transceiver import sockets
+from transceiver.cli import checkpoint
+from transceiver.emulator.server import Emulator
+from transceiver.errors import LinkError, SessionLost
+from transceiver.link.base_station import BaseStation
+from transceiver.link.control import BsControl
+from transceiver.link.plan import Plan
+from transceiver.radio import wire
+from transceiver.run.bs import BsRun
+from transceiver.run.extras import Extras
+from transceiver.run.radios import open_radio
+from transceiver.run.ue import run_ue
+from transceiver.settings.load import changed
+
+
+class Served:
+    """The emulator's server on a thread. `settings` lead to it."""
+
+    def __init__(self, **values):
+        self._socket = sockets.open_socket(zmq.ROUTER, 8 * wire.MAX_SAMPLES)
+        self.address = sockets.bind(self._socket, "tcp://127.0.0.1:0", "radio", "--radio")
+        self.settings = settings(radio__device=f"emulator:{self.address}", control__address="127.0.0.1:0", **values)
+        self.thread = threading.Thread(target=Emulator(self._socket, self.settings).serve, daemon=True)
+        self.thread.start()
+
+    def radios(self, name, number=1):
+        tuning = Plan(self.settings).tuning()
+        return [open_radio(self.settings, role, tuning, wire.Session(name, number)) for role in ("bs", "ue")]
+
+    def close(self):
+        """It must end by itself."""
+        self.thread.join(60)
+        assert not self.thread.is_alive()
+        self._socket.close(0)
+
+
+def noise(radios, for_now):
+    bs, ue = radios
+    ue.close(for_now)
+    samples = bs.read(bs.now(), 1000)
+    bs.close(for_now)
+    return samples
+
+
+def test_each_session_has_noise_of_its_own_and_the_emulator_ends_with_the_last():
+    with closing(Served()) as served:
+        first, second = noise(served.radios(1), True), noise(served.radios(2, number=2), True)
+        assert abs(np.vdot(first, second)) < 0.2 * np.vdot(first, first).real
+        assert np.array_equal(noise(served.radios(3), False), first)
+
+
+def test_another_run_cannot_take_an_emulator_that_is_in_use():
+    with closing(Served()) as served, ThreadPoolExecutor(1) as pool:
+        radios, intruder = served.radios(1), pool.submit(served.radios, 2)
+        while not intruder.done():
+            radios[0].set_gains(0, 0)
+            threading.Event().wait(0.02)
+        with pytest.raises(LinkError, match="serving another run"):
+            intruder.result()
+        assert noise(radios, False).any()
+
+
+def test_no_request_from_a_stranger_stops_the_emulator():
+    requests = st.builds(wire.Read, st.integers(-9, 9), st.integers(-9, 9)) | st.builds(wire.Close)
+
+    @given(st.lists(st.binary(max_size=40) | requests.map(wire.encode), min_size=1, max_size=3))
+    def refused(frames):
+        stranger.send_multipart(frames)
+        assert stranger.poll(60_000)
+        assert isinstance(wire.decode_reply(stranger.recv()), wire.Refused)
+
+    with closing(Served()) as served, zmq.Context.instance().socket(zmq.DEALER) as stranger:
+        radios = served.radios(1)
+        stranger.connect(served.address)
+        refused()
+        assert noise(radios, False).any()
+
+
+def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, monkeypatch):
+    step, seen = BaseStation.step, []
+
+    def faulty(station, frame):
+        if station.ledger.planned == 25 and not seen:
+            seen.append(frame)
+            raise LinkError("radio", "a loose cable.")
+        step(station, frame)
+
+    monkeypatch.setattr(BaseStation, "step", faulty)
+    extras = Extras(record=str(tmp_path / "run"))
+    with closing(Served(run__frames=50, channel__snr=10)) as served, ThreadPoolExecutor(1) as pool:
+        control = BsControl.of(served.settings)
+        theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id, extras)
+        result = BsRun(served.settings, control, id, extras=extras).run()
+        assert theirs.result().frames == result.frames
+    # The four frames after the 25th had been sent, and not yet reported.
+    assert (result.diagnosis, result.sessions, result.frames.planned, result.frames.lost) == (None, 2, 50, 4)
+    assert [(each.stage, each.message, each.after_frames) for each in result.outages] == [
+        ("radio", "a loose cable.", 29)
+    ]
+    assert result.outages[0].duration_s > 0
+
+    (later,) = (tmp_path / "run").glob("*-session-2")
+    parts = [afdm(tmp_path, "replay", folder).result for folder in (tmp_path / "run", later)]
+    assert [part["frames"]["planned"] for part in parts] == [29, 21]
+    assert sum(part["downlink"]["errors"] for part in parts) == result.downlink.errors > 0
+    assert sum(part["uplink"]["errors"] for part in parts) == result.uplink.errors
+
+
+def test_a_link_that_stays_down_ends_the_run(monkeypatch):
+    def faulty(station, frame):
+        raise SessionLost("radio", "a loose cable.")
+
+    monkeypatch.setattr(BaseStation, "step", faulty)
+    with closing(Served()) as served, ThreadPoolExecutor(1) as pool:
+        control = BsControl.of(served.settings)
+        theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id)
+        result = BsRun(changed(served.settings, {"run.wait": 1}), control, id).run()
+        assert theirs.result().diagnosis == result.diagnosis
+    assert (result.diagnosis.stage, result.diagnosis.message) == ("radio", "a loose cable.")
+    assert (len(result.outages), result.frames.planned) == (1, 0)
+    assert result.sessions > 1
+
+
+def test_unfinished_counts_are_kept_until_the_result_is_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_EVERY_S", 0)
+    result, kept = inline(run__frames=3).run(), checkpoint.Checkpoint(tmp_path / "night.json")
+    kept.offer(result)
+    kept._writer.join()
+    (path,) = tmp_path.glob("night.unfinished-*.json")
+    stored = json.loads(path.read_text())
+    assert (stored["frames"], stored["diagnosis"]["stage"]) == (msgspec.to_builtins(result.frames), "interrupted")
+    kept.remove()
+    assert list(tmp_path.iterdir()) == []
