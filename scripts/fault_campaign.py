@@ -22,12 +22,13 @@ _FAULTS_IN_A_TRIAL = 8
 _FRAMES_FOR_A_FAULT = 110
 
 
-def trial(folder: Path, scene: str, faults: list[str], seed: int) -> tuple[list[str], list[str]]:
+def trial(folder: Path, scene: str, faults: list[str], seed: int, **values: object) -> tuple[list[str], list[str]]:
     """One run of the link. Returns the faults that were injected before it ended, and what went wrong."""
     tapped = any(name in kinds.MESSAGE for name in faults)
-    frames = _FRAMES_FOR_A_FAULT * (len(faults) + 1 + 3 * sum(name in kinds.STRANGER for name in faults))
+    frames = _FRAMES_FOR_A_FAULT * (len(faults) + 2 + 3 * sum(name in kinds.STRANGER for name in faults))
     injected, found = [], []
     with closing(Rack(folder, scene, frames, tapped, seed)) as rack:
+        rack.values |= values
         try:
             for role in rack.rng.sample(ROLES, len(ROLES)):
                 rack.start(role)
@@ -53,7 +54,9 @@ def _await_a_moment(rack: Rack, fault: str) -> None:
         time.sleep(rack.rng.uniform(0, 3))
     else:
         rack.await_link(rack.rng.randint(20, 50))
-    rack.until(lambda: rack.current["bs"].handle.poll() is None, "")
+    if rack.frames_left() < _FRAMES_FOR_A_FAULT:
+        # A process that was started again after the run's end would wait for one that never comes.
+        raise RunEnded
 
 
 def _deal(count: int, rng: random.Random) -> deque[str]:

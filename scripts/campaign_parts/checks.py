@@ -60,7 +60,7 @@ def _alive(process: psutil.Process) -> bool:
 def left_open(rack: Rack) -> Iterator[str]:
     """Only a process that was killed may leave a radio open."""
     for role in ("bs", "ue"):
-        live = sum(bool(antenna.bursts) and not antenna.closed for antenna in rack.radio.antennas(role))
+        live = sum(bool(antenna.began) and not antenna.closed for antenna in rack.radio.antennas(role))
         if live > sum(process.killed for process in rack.processes if process.name.startswith(role)):
             yield f"live transmitter: the {role} ended with its radio open"
 

@@ -20,7 +20,7 @@ def _await_muting(rack: Rack, victim: str) -> None:
 
     def muted() -> bool:
         latest = [radios[-1] for role in ("bs", "ue") if role != victim and (radios := rack.radio.antennas(role))]
-        return all(radio.closed or not radio.bursts for radio in latest)
+        return all(radio.closed or not radio.began for radio in latest)
 
     rack.until(muted, f"live transmitter: a radio stayed open without the {victim}")
 
@@ -69,9 +69,14 @@ def _harm_messages(harm: str, rack: Rack) -> None:
 def _turned_away(command: str, words: str, rack: Rack) -> None:
     rack.await_link(1)
     second = rack.launch(command, *rack.words(command))
-    rack.until(lambda: second.handle.poll() is not None, f"hang: a second {command} was not turned away")
-    if second.wait() != 1 or words not in "".join(second.stderr):
-        raise Breach(f"a second {command} was not told {words!r}")
+    try:
+        rack.until(lambda: second.handle.poll() is not None, f"hang: a second {command} was not turned away")
+        if second.wait() != 1 or words not in "".join(second.stderr):
+            raise Breach(f"a second {command} was not told {words!r}")
+    finally:
+        # If the run has ended meanwhile, this one is waiting for a run of its own.
+        second.killed = second.handle.poll() is None
+        second.handle.kill()
 
 
 def _other_version(rack: Rack) -> None:

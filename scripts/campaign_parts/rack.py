@@ -27,7 +27,7 @@ TIMEOUT_S = 1.5
 HANG_S = 150.0
 _SHORT = {"frame.uplink_symbols": 12, "frame.pilots": 8, "frame.downlink_symbols": 12, "channel.speed": 0}
 # Few samples and a long lead, so that a busy host still keeps up with the clock.
-_NARROW = {"waveform.spacing": "4kHz", "radio.frequency": "100MHz", "link.lead": "25ms"}
+_NARROW = {"waveform.spacing": "4kHz", "radio.frequency": "100MHz", "link.lead": "35ms"}
 SCENES: dict[str, dict[str, Any]] = {
     "paper": {},
     "usrp": {"channel.frontend": "usrp", "radio.calibration": "off"},
@@ -89,12 +89,12 @@ class Rack:
         self.control = ControlTap(self.bs_address, seed) if tap_control else None
         self.processes: list[Process] = []
         self.current: dict[str, Process] = {}
-        self.stopped_early = False
+        self.stopped_early, self._frames = False, frames
         self.out = folder / "out"
         self.out.mkdir(parents=True)
         if scene == "file":
             packing = self.plan.packing("downlink")
-            (folder / "sent.bin").write_bytes(self.rng.randbytes(frames * packing.slots * packing.room // 3))
+            (folder / "sent.bin").write_bytes(self.rng.randbytes(frames * packing.slots * packing.room))
 
     def close(self) -> None:
         for process in self.processes:
@@ -110,6 +110,15 @@ class Rack:
     def start(self, role: str) -> None:
         """Start one of the three, or start it again."""
         self.current[role] = self.launch(role, *self.words(role), *self._extras(role))
+        if role == "bs":
+            self._earlier_radios = len(self.radio.antennas("bs"))
+
+    def frames_left(self) -> float:
+        """At least this many, before the BS ends its run."""
+        radios = self.radio.antennas("bs")[self._earlier_radios :]
+        if self.plan.settings.run.realtime:
+            return self._frames - sum(radio.open_s for radio in radios) / self.plan.airtime_s
+        return self._frames - sum(radio.reads for radio in radios)
 
     def words(self, role: str) -> list[str]:
         """The flags that connect a command to the others."""

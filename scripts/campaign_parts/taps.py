@@ -121,10 +121,15 @@ class Antenna:
     """One radio, from when it asked to be opened."""
 
     role: str
-    bursts: int = 0
     downlinks: int = 0
     reads: int = 0
-    closed: bool = False
+    began: float | None = None
+    closed: float | None = None
+
+    @property
+    def open_s(self) -> float:
+        """Since its first burst."""
+        return (self.closed or time.monotonic()) - self.began if self.began else 0.0
 
 
 class RadioTap(Relay):
@@ -161,10 +166,11 @@ class RadioTap(Relay):
             self._antennas.setdefault(client, Antenna(request.role))
             return
         antenna = self._antennas[client]
-        antenna.closed |= isinstance(request, wire.Close)
-        if isinstance(request, wire.Write):
+        if isinstance(request, wire.Close):
+            antenna.closed = time.monotonic()
+        elif isinstance(request, wire.Write):
+            antenna.began = antenna.began or time.monotonic()
             values = np.frombuffer(frames[1], np.float32)
-            antenna.bursts += 1
             antenna.downlinks += antenna.role == "bs" and len(values) // 2 > self._downlink_samples
             peak, power = np.abs(values).max(), 2 * np.mean(values**2) / self._level**2
             if not (peak <= 1 and power <= _MOST_POWER):

@@ -31,7 +31,8 @@ from transceiver.radio import wire
     ],
 )
 def test_a_run_stays_whole(scene, faults, tmp_path):
-    injected, breaches = trial(tmp_path, scene, faults, seed=1)
+    # However late a busy host makes the bursts, the run must go on.
+    injected, breaches = trial(tmp_path, scene, faults, 1, **{"run.patience": 10**6})
     assert breaches == []
     # On a busy host the frames can run out during a fault.
     assert injected == faults[: max(len(injected), 1)]

@@ -19,7 +19,9 @@ from transceiver.emulator.server import Emulator
 from transceiver.errors import LinkError, SessionLost
 from transceiver.link.base_station import BaseStation
 from transceiver.link.control import BsControl
+from transceiver.link.diagnosis import Judge
 from transceiver.link.plan import Plan
+from transceiver.link.result import Diagnosis
 from transceiver.radio import wire
 from transceiver.run.bs import BsRun
 from transceiver.run.extras import Extras
@@ -119,6 +121,31 @@ def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, m
     assert [part["frames"]["planned"] for part in parts] == [29, 21]
     assert sum(part["downlink"]["errors"] for part in parts) == result.downlink.errors > 0
     assert sum(part["uplink"]["errors"] for part in parts) == result.uplink.errors
+
+
+@pytest.mark.parametrize(
+    ("realtime", "worked", "sessions"), [(True, True, 2), (True, False, 1), (False, True, 1)], ids=str
+)
+def test_only_on_a_real_clock_does_a_link_that_has_worked_try_again(realtime, worked, sessions, monkeypatch):
+    verdicts = []
+
+    def verdict(judge, final=False):
+        if verdicts:
+            return None
+        judge.worked = worked
+        verdicts.append(Diagnosis("no beacon", "a lorry."))
+        return verdicts[0]
+
+    monkeypatch.setattr(Judge, "verdict", verdict)
+    narrow = {"waveform__spacing": "4kHz", "radio__frequency": "100MHz", "channel__speed": 0, "link__lead": "35ms"}
+    narrow |= {"frame__uplink_symbols": 12, "frame__pilots": 8, "frame__downlink_symbols": 8}
+    served = Served(run__realtime=realtime, run__frames=2, run__patience=10**6, **narrow)
+    with closing(served), ThreadPoolExecutor(1) as pool:
+        control = BsControl.of(served.settings)
+        pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id)
+        result = BsRun(served.settings, control, id).run()
+    assert (result.sessions, result.frames.planned) == (sessions, 2 * (sessions - 1))
+    assert (result.diagnosis or result.outages[0]).message == "a lorry."
 
 
 def test_a_link_that_stays_down_ends_the_run(monkeypatch):
