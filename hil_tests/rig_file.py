@@ -1,25 +1,25 @@
 """The rig file: which radios there are, how they are joined, and what they must achieve."""
 
-import tomllib
+import difflib
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from transceiver.errors import InputError
 from transceiver.files import read_text
 from transceiver.run.resolve import resolve
-from transceiver.settings.addresses import is_hardware
-from transceiver.settings.keys import find_key
+from transceiver.settings.addresses import is_hardware, radio_address
+from transceiver.settings.keys import find_key, key_name, keys_of, plain_name
 from transceiver.settings.load import load_settings
-from transceiver.settings.schema import Settings
-from transceiver.settings.units import tidy
+from transceiver.settings.schema import ENDLESS, Settings
+from transceiver.settings.section import about
+from transceiver.settings.settings_file import beside, take_format
+from transceiver.settings.typed_toml import parse_toml
 
 FORMAT = 1
 Quantity = str | float
-Share = Annotated[float, Meta(ge=0, le=1)]
-Count = Annotated[int, Meta(ge=1)]
 
 
 class _Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -33,19 +33,19 @@ class End(_Table, frozen=True):
 
 
 class Limits(_Table, frozen=True):
-    tone_snr_db: float = 20
-    offset_ppm: Annotated[float, Meta(gt=0)] = 60
-    spur_db: float = 25
-    mismatch_db: float = -10
-    uplink_ber: Share = 5e-3
-    downlink_ber: Share = 5e-3
-    lost_share: Share = 0.02
+    tone_snr_db: Annotated[float, about("The least that the tone may have.", "dB", -200, 200)] = 20
+    offset_ppm: Annotated[float, about("The most between the two crystals.", "ppm", 1e-3, 1e3)] = 60
+    spur_db: Annotated[float, about("The most of a muted radio's carrier, over the noise.", "dB", -200, 200)] = 25
+    mismatch_db: Annotated[float, about("The most by which the directions may differ.", "dB", -200, 200)] = -10
+    uplink_ber: Annotated[float, about("At most.", low=0, high=1)] = 5e-3
+    downlink_ber: Annotated[float, about("At most.", low=0, high=1)] = 5e-3
+    lost_share: Annotated[float, about("Of the frames, at most.", low=0, high=1)] = 0.02
 
 
 class Lengths(_Table, frozen=True):
-    stream_s: Annotated[float, Meta(gt=0, le=86400)] = 10
-    frames: Count = 500
-    soak_frames: Count = 20_000
+    stream_s: Annotated[float, about("Of the stream test.", "s", 1e-3, 86400)] = 10
+    frames: Annotated[int, about("Of each BER test.", low=1, high=ENDLESS)] = 500
+    soak_frames: Annotated[int, about("Of the soak.", low=1, high=ENDLESS)] = 20_000
 
 
 class Rig(_Table, frozen=True, kw_only=True):
@@ -80,20 +80,22 @@ def read_rig(path: Path) -> Rig:
     """Raises InputError, with the cause, unless both ends can run. `settings` is relative to the file."""
     text = read_text(path)
     try:
-        tree = tomllib.loads(text)
-        if str(tree.get("format", FORMAT)) != str(FORMAT):
-            raise InputError(f"it has format {tree['format']!r}, and this version reads format {FORMAT}.")
-        rig = msgspec.convert(_tidied(tree), Rig, strict=False)
-        rig = msgspec.structs.replace(rig, settings=str((path.parent / rig.settings).resolve()))
+        tree = parse_toml(text)
+        take_format(tree, FORMAT)
+        rig = msgspec.convert(_read_table(tree, Rig), Rig, strict=False)
+        rig = msgspec.structs.replace(
+            rig, settings=str((path.parent / beside(path.absolute(), rig.settings)).resolve())
+        )
         if (rig.cabling == "cable") != (rig.attenuation is not None and _is_set(rig.attenuation)):
             raise InputError('give `attenuation` with cabling = "cable", and leave it out with "air".')
-        if rig.bs.radio == rig.ue.radio or not all(is_hardware(end.radio) for end in (rig.bs, rig.ue)):
+        radios = rig.bs.radio, rig.ue.radio
+        if radio_address(radios[0]) == radio_address(radios[1]) or not all(map(is_hardware, radios)):
             raise InputError("[bs] and [ue] must name two radios, and neither can be the emulator.")
         for role in ("bs", "ue"):
             rig.resolved(role)
-    except (tomllib.TOMLDecodeError, msgspec.ValidationError) as error:
+    except msgspec.ValidationError as error:
         raise InputError(f"{path}: {error}. hil_tests/rigs has examples.") from None
-    except InputError as error:
+    except (ValueError, OSError) as error:
         raise InputError(f"{path}: {error}") from None
     return rig
 
@@ -102,14 +104,24 @@ def _is_set(attenuation: Quantity) -> bool:
     return find_key("radio.attenuation").read(attenuation) is not None
 
 
-def _tidied(table: dict) -> dict:
-    """Keys in any letter case and with - for _, as in a settings file."""
-    tidied = {}
-    for key, value in table.items():
-        name = key.strip().lower().replace("-", "_")
-        if name in tidied:
+def _read_table(table: dict[str, Any], struct: type[Struct], section: str = "") -> dict[str, Any]:
+    """Keys and numbers are read as in a settings file."""
+    types = {field.name: field.type for field in msgspec.structs.fields(struct)}
+    numbers = {key.name: key for key in keys_of(section, struct)} if struct in (Limits, Lengths) else {}
+    read: dict[str, Any] = {}
+    for typed, value in table.items():
+        if (name := key_name(typed)) not in types:
+            nearest = difflib.get_close_matches(name, types, n=1, cutoff=0)[0]
+            raise InputError(
+                f"{f'[{section}]' if section else 'it'} has the unknown field `{typed}`. Did you mean {nearest}?"
+            )
+        if name in read:
             raise InputError(f"{name} is set twice. Keep one.")
-        if isinstance(value, str):
-            value = tidy(value).lower() if name == "cabling" else value.strip()
-        tidied[name] = _tidied(value) if isinstance(value, dict) else value
-    return tidied
+        if numbers:
+            value = numbers[f"{section}.{name}"].read(value)
+        elif isinstance(value, dict) and types[name] in (End, Limits, Lengths):
+            value = _read_table(value, types[name], name)
+        elif isinstance(value, str):
+            value = plain_name(value) if name == "cabling" else value.strip()
+        read[name] = value
+    return read

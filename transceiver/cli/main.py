@@ -1,7 +1,6 @@
 """Parses the command line, and turns every expected failure into a message and an exit status."""
 
 import pkgutil
-import re
 import sys
 from importlib import import_module
 
@@ -9,9 +8,10 @@ from cyclopts import App, CycloptsError
 
 from transceiver import __version__
 from transceiver.cli import commands
+from transceiver.cli.words import explained, mended
 from transceiver.errors import InputError, LinkError
 from transceiver.run import process
-from transceiver.settings.units import is_unit
+from transceiver.settings.doubts import doubts_told_to
 
 app = App(
     name="afdm",
@@ -24,28 +24,22 @@ for module in pkgutil.iter_modules(commands.__path__):
     app.command(getattr(import_module(f"{commands.__name__}.{module.name}"), module.name))
 
 
-def _joined(words: list[str]) -> list[str]:
-    """Keep `--snr -5dB` and an unquoted `--speed 625 km/h` together with their flags."""
-    joined: list[str] = []
-    for word in words:
-        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
-            joined[-1] += f"={word}"
-        elif joined and joined[-1][-1:].isdigit() and is_unit(word):
-            joined[-1] += word
-        else:
-            joined.append(word)
-    return joined
-
-
 def run(words: list[str]) -> int:
     """Run one command line, and return its exit status."""
     try:
-        return app(_joined(words), exit_on_error=False, print_error=False) or 0
-    except (CycloptsError, InputError) as error:
+        with doubts_told_to(lambda doubt: print(f"afdm: warning: {doubt}", file=sys.stderr)):
+            return app(mended(words), exit_on_error=False, print_error=False) or 0
+    except CycloptsError as error:
+        print(f"afdm: {explained(error)}", file=sys.stderr)
+        return 2
+    except InputError as error:
         print(f"afdm: {error}", file=sys.stderr)
         return 2
     except LinkError as error:
         print(f"afdm: {error.stage}: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("afdm: this host has run out of memory. Use fewer subcarriers, symbols or workers.", file=sys.stderr)
         return 1
     except BrokenPipeError:
         return 1

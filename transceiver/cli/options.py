@@ -11,6 +11,7 @@ from transceiver.files import require_writable
 from transceiver.settings.keys import KEYS, find_key
 from transceiver.settings.load import PRESETS, load_settings
 from transceiver.settings.schema import Settings
+from transceiver.settings.units import unquoted
 
 SHORT_FORMS = {
     "frames": "run.frames",
@@ -88,31 +89,32 @@ class Options:
         """What `--set` and the short forms ask for, by key. A short form wins."""
         values: dict[str, Any] = {}
         for assignment in self.set or []:
-            name, equals, value = assignment.partition("=")
+            name, equals, value = unquoted(assignment).partition("=")
             if not equals:
                 raise InputError(
                     f"--set needs section.key=value, such as --set link.predict=false; got {assignment!r}."
                 )
-            values[name] = value.strip().strip("\"'")
-        return values | {
-            key: getattr(self, flag) for flag, key in SHORT_FORMS.items() if getattr(self, flag) is not None
-        }
+            values[find_key(name).name] = unquoted(value)
+        for flag, key in SHORT_FORMS.items():
+            if (given := getattr(self, flag)) is not None:
+                values[key] = unquoted(given) if isinstance(given, str) else given
+        return values
 
     def limits_frames(self) -> bool:
         """Whether `run.frames` was chosen, by a flag or in a file, and is not just the default."""
-        typed = any(find_key(name).name == "run.frames" for name in self.values())
-        return typed or self.settings(checked=False).run.frames != Settings().run.frames
+        return "run.frames" in self.values() or self.settings(checked=False).run.frames != Settings().run.frames
 
     def settings(self, checked: bool = True) -> Settings:
         """The resolved settings. Also checks now that the result can be written later.
 
         Without `checked` they are only read, so that nothing about the link stands in a command's way.
         """
+        settings = load_settings(self.preset, self.config, self.values())
         if not checked:
-            return load_settings(self.preset, self.config, self.values())
+            return settings
         from transceiver.run.resolve import resolve
 
-        settings = resolve(load_settings(self.preset, self.config, self.values()))
+        settings = resolve(settings)
         if self.json is not None:
             require_writable(self.json)
         return settings

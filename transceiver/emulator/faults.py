@@ -7,6 +7,7 @@ import msgspec
 
 from transceiver.errors import InputError
 from transceiver.settings.schema import Settings
+from transceiver.settings.units import tidy
 
 NONE_DB = -200.0
 
@@ -73,7 +74,7 @@ def faults_of(settings: Settings) -> Faults:
 def planned_slips(text: str) -> list[tuple[str, float, int]]:
     """`frontend.slips` as (stream, frames since the emulator started, radio samples lost)."""
     slips = []
-    for item in text.lower().replace(",", " ").split():
+    for item in re.findall(r"[^\s,;]+", tidy(text).lower()):
         match = re.fullmatch(r"((?:bs|ue)\.[rt]x)@(\d{1,9}(?:\.\d+)?):(\d{1,7})", item, re.ASCII)
         if match is None:
             raise InputError(

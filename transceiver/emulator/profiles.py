@@ -1,11 +1,13 @@
 """Channel profiles: which paths there are, before any random draw."""
 
+import os
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from transceiver.emulator.measured import Measured, is_measured, read_measured
 from transceiver.emulator.profile_csv import Tap, read_taps
 from transceiver.errors import InputError
+from transceiver.settings.keys import plain_name
 from transceiver.settings.schema import ChannelSettings
 
 LIGHT_M_S = 299_792_458.0
@@ -40,6 +42,7 @@ _TDL = {
 # Metres between masts, and from the track to a mast (TS 36.104 annex B.3, TS 36.101 annex B.3A).
 TRACKS = {"hst": (1000.0, 50.0), "hst-tunnel": (300.0, 2.0), "hst-sfn": (1000.0, 50.0)}
 NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
+_BY_PLAIN_NAME = {plain_name(name): name for name in NAMES}
 
 
 class Profile(NamedTuple):
@@ -73,8 +76,7 @@ class Profile(NamedTuple):
 
 def standard_name(profile: str) -> str | None:
     """The standard profile that this names, however it is spelt."""
-    squeezed = "".join(c for c in profile.lower() if c not in "-_ ")
-    return next((name for name in NAMES if name.replace("-", "") == squeezed), None)
+    return _BY_PLAIN_NAME.get(plain_name(profile))
 
 
 def load_profile(channel: ChannelSettings, frequency_hz: float, sample_s: float) -> Profile:
@@ -101,7 +103,7 @@ def load_profile(channel: ChannelSettings, frequency_hz: float, sample_s: float)
         taps = [Tap(channel.delay_spread * delay, level, None) for delay, level in zip(*_TDL[name], strict=True)]
         if name == "tdl-d":
             taps[0] = taps[0]._replace(doppler_hz=0.7 * doppler)
-    elif Path(channel.profile).suffix or Path(channel.profile).exists():
+    elif Path(channel.profile).suffix or os.path.lexists(channel.profile):
         taps = read_taps(Path(channel.profile))
     else:
         raise InputError(

@@ -1,17 +1,20 @@
 """The lists and ranges on a sweep's command line, and the columns that they become."""
 
+import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
+from fractions import Fraction
 from typing import Any
 
 from transceiver.errors import InputError
+from transceiver.settings.doubts import doubt
 from transceiver.settings.keys import KEYS, Key, find_key, is_plugin
 from transceiver.settings.units import parse_quantity, tidy
 
 MOST_POINTS = 2000
 # Commas and colons are a part of these, or they say how a point is run and not what it is.
 _SINGLE = re.compile(r"run\.(?!seed)|control\.|radio\.device")
+_GAP = re.compile(r"(?<=[\w°])\s+(?=[+-]?\.?\d)")
 _SUFFIXES = {"dB": "_db", "Hz": "_hz", "s": "_s", "m/s": "_m_s", "deg": "_deg"}
 _RENAMED = {"channel.profile": "channel", "waveform.kind": "waveform", "frontend.bits": "frontend_bits"}
 
@@ -30,26 +33,54 @@ def read_axes(typed: Mapping[str, Any]) -> dict[str, list[Any]]:
 def _values(key: Key, text: Any) -> list[Any]:
     if not isinstance(text, str) or _SINGLE.match(key.name) or (key.kind is str and _is_one_file(text)):
         return [key.read(text)]
-    if key.kind not in (int, float):
-        return list(dict.fromkeys(key.read(item) for item in text.split(",")))
-    text = tidy(text).removeprefix("[").removesuffix("]")
-    # In 1,2,4ms the last unit serves them all.
-    last = re.search(r"[\d.]\s*([^\d\s,:.][^\d,:]*)$", text)
-    values = []
-    for item in text.split(","):
-        parts = [part + last[1] if last and re.search(r"[\d.]\s*$", part) else part for part in item.split(":")]
-        values += [key.read(parts[0])] if len(parts) == 1 else _range(key, item, parts)
-    return list(dict.fromkeys(values))
+    if key.kind in (int, float):
+        return _numbers(key, tidy(text))
+    return list(dict.fromkeys(key.read(item) for item in _items(text)))
 
 
 def _is_one_file(text: str) -> bool:
-    try:
-        return Path(text.rpartition(":")[0] if is_plugin(text) else text).is_file()
-    except (OSError, ValueError):
-        return False
+    # Path.is_file raises on a name that is too long.
+    return os.path.isfile(text.rpartition(":")[0] if is_plugin(text) else text)  # noqa: PTH113
 
 
-def _range(key: Key, item: str, parts: list[str]) -> list[Any]:
+def _items(text: str) -> list[str]:
+    """The members of `a,b` or `[a, b,]`."""
+    if text.startswith("[") and text.endswith("]"):
+        text = text[1:-1]
+    return text.strip().removesuffix(",").split(",")
+
+
+def _numbers(key: Key, text: str) -> list[Any]:
+    if re.search(r"\d,0\d", text):
+        raise InputError(
+            f"{key.name} cannot be {text!r}: in a sweep a comma separates values. "
+            "Write decimals with a point, and thousands with nothing."
+        )
+    if text.startswith("[") and "," not in text:
+        text = _GAP.sub(",", text)  # MATLAB's [0 5 10]
+    if ";" in text or _GAP.search(text):
+        raise InputError(f"{key.name} cannot be {text!r}: separate its values with commas, such as 0,2.5,5.")
+    values: list[Any] = []
+    for parts in _with_units(_items(text)):
+        values += [key.read(parts[0])] if len(parts) == 1 else _range(key, parts)
+        if len(values) > MOST_POINTS:
+            raise InputError(f"{key.name} has over {MOST_POINTS} values. Split the sweep.")
+    return list(dict.fromkeys(values))
+
+
+def _with_units(items: list[str]) -> list[list[str]]:
+    """Each item split at its colons. A bare number takes the next unit, so 1,2ms,1s begins with 1 ms."""
+    split, unit = [item.split(":") for item in items], ""
+    for parts in reversed(split):
+        for at in reversed(range(len(parts))):
+            if match := re.search(r"[\d.]([^\d.]*)$", parts[at]):
+                own = match[1].strip()
+                parts[at], unit = parts[at].strip() + ("" if own else unit), own or unit
+    return split
+
+
+def _range(key: Key, parts: list[str]) -> list[Any]:
+    typed = ":".join(parts)
     try:
         if len(parts) != 3:
             raise ValueError("a range is start:step:stop, such as 0:5:30")
@@ -59,8 +90,16 @@ def _range(key: Key, item: str, parts: list[str]) -> list[Any]:
         if (count := (stop - start) // step + 1) > MOST_POINTS:
             raise ValueError(f"it has over {MOST_POINTS} values. Take a larger step")
     except ValueError as error:
-        raise InputError(f"{key.name} cannot be {item!r}: {error}.") from None
+        raise InputError(f"{key.name} cannot be {typed!r}: {error}.") from None
     key.read(parts[0]), key.read(parts[2])
     # Exact fractions, so 0:0.1:0.3 ends on 0.3.
-    values = (start + i * step for i in range(count))
-    return [key.read(int(value) if value.denominator == 1 else float(value), exact=True) for value in values]
+    exact = (start + i * step for i in range(count))
+    values = [key.read(int(value) if value.denominator == 1 else float(value), exact=True) for value in exact]
+    # Python's order is start:stop:step.
+    if not _lands(start, step, stop) and (count == 1 or _lands(start, stop, step)):
+        doubt(f"{key.name}={typed} ends at {key.show(values[-1])}. A range is start:step:stop, such as 0:5:30.")
+    return values
+
+
+def _lands(start: Fraction, step: Fraction, stop: Fraction) -> bool:
+    return step != 0 and (stop - start) / step >= 0 and (stop - start) % step == 0

@@ -17,8 +17,9 @@ from transceiver.experiments.axes import MOST_POINTS, column
 from transceiver.plugin_files import split
 from transceiver.run.resolve import calibration_of, resolve
 from transceiver.settings.keys import is_plugin
-from transceiver.settings.load import changed, flatten
+from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
+from transceiver.settings.settings_file import flatten
 
 Engine = Literal["block", "link", "radio"]
 

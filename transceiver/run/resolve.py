@@ -71,8 +71,10 @@ def checked_plan(settings: Settings) -> Plan:
         )
     if plan.lead < plan.shortest_gap:
         least = math.ceil(1e5 * plan.shortest_gap / plan.rate_hz) / 100
+        spacing = format_quantity(shape.spacing, "Hz")
         raise InputError(
-            f"link.lead must be at least {least:g}ms here, to hold the silent slot in which the UE measures noise."
+            f"link.lead must be at least {least:g}ms at this N and a spacing of {spacing}, "
+            "to hold the silent slot in which the UE measures noise."
         )
     if plan.frame_samples > MAX_FRAME_SAMPLES:
         raise InputError(

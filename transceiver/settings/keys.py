@@ -1,7 +1,9 @@
 """The schema as a flat table of keys, each able to read and show its own value."""
 
 import difflib
+import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
@@ -11,16 +13,7 @@ from transceiver.errors import InputError
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import format_quantity, parse_quantity, tidy
 
-_TRUTH = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 @dataclass(frozen=True)
@@ -39,23 +32,21 @@ class Key:
 
     def read(self, value: Any, exact: bool = False) -> Any:
         """Convert a typed or stored value. `exact` says that a bare number is known to be in `unit`."""
+        if getattr(value, "shape", None) == ():
+            value = value.item()  # a NumPy scalar
+        elif isinstance(value, os.PathLike):
+            value = os.fspath(value)
         if self.optional and (value is None or (isinstance(value, str) and tidy(value).lower() == "auto")):
             return None
         try:
             if not isinstance(value, str | int | float):
-                raise ValueError("it must be a single value")
+                raise ValueError("it must be a single value. Lists and ranges go on the command line of `afdm sweep`")
             if self.kind is bool:
                 return _choose(str(value), _TRUTH, "true or false")
-            if self.takes_plugin and is_plugin(str(value).strip()):
-                return str(value).strip()
-            if self.choices:
+            if self.choices and not (self.takes_plugin and is_plugin(str(value).strip())):
                 wanted = "one of " + ", ".join(self.choices) + ", or a plug-in as FILE.py:CLASS" * self.takes_plugin
-                return _choose(str(value), {_plain(c): c for c in self.choices}, wanted)
-            if self.kind is str:
-                if not isinstance(value, str) or not value.strip():
-                    raise ValueError("it must be text in quotes, and not empty")
-                return value.strip()
-            return self._number(str(value), exact)
+                return _choose(str(value), {plain_name(c): c for c in self.choices}, wanted)
+            return _text(value) if self.kind is str else self._number(str(value), exact)
         except ValueError as error:
             raise InputError(f"{self.name} cannot be {value!r}: {error}.") from None
 
@@ -68,7 +59,12 @@ class Key:
         return str(value).lower() if self.kind is bool else str(value)
 
     def _number(self, text: str, exact: bool) -> float | int:
-        number, has_unit = parse_quantity(text, self.unit)
+        try:
+            number, has_unit = parse_quantity(text, self.unit)
+        except ValueError as error:
+            raise ValueError(f"{error}{', or write auto' * self.optional}") from None
+        if self.kind is int and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", tidy(text)):
+            raise ValueError("a point may mean decimals or thousands. Write a whole number with no mark in it")
         bare = not (has_unit or exact or number == 0)
         if bare and self.unit == "m/s":
             raise ValueError(f"it needs a unit. Write {text}km/h or {text}m/s")
@@ -91,45 +87,61 @@ def is_plugin(name: str) -> bool:
     return re.fullmatch(r"[^\0\n]+\.py:\w+", name) is not None
 
 
-def _plain(text: str) -> str:
+def plain_name(text: str) -> str:
+    """A name without what people vary: letter case, spaces, dashes and underscores."""
     return re.sub(r"[-_ ]", "", tidy(text).lower())
 
 
 def _choose(text: str, options: dict[str, Any], wanted: str) -> Any:
-    if _plain(text) not in options or tidy(text).startswith("-"):
+    if plain_name(text) not in options or tidy(text).startswith("-"):
         raise ValueError(f"it must be {wanted}")
-    return options[_plain(text)]
+    return options[plain_name(text)]
 
 
-def _keys() -> Iterable[Key]:
-    for section, struct in get_type_hints(Settings).items():
-        for name, hint in get_type_hints(struct, include_extras=True).items():
-            assert get_origin(hint) is Annotated
-            kind, meta = get_args(hint)
-            extra = dict(meta.extra)
-            built_in = extra.pop("built_in", ())
-            choices = get_args(kind) if get_origin(kind) is Literal else built_in
-            members = (str,) if choices else get_args(kind) or (kind,)
-            yield Key(
-                f"{section}.{name}",
-                members[0],
-                type(None) in members,
-                choices,
-                meta.description,
-                takes_plugin=bool(built_in),
-                **extra,
-            )
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not (text := value.strip()):
+        raise ValueError("it must be text in quotes, and not empty")
+    kinds = {unicodedata.category(c) for c in text}
+    if "Cc" in kinds:
+        raise ValueError("it holds a control character. In a file, write a Windows path with / or in 'single quotes'")
+    if "Cs" in kinds:
+        raise ValueError("it is not text in this terminal's encoding. Set PYTHONUTF8=1, or use a plain name")
+    # No shell expands this in a file or after `--set KEY=`. Path.expanduser would raise where there is no home.
+    return os.path.expanduser(text) if text.startswith(("~/", "~\\")) else text  # noqa: PTH111
 
 
-KEYS = {key.name: key for key in _keys()}
+def keys_of(section: str, struct: type) -> Iterable[Key]:
+    """The keys of a struct whose fields are annotated with `about`."""
+    for name, hint in get_type_hints(struct, include_extras=True).items():
+        assert get_origin(hint) is Annotated
+        kind, meta = get_args(hint)
+        extra = dict(meta.extra)
+        built_in = extra.pop("built_in", ())
+        choices = get_args(kind) if get_origin(kind) is Literal else built_in
+        members = (str,) if choices else get_args(kind) or (kind,)
+        optional = type(None) in members
+        yield Key(
+            f"{section}.{name}", members[0], optional, choices, meta.description, takes_plugin=bool(built_in), **extra
+        )
+
+
+KEYS = {key.name: key for section, struct in get_type_hints(Settings).items() for key in keys_of(section, struct)}
+
+
+def key_name(typed: str) -> str:
+    """A key as we spell it, from any letter case and with - or a space for _."""
+    return re.sub(r"[- ]", "_", tidy(typed).lower())
 
 
 def find_key(name: str) -> Key:
-    """The key called `name`, in any letter case and with - for _. An unknown one gets the nearest."""
-    wanted = name.strip().lower().replace("-", "_")
+    """The key called `name`, however it is spelt. An unknown one gets the nearest."""
+    wanted = key_name(name)
     if wanted in KEYS:
         return KEYS[wanted]
+    if inside := [known for known in KEYS if known.startswith(f"{wanted}.")]:
+        raise InputError(f"{name!r} is a section, and not a setting. Its first settings are {', '.join(inside[:3])}.")
     same_leaf = [known for known in KEYS if known.split(".")[1] == wanted.split(".")[-1]]
-    nearest = same_leaf or difflib.get_close_matches(wanted, KEYS, n=1, cutoff=0.5)
+    slip, guess = (difflib.get_close_matches(wanted[:100], KEYS, n=1, cutoff=cutoff) for cutoff in (0.9, 0.5))
+    nearest = slip or same_leaf or guess
     hint = f"Did you mean {nearest[0]}?" if nearest else "`afdm config` lists them all."
     raise InputError(f"there is no setting {name!r}. {hint}")

@@ -9,50 +9,65 @@ from fractions import Fraction
 _SCALES: dict[str, dict[str, Fraction | int]] = {
     "Hz": {"hz": 1, "k": 10**3, "khz": 10**3, "m": 10**6, "mhz": 10**6, "g": 10**9, "ghz": 10**9},
     "s": {
-        **dict.fromkeys(("s", "sec"), 1),
-        "min": 60,
-        "h": 3600,
-        **dict.fromkeys(("ms", "msec"), Fraction(1, 10**3)),
-        **dict.fromkeys(("us", "μs"), Fraction(1, 10**6)),
-        "ns": Fraction(1, 10**9),
+        **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
+        **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+        **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),
+        **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), Fraction(1, 10**3)),
+        **dict.fromkeys(("us", "μs", "usec", "μsec", "microsecond", "microseconds"), Fraction(1, 10**6)),
+        **dict.fromkeys(("ns", "nsec", "nanosecond", "nanoseconds"), Fraction(1, 10**9)),
     },
     "m/s": {
-        "m/s": 1,
-        **dict.fromkeys(("km/h", "kmh", "kph", "kmph"), Fraction(10, 36)),
+        **dict.fromkeys(("m/s", "m/sec", "mps"), 1),
+        **dict.fromkeys(("km/h", "km/hr", "kmh", "kph", "kmph"), Fraction(10, 36)),
         "mph": Fraction("0.44704"),
     },
     "dB": {"db": 1},
     "dBm": {"dbm": 1},
-    "ppm": {"ppm": 1},
-    "deg": {"deg": 1, "°": 1},
+    "ppm": {"ppm": 1, "ppb": Fraction(1, 10**3)},
+    "deg": dict.fromkeys(("deg", "degree", "degrees", "°"), 1),
     "": {},
 }
 _EXAMPLES = {"Hz": "15kHz or 2.4GHz", "s": "4ms or 2s", "m/s": "625km/h or 30m/s", "": "12 or 0.25"}
-_DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?"
-_QUANTITY = re.compile(rf"([+-]?{_DIGITS})(?:/({_DIGITS}))?(.*)", re.ASCII | re.DOTALL)
+_LOOKALIKES = str.maketrans({**dict.fromkeys("−‐‑‒–—―", "-"), "º": "°", "∕": "/"})
+_NUMBER = r"(?:(?:[1-9]\d{0,2}(?: \d{3})+|\d+(?:_\d+)*)(?:\.\d*)?|\.\d+)(?:e[+-]?\d{1,3})?"
+_QUANTITY = re.compile(rf"([+-]? ?{_NUMBER})(?: ?/ ?({_NUMBER}))? ?([a-zμ°][a-zμ/ ]*)?", re.ASCII)
+_LONGEST = 100
 
 
 def tidy(text: str) -> str:
-    """Undo what word processors do to typed text: odd spaces, and dashes for minus signs."""
-    return re.sub("[−‐‑‒–—]", "-", unicodedata.normalize("NFKC", text)).strip()
+    """Undo what word processors do to typed text: odd and invisible spaces, wide letters, dashes for minus signs."""
+    if text.isascii():
+        return text.strip()
+    # Raised digits and the like stay as they are. Made plain, 10² would read as 102.
+    kinds = ((c, unicodedata.category(c)) for c in text.translate(_LOOKALIKES))
+    return "".join(c if kind == "No" else unicodedata.normalize("NFKC", c) for c, kind in kinds if kind != "Cf").strip()
+
+
+def unquoted(text: str) -> str:
+    """`text` without the quotes that a shell has left on it, as cmd.exe does with single ones."""
+    match = re.fullmatch(r"[\"'“”„‘’](.*)[\"'“”‘’]", text.strip(), re.DOTALL)
+    return (match[1] if match else text).strip()
 
 
 def parse_quantity(text: str, unit: str) -> tuple[Fraction, bool]:
     """The exact value of `text` in `unit`, and whether it named a unit. Raises ValueError with the fix."""
     example = _EXAMPLES.get(unit, f"3{unit}")
-    squeezed = re.sub(r"(?<!\d)\s+|\s+(?![\d\s])|(?<=\d)_(?=\d)", "", tidy(text).lower())
-    if re.search(r"\d,\d", squeezed):
+    plain = " ".join(tidy(text).lower().split())
+    if re.search(r"\d,\d", plain):
         raise ValueError(
             "a comma may mean decimals or thousands. Write decimals with a point, and thousands with nothing"
         )
-    match = _QUANTITY.fullmatch(squeezed) if len(squeezed) < 100 else None
-    divisor = Fraction(Decimal(match[2] or 1)) if match else 0
-    if match is None or divisor == 0:
+    match = _QUANTITY.fullmatch(plain) if len(plain) < _LONGEST else None
+    if match is None or (divisor := _exact(match[2] or "1")) == 0:
         raise ValueError(f"it is not a number. Write it like {example}")
-    suffix = match[3]
+    suffix = (match[3] or "").replace(" ", "")
     if suffix and suffix not in _SCALES[unit]:
         raise ValueError(f"{suffix!r} is not a unit of this setting. Write it like {example}")
-    return Fraction(Decimal(match[1])) / divisor * _SCALES[unit].get(suffix, 1), bool(suffix)
+    return _exact(match[1]) / divisor * _SCALES[unit].get(suffix, 1), bool(suffix)
+
+
+def _exact(number: str) -> Fraction:
+    return Fraction(Decimal(number.replace(" ", "")))
 
 
 def format_quantity(value: float, unit: str) -> str:
@@ -63,7 +78,7 @@ def format_quantity(value: float, unit: str) -> str:
         "m/s": [(0, "km/h")],
     }
     name = next((name for least, name in choices.get(unit, []) if abs(value) >= least), unit)
-    return f"{float(value) / _SCALES[unit].get(name.lower(), 1):.10g} {name}".strip()
+    return f"{float(value) / _SCALES[unit].get(name.lower(), 1):.14g} {name}".strip()
 
 
 def is_unit(word: str) -> bool:
