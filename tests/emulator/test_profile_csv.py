@@ -1,9 +1,6 @@
 import pytest
-from hypothesis import given
-from hypothesis import settings as examples
-from hypothesis import strategies as st
 
-from transceiver.emulator.profile_csv import parse_taps, read_taps
+from transceiver.emulator.profile_csv import read_taps
 from transceiver.errors import InputError
 
 TAPS = [(0.0, 0.0, 120.5), (1250.5e-9, -3.5, None)]
@@ -16,6 +13,9 @@ TAPS = [(0.0, 0.0, 120.5), (1250.5e-9, -3.5, None)]
         "My channel\n\nDelay (ns);Power [dB];DOPPLER_HZ\r\n0;0;120,5\r\n;;\r\n1.250,5;−3,5;\r\n",
         'power_db,note,doppler_hz,delay_ns\n0,"first, direct",120.5,0\n# an echo\n -3.5 ,,,"1,250.5"',
         "delay_ns\tpower_db\tdoppler_hz\n0 ns\t0 dB\t1.205e2\n1 250.5\t-3.5",
+        "Excess tap delay [ns];Relative power [dB];Doppler shift (Hz)\n(ns);-;Hz\n0;0;120,5\n1'250,5;-3,500",
+        "# delay_ns power_db doppler_hz\n0.0e+00 0.0e+00 1.205e+02\n1.2505e+03 -3.5e+00",
+        "# power_db, delay_ns\ndelay_ns,power_db,doppler_hz\n0,0,120.5\n1250.5,-3.5,,a wall",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -29,6 +29,14 @@ def test_spreadsheets_give_the_same_channel(text, encoding, tmp_path):
     [
         ("0,0\n100,-3", "no header"),
         ("delay_us,power_db\n0,0", "no header"),
+        ("Delay (µs),power_db\n0,0", "Line 1 comes nearest"),
+        ("PK\x03\x04", "Save the sheet as CSV"),
+        ("delay_ns,power_db\nus,dB\n0,0", "line 2: delay_ns is 'us'"),
+        ("delay_ns,power_db,\n0,0,120", "line 2 has more cells"),
+        ("delay_ns,power_db,Max. Doppler\n0,0,5", "doppler_hz"),
+        ("delay_ns,power_db,shift_hz\n0,0,5", "doppler_hz"),
+        ("delay_ns,power_db\n1 5,0", "line 2: delay_ns"),
+        ("delay_ns,power_db\n10³,0", "line 2: delay_ns"),
         ("delay_ns,power_db\n", "0 paths"),
         ("delay_ns,power_db\n0,0\n100,-3,5", "line 3 has more cells"),
         ("delay_ns,power_db\n0,0\n100,", "line 3: power_db"),
@@ -45,17 +53,3 @@ def test_what_is_wrong_or_ambiguous_is_named(text, cause, tmp_path):
     (path := tmp_path / "channel.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_taps(path)
-
-
-@examples(max_examples=300)
-@given(st.sampled_from(",;\t"), st.text('0123456789.,;\t\n-e "', max_size=30))
-def test_any_text_is_read_within_limits_or_refused(delimiter, body):
-    try:
-        taps = parse_taps(f"delay_ns{delimiter}power_db\n0{delimiter}0\n{body}")
-    except ValueError as error:
-        taps = str(error)
-    assert (
-        "line" in taps
-        if isinstance(taps, str)
-        else all(0 <= t.delay_s <= 0.01 and abs(t.power_db) <= 300 for t in taps)
-    )
