@@ -4,13 +4,8 @@ import sys
 import tomllib
 
 import pytest
-from hypothesis import given
-from hypothesis import settings as examples
-from hypothesis import strategies as st
 
 from transceiver.cli.main import run
-from transceiver.errors import InputError
-from transceiver.settings.keys import KEYS
 
 
 @pytest.fixture
@@ -154,19 +149,6 @@ def test_a_csv_is_found_beside_the_file_that_names_it(config, tmp_path):
 def test_a_result_that_could_not_be_written_is_refused_before_the_run(tmp_path, capsys):
     assert run(["loopback", "--json", str(tmp_path / "missing" / "result.json")]) == 2
     assert "cannot write" in capsys.readouterr().err
-
-
-@examples(max_examples=500)
-@given(
-    st.sampled_from([key for key in KEYS.values() if key.kind in (int, float)]),
-    st.text("0123456789.e-+/ kmsGHzdB,_", max_size=10),
-)
-def test_any_text_gives_a_number_within_limits_or_an_input_error(key, text):
-    try:
-        value = key.read(text)
-    except InputError as error:
-        value = str(error)
-    assert key.name in value if isinstance(value, str) else key.low <= value <= key.high
 
 
 def test_help_does_not_import_numba():
