@@ -46,6 +46,6 @@ def read_keys(path: Path) -> Keys:
         keys = msgspec.json.decode(text, type=Keys)
         if keys.format == FORMAT and all(len(secret) == 40 and public_key(secret) for secret in (keys.bs, keys.ue)):
             return keys
-    except (ValueError, msgspec.DecodeError, zmq.ZMQError):
+    except (ValueError, RecursionError, msgspec.DecodeError, zmq.ZMQError):
         pass
     raise InputError(f"{path} does not hold keys of format {FORMAT}. Make them with `afdm keys --out FILE`.")

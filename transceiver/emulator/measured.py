@@ -1,6 +1,8 @@
 """A file of measured channels, as `afdm replay --export-channel` writes it: a header, then a JSON line a frame."""
 
-from functools import lru_cache
+import codecs
+from collections.abc import Iterator
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -12,6 +14,10 @@ from transceiver.dsp.arrays import Array
 from transceiver.errors import InputError
 
 FORMAT = 1
+MAX_FILE_BYTES = 1_000_000_000
+MAX_LINE_BYTES = 8_000_000
+# Of a tap, over the file's RMS. More would overflow the emulator's samples.
+_LOUDEST = 1e6
 
 
 class Header(Struct, frozen=True, kw_only=True):
@@ -43,7 +49,7 @@ def is_measured(path: Path) -> bool:
     """Whether this is such a file, and not a CSV."""
     try:
         with path.open("rb") as file:
-            return file.read(1) == b"{"
+            return file.read(4).removeprefix(codecs.BOM_UTF8).startswith(b"{")
     except OSError:
         return False
 
@@ -55,26 +61,44 @@ def read_measured(path: Path) -> Measured:
 
 @lru_cache(2)
 def _read(path: Path, modified: int) -> Measured:
-    fix, total = "Make it with `afdm replay DIR --export-channel FILE`.", 0.0
-    frames: list[tuple[Array, Array]] = []
     try:
-        with path.open("rb") as lines:
-            first = msgspec.json.decode(next(lines), type=dict)
-            if first.get("format") != FORMAT:
-                raise ValueError(f"it has format {first.get('format')!r}, and this version reads format {FORMAT}")
-            header = msgspec.convert(first, Header)
-            for line in filter(bytes.strip, lines):
-                snapshot = msgspec.json.decode(line, type=Snapshot)
-                real, imag = np.array(snapshot.real), np.array(snapshot.imag)
-                if real.shape != imag.shape or len(real) != len(snapshot.doppler_hz):
-                    raise ValueError(f"the lists of frame {len(frames) + 1} differ in length")
-                frames.append((np.array(snapshot.doppler_hz), real + 1j * imag))
-                total += snapshot.power
-    except (ValueError, msgspec.DecodeError) as error:
-        raise InputError(f"{path} is not a measured channel: {error}. {fix}") from None
+        return _parse(_lines(path))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the file.") from None
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise InputError(
+            f"{path} is not a measured channel: {error}. Make it with `afdm replay DIR --export-channel FILE`."
+        ) from None
+
+
+def _lines(path: Path) -> Iterator[bytes]:
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise ValueError(f"it is over the limit of {MAX_FILE_BYTES:,} bytes")
+    with path.open("rb") as file:
+        for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES + 1), b""), 1):
+            if len(line) > MAX_LINE_BYTES:
+                raise ValueError(f"line {number} is over the limit of {MAX_LINE_BYTES:,} bytes")
+            if line.strip():
+                yield line.removeprefix(codecs.BOM_UTF8)
+
+
+def _parse(lines: Iterator[bytes]) -> Measured:
+    first = msgspec.json.decode(next(lines, b""), type=dict)
+    if first.get("format") != FORMAT:
+        raise ValueError(f"it has format {first.get('format')!r}, and this version reads format {FORMAT}")
+    header, frames, total = msgspec.convert(first, Header), list[tuple[Array, Array]](), 0.0
+    for line in lines:
+        snapshot = msgspec.json.decode(line, type=Snapshot)
+        widths = {len(taps) for taps in (*snapshot.real, *snapshot.imag)}
+        if len(widths) != 1 or not len(snapshot.real) == len(snapshot.imag) == len(snapshot.doppler_hz):
+            raise ValueError(f"the lists of frame {len(frames) + 1} differ in length")
+        frames.append((np.array(snapshot.doppler_hz), np.array(snapshot.real) + 1j * np.array(snapshot.imag)))
+        total += snapshot.power
     if not frames:
-        raise InputError(f"{path} holds no frames. {fix}")
+        raise ValueError("it holds no frames")
     scale = (len(frames) / total) ** 0.5
+    if not 0 < scale * max(float(np.abs(taps).max()) for _, taps in frames) < _LOUDEST:
+        raise ValueError("its powers are not those of its taps")
     return Measured(
         header.tap_spacing_s,
         [(doppler, taps * scale) for doppler, taps in frames],

@@ -1,5 +1,6 @@
 """The file that `afdm calibrate` writes, and its comparison with a run."""
 
+import math
 from pathlib import Path
 from typing import Literal
 
@@ -75,12 +76,12 @@ def read_calibration(path: Path) -> Calibration:
         if (version := msgspec.json.decode(text, type=_Header).format) != FORMAT:
             raise InputError(f"{path} has format {version}, and this version reads format {FORMAT}. Upgrade afdm.")
         calibration = msgspec.json.decode(text, type=Calibration)
-    except msgspec.DecodeError as error:
+    except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path} is not a calibration: {error}. {fix}") from None
     offsets, real, imag = calibration.offsets_hz, calibration.real, calibration.imag
     whole = 2 <= len(offsets) == len(real) == len(imag) and offsets == sorted(offsets)
-    if not (
-        whole and np.hypot(real, imag).min() > 1e-4 and calibration.sample_rate > 0 and calibration.oversampling > 0
-    ):
+    sizes = (math.hypot(*parts) for parts in zip(real, imag, strict=True))
+    rates = calibration.sample_rate, calibration.oversampling
+    if not (whole and all(1e-4 < size < 1e4 for size in sizes) and min(rates) > 0):
         raise InputError(f"{path} has a damaged response. {fix}")
     return calibration
