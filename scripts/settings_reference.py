@@ -1,13 +1,48 @@
-"""Rewrite the table of keys in docs/settings.md from the settings' types. A test checks that it is current."""
+"""Rewrite the tables of limits and keys in docs/settings.md from the code. A test checks that they are current."""
 
 from pathlib import Path
 
 from transceiver.cli.options import SHORT_FORMS
+from transceiver.dsp.pilots import MAX_ATOMS
+from transceiver.emulator.measured import MAX_FILE_BYTES, MAX_LINE_BYTES
+from transceiver.emulator.profile_csv import MAX_PATHS
+from transceiver.experiments.axes import MOST_POINTS
+from transceiver.files import MAX_TEXT_BYTES
+from transceiver.link.messages import MAX_BYTES
+from transceiver.radio.wire import MAX_SAMPLES
+from transceiver.run.resolve import MAX_DENSE_SUBCARRIERS, MAX_FRAME_SAMPLES, MAX_PATH_SAMPLES
 from transceiver.settings.keys import KEYS, Key
 from transceiver.settings.schema import Settings
 
 PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
 MARK = "<!-- scripts/settings_reference.py writes what follows. -->\n"
+LIMITS = {
+    "Subcarriers": KEYS["waveform.subcarriers"].high,
+    "Subcarriers with the solver `osqp` or `socp`": MAX_DENSE_SUBCARRIERS,
+    "Atoms in the estimator's grid: taps × Dopplers": MAX_ATOMS,
+    "Radio samples in a frame": MAX_FRAME_SAMPLES,
+    "Paths in a channel CSV": MAX_PATHS,
+    "A channel's paths × the radio samples in a burst": MAX_PATH_SAMPLES,
+    "Points in a sweep": MOST_POINTS,
+    "Bytes in a settings, channel CSV, rig, calibration or keys file": MAX_TEXT_BYTES,
+    "Bytes in a measured channel": MAX_FILE_BYTES,
+    "Bytes in one of its lines": MAX_LINE_BYTES,
+    "Bytes in a control message": MAX_BYTES,
+    "Samples in a message to or from the emulator": MAX_SAMPLES,
+}
+TABLES = """
+## Limits
+
+Settings and files past a limit exit with 2 before anything starts. A message past its limit is dropped unread.
+
+| What | At most |
+|---|---|
+{limits}
+## Keys
+
+| Key | Flag | Default | Values | Meaning |
+|---|---|---|---|---|
+{keys}"""
 
 
 def row(key: Key) -> str:
@@ -22,8 +57,9 @@ def row(key: Key) -> str:
 
 def page() -> str:
     """The page as it should be."""
-    table = "\n| Key | Flag | Default | Values | Meaning |\n|---|---|---|---|---|\n" + "".join(map(row, KEYS.values()))
-    return PAGE.read_text(encoding="utf-8").split(MARK)[0] + MARK + table
+    limits = "".join(f"| {what} | {most:,} |\n" for what, most in LIMITS.items())
+    tables = TABLES.format(limits=limits, keys="".join(map(row, KEYS.values())))
+    return PAGE.read_text(encoding="utf-8").split(MARK)[0] + MARK + tables
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ _AD936X = Faults(
     bits=12,
     leakage=10.0,
 )
-PRESETS = {
+_PRESETS = {
     "ideal": Faults(),
     "usrp": _AD936X._replace(ppm=2.0, drift=0.02, iq_image=-35.0, latency=0.25e-3),
     "pluto": _AD936X._replace(
@@ -68,7 +68,7 @@ PRESETS = {
 def faults_of(settings: Settings) -> Faults:
     """The preset that `channel.frontend` names, changed by what `[frontend]` sets."""
     given = {name: value for name, value in msgspec.structs.asdict(settings.frontend).items() if value is not None}
-    return PRESETS[settings.channel.frontend]._replace(**given)
+    return _PRESETS[settings.channel.frontend]._replace(**given)
 
 
 def planned_slips(text: str) -> list[tuple[str, float, int]]:

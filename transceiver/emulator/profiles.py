@@ -41,8 +41,10 @@ _TDL = {
 # fmt: on
 # Metres between masts, and from the track to a mast (TS 36.104 annex B.3, TS 36.101 annex B.3A).
 TRACKS = {"hst": (1000.0, 50.0), "hst-tunnel": (300.0, 2.0), "hst-sfn": (1000.0, 50.0)}
-NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
-_BY_PLAIN_NAME = {plain_name(name): name for name in NAMES}
+_NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
+# The masts of hst-sfn.
+_MOST_MODEL_PATHS = 4
+_BY_PLAIN_NAME = {plain_name(name): name for name in _NAMES}
 
 
 class Profile(NamedTuple):
@@ -63,6 +65,13 @@ class Profile(NamedTuple):
     longest_delay_s: float
     sample_s: float
     measured: Measured | None = None
+
+    @property
+    def paths(self) -> int:
+        """How many paths a draw has, at most."""
+        if self.measured:
+            return round(self.longest_delay_s / self.measured.tap_spacing_s) + 1
+        return len(self.taps) or _MOST_MODEL_PATHS
 
     @property
     def fastest_hz(self) -> float:
@@ -107,7 +116,7 @@ def load_profile(channel: ChannelSettings, frequency_hz: float, sample_s: float)
         taps = read_taps(Path(channel.profile))
     else:
         raise InputError(
-            f"channel.profile cannot be {channel.profile!r}. Give a CSV file or one of {', '.join(NAMES)}."
+            f"channel.profile cannot be {channel.profile!r}. Give a CSV file or one of {', '.join(_NAMES)}."
         )
     first = min(tap.delay_s for tap in taps)
     shifted = tuple(tap._replace(delay_s=tap.delay_s - first) for tap in taps)

@@ -35,7 +35,7 @@ _ORDERS = {"bpsk": 2, "qpsk": 4, "8psk": 8, "16psk": 16}
 _MAX_PPM = 60
 
 
-def chirp_rates(shape: WaveformSettings) -> tuple[float | None, float | None]:
+def _chirp_rates(shape: WaveformSettings) -> tuple[float | None, float | None]:
     """c1 and c2, where None is AFDM's default."""
     if shape.kind == "afdm":
         return shape.c1, shape.c2
@@ -60,7 +60,7 @@ class Plan:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         shape, frame, link = settings.waveform, settings.frame, settings.link
-        self.waveform = Waveform(shape.subcarriers, *chirp_rates(shape), shape.prefix)
+        self.waveform = Waveform(shape.subcarriers, *_chirp_rates(shape), shape.prefix)
         self.qam = link.modulation == "16qam"
         self.constellation = Qam16() if self.qam else Psk(_ORDERS[link.modulation])
         self.margin = STEP if self.qam else math.sin(math.pi / self.constellation.order)

@@ -20,6 +20,10 @@ from transceiver.settings.schema import ExperimentSettings, Settings
 from transceiver.settings.units import format_quantity
 
 MAX_FRAME_SAMPLES = MAX_SAMPLES // 2
+MAX_DENSE_SUBCARRIERS = 1024
+"""For the solvers that build the whole channel matrix. At N = 4096 they take over 4 GB."""
+MAX_PATH_SAMPLES = 1 << 29
+"""Paths times a burst's radio samples. The emulator holds up to 4 bytes for each."""
 # The emulator's shortest block follows this Doppler, in cycles per radio sample, to −45 dB.
 _MAX_EMULATED_DOPPLER = 0.009
 
@@ -50,7 +54,7 @@ def resolve(settings: Settings, in_sweep: bool = False) -> Settings:
 
 def checked_plan(settings: Settings) -> Plan:
     """The plan of settings whose link can run, whatever the channel is."""
-    shape, frame = settings.waveform, settings.frame
+    shape, frame, link = settings.waveform, settings.frame, settings.link
     if shape.prefix > shape.subcarriers:
         raise InputError(
             f"waveform.prefix is {shape.prefix}, longer than the {shape.subcarriers} subcarriers. Shorten it."
@@ -59,19 +63,25 @@ def checked_plan(settings: Settings) -> Plan:
         raise InputError(
             f"frame.pilots is {frame.pilots}, which leaves no data in {frame.uplink_symbols} uplink symbols. Lower it."
         )
-    plan = Plan(settings)
+    if link.solver != "fast" and link.precoder in ("rslp", "slp") and shape.subcarriers > MAX_DENSE_SUBCARRIERS:
+        raise InputError(
+            f"link.solver is {link.solver}, whose limit is {MAX_DENSE_SUBCARRIERS} subcarriers. "
+            "Use fewer, or --solver fast."
+        )
+    plan, spacing = Plan(settings), format_quantity(shape.spacing, "Hz")
     if shape.c1 not in (None, plan.waveform.c1) or shape.c2 not in (None, plan.waveform.c2):
         raise InputError(f"waveform.kind is {shape.kind}, which fixes waveform.c1 and waveform.c2. Set those to auto.")
     if plan.taps > (most := min(shape.prefix + 1, shape.subcarriers // 2)):
         raise InputError(f"link.taps is {plan.taps}, but this prefix and N allow {most}. Lower it, or raise those.")
-    if plan.max_doppler > 1 or plan.taps * grid_points(plan.doppler_reach, DOPPLER_STEP) > MAX_ATOMS:
+    if plan.max_doppler > 1:
+        raise InputError(f"link.max_doppler must be at most one subcarrier spacing, which is {spacing}. Lower it.")
+    if (atoms := plan.taps * grid_points(plan.doppler_reach, DOPPLER_STEP)) > MAX_ATOMS:
         raise InputError(
-            "link.max_doppler must be at most one subcarrier spacing, and the "
-            f"grid at most {MAX_ATOMS} atoms. Lower it or link.taps."
+            f"the estimator's grid of {atoms:,} atoms is over the limit of {MAX_ATOMS:,}. "
+            "Lower link.max_doppler or link.taps."
         )
     if plan.lead < plan.shortest_gap:
         least = math.ceil(1e5 * plan.shortest_gap / plan.rate_hz) / 100
-        spacing = format_quantity(shape.spacing, "Hz")
         raise InputError(
             f"link.lead must be at least {least:g}ms at this N and a spacing of {spacing}, "
             "to hold the silent slot in which the UE measures noise."
@@ -149,6 +159,12 @@ def _check_channel(plan: Plan, profile: Profile) -> None:
     if spread >= plan.taps:
         raise InputError(
             f"link.taps is {plan.taps}, too few for {about}. Set it to {spread + 1} or more, or use more subcarriers."
+        )
+    burst = max(plan.uplink_length, plan.downlink_length) * plan.oversampling
+    if profile.paths * burst > MAX_PATH_SAMPLES:
+        raise InputError(
+            f"{profile.paths:,} paths times a burst of {burst:,} radio samples is over the limit of "
+            f"{MAX_PATH_SAMPLES:,}. Use fewer paths, or shorter bursts."
         )
     if profile.fastest_hz > _MAX_EMULATED_DOPPLER * plan.rate_hz * plan.oversampling:
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from transceiver.errors import InputError
 
-DEFAULT_EMULATOR = "tcp://127.0.0.1:5700"
+_DEFAULT_EMULATOR = "tcp://127.0.0.1:5700"
 # The arguments by which SoapySDR's modules tell one radio from another. Without one they take the first they find.
 _SELECTORS = ("serial", "addr", "uri", "hostname", "name", "resource")
 _FORMS = (
@@ -45,7 +45,7 @@ def radio_address(device: str) -> RadioAddress:
     kind = kind.lower()
     if kind == "emulator":
         return RadioAddress(
-            "emulator", {"uri": tcp_address(rest, "the emulator's address") if rest else DEFAULT_EMULATOR}
+            "emulator", {"uri": tcp_address(rest, "the emulator's address") if rest else _DEFAULT_EMULATOR}
         )
     if kind == "pluto" and re.fullmatch(r"(ip|usb):[^\s,=]+", rest):
         return RadioAddress("pyadi", {"uri": rest})
