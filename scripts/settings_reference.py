@@ -7,6 +7,7 @@ from transceiver.dsp.pilots import MAX_ATOMS
 from transceiver.emulator.measured import MAX_FILE_BYTES, MAX_LINE_BYTES
 from transceiver.emulator.profile_csv import MAX_PATHS
 from transceiver.experiments.axes import MOST_POINTS
+from transceiver.experiments.campaign import MAX_TAP_SAMPLES
 from transceiver.files import MAX_TEXT_BYTES
 from transceiver.link.messages import MAX_BYTES
 from transceiver.radio.wire import MAX_SAMPLES
@@ -23,6 +24,7 @@ LIMITS = {
     "Radio samples in a frame": MAX_FRAME_SAMPLES,
     "Paths in a channel CSV": MAX_PATHS,
     "A channel's paths × the radio samples in a burst": MAX_PATH_SAMPLES,
+    "In the block model, with delays between samples: taps × the AFDM samples in a burst": MAX_TAP_SAMPLES,
     "Points in a sweep": MOST_POINTS,
     "Bytes in a settings, channel CSV, rig, calibration or keys file": MAX_TEXT_BYTES,
     "Bytes in a measured channel": MAX_FILE_BYTES,

@@ -45,12 +45,16 @@ def refusal(tmp_path, monkeypatch, capsys):
         ("config --subcarriers 2048 --solver osqp", "1024 subcarriers"),
         ("sweep --out out --subcarriers 4096 --solver socp", "1024 subcarriers"),
         ("sweep --out out --snr 0:1e-9:30", "over 2000 values"),
-        ("sweep --out out --seed 0:1:1500,2000:1:3500", "over 2000 values"),
+        ("sweep --out out --seed 0:1:1999,5000", "over 2000 values"),
         ("sweep --out out --snr 1:1:100 --seed 1:1:100 --lead 1:1:100ms --speed 1:1:100m/s", "100,000,000 points"),
     ],
 )
 def test_values_that_are_legal_alone_are_refused_together(refusal, line, cause):
     assert cause in refusal(line)
+
+
+def test_a_wide_window_is_refused_in_the_block_models_longest_bursts(refusal):
+    assert "block model's limit" in refusal(f"sweep --out out --channel epa {LONGEST}")
 
 
 def test_many_paths_are_refused_in_the_longest_bursts(refusal):

@@ -74,6 +74,11 @@ class Profile(NamedTuple):
         return len(self.taps) or _MOST_MODEL_PATHS
 
     @property
+    def has_whole_delays(self) -> bool:
+        """Whether every path is sure to lie on an AFDM sample."""
+        return self.kind in ("paper", "awgn", "hst", "hst-tunnel")
+
+    @property
     def fastest_hz(self) -> float:
         """The highest Doppler that any path can have."""
         if self.measured:

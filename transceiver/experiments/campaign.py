@@ -14,14 +14,17 @@ from msgspec.structs import replace
 from transceiver.emulator.profiles import standard_name
 from transceiver.errors import InputError
 from transceiver.experiments.axes import MOST_POINTS, column
+from transceiver.link.plan import Plan
 from transceiver.plugin_files import split
-from transceiver.run.resolve import calibration_of, resolve
+from transceiver.run.resolve import calibration_of, profile_of, resolve
 from transceiver.settings.keys import is_plugin
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 from transceiver.settings.settings_file import flatten
 
 Engine = Literal["block", "link", "radio"]
+MAX_TAP_SAMPLES = 1 << 27
+"""Taps times a burst's AFDM samples. The block model holds 16 bytes for each."""
 
 _BLOCK_ONLY = ("experiment.frame", "experiment.knowledge", "experiment.strongest_atoms", "experiment.truncation")
 _NOT_IN_BLOCK = (
@@ -105,6 +108,8 @@ def runnable(settings: Settings, engine: Engine) -> Settings:
     if experiment.frame != "paper" and (experiment.strongest_atoms or experiment.truncation is not None):
         raise InputError("experiment.strongest_atoms and experiment.truncation need experiment.frame=paper. Set that.")
     root, settings = settings.waveform.pilot_root, resolve(settings, in_sweep=True)
+    if engine == "block":
+        _check_block_size(Plan(settings))
     if experiment.frame == "paper":
         # Its window is narrower than the link's, so another root may suit it best.
         settings = changed(settings, {"waveform.pilot_root": root})
@@ -115,6 +120,16 @@ def runnable(settings: Settings, engine: Engine) -> Settings:
         path = Path(settings.radio.calibration or "").absolute()
         settings = replace(settings, radio=replace(settings.radio, calibration=str(path)))
     return settings
+
+
+def _check_block_size(plan: Plan) -> None:
+    """A path between two samples fills every tap of the estimator's window."""
+    burst = max(plan.uplink_length, plan.downlink_length)
+    if plan.taps * burst > MAX_TAP_SAMPLES and not profile_of(plan).has_whole_delays:
+        raise InputError(
+            f"{plan.taps} taps times a burst of {burst:,} samples is over the block model's limit of "
+            f"{MAX_TAP_SAMPLES:,}. Lower link.taps, or shorten the bursts."
+        )
 
 
 def file_digests(points: list[Settings]) -> dict[str, str]:
