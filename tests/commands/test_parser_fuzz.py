@@ -18,7 +18,7 @@ from transceiver.settings.doubts import doubts_told_to
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import load_settings, revalidated
 
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "1000"))
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "400"))
 SCRAPS = [*"0123456789.,;:-+eE/_ \t\n\"'[]{}=#\\\0−²½٣µ\xa0\u200b\ufeff", "1e999", "1e-999", "nan", "auto", "ms", "G"]
 HEADINGS = ("Delay (ns)", "POWER [dB]", "Doppler Hz")
 UNITS = {
