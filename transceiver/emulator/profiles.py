@@ -1,11 +1,13 @@
 """Channel profiles: which paths there are, before any random draw."""
 
+import os
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from transceiver.emulator.measured import Measured, is_measured, read_measured
 from transceiver.emulator.profile_csv import Tap, read_taps
 from transceiver.errors import InputError
+from transceiver.settings.keys import plain_name
 from transceiver.settings.schema import ChannelSettings
 
 LIGHT_M_S = 299_792_458.0
@@ -39,7 +41,10 @@ _TDL = {
 # fmt: on
 # Metres between masts, and from the track to a mast (TS 36.104 annex B.3, TS 36.101 annex B.3A).
 TRACKS = {"hst": (1000.0, 50.0), "hst-tunnel": (300.0, 2.0), "hst-sfn": (1000.0, 50.0)}
-NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
+_NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
+# The masts of hst-sfn.
+_MOST_MODEL_PATHS = 4
+_BY_PLAIN_NAME = {plain_name(name): name for name in _NAMES}
 
 
 class Profile(NamedTuple):
@@ -62,6 +67,18 @@ class Profile(NamedTuple):
     measured: Measured | None = None
 
     @property
+    def paths(self) -> int:
+        """How many paths a draw has, at most."""
+        if self.measured:
+            return round(self.longest_delay_s / self.measured.tap_spacing_s) + 1
+        return len(self.taps) or _MOST_MODEL_PATHS
+
+    @property
+    def has_whole_delays(self) -> bool:
+        """Whether every path is sure to lie on an AFDM sample."""
+        return self.kind in ("paper", "awgn", "hst", "hst-tunnel")
+
+    @property
     def fastest_hz(self) -> float:
         """The highest Doppler that any path can have."""
         if self.measured:
@@ -73,8 +90,7 @@ class Profile(NamedTuple):
 
 def standard_name(profile: str) -> str | None:
     """The standard profile that this names, however it is spelt."""
-    squeezed = "".join(c for c in profile.lower() if c not in "-_ ")
-    return next((name for name in NAMES if name.replace("-", "") == squeezed), None)
+    return _BY_PLAIN_NAME.get(plain_name(profile))
 
 
 def load_profile(channel: ChannelSettings, frequency_hz: float, sample_s: float) -> Profile:
@@ -101,11 +117,11 @@ def load_profile(channel: ChannelSettings, frequency_hz: float, sample_s: float)
         taps = [Tap(channel.delay_spread * delay, level, None) for delay, level in zip(*_TDL[name], strict=True)]
         if name == "tdl-d":
             taps[0] = taps[0]._replace(doppler_hz=0.7 * doppler)
-    elif Path(channel.profile).suffix or Path(channel.profile).exists():
+    elif Path(channel.profile).suffix or os.path.lexists(channel.profile):
         taps = read_taps(Path(channel.profile))
     else:
         raise InputError(
-            f"channel.profile cannot be {channel.profile!r}. Give a CSV file or one of {', '.join(NAMES)}."
+            f"channel.profile cannot be {channel.profile!r}. Give a CSV file or one of {', '.join(_NAMES)}."
         )
     first = min(tap.delay_s for tap in taps)
     shifted = tuple(tap._replace(delay_s=tap.delay_s - first) for tap in taps)
