@@ -42,6 +42,15 @@ def test_every_module_loads_and_a_command_runs_without_posix():
     assert {"transceiver.run.loopback", "transceiver.view.server", "[waveform]"} <= set(done.stdout.split())
 
 
+def test_on_windows_the_pipe_from_the_parent_is_not_at_descriptor_0():
+    script = (
+        "import os, sys; from transceiver.run import process; sys.platform = 'win32'; process.set_up();"
+        "print(os.read(0, 9), os.read(sys.stdin.fileno(), 9))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], input="job", capture_output=True, text=True, timeout=400)
+    assert done.stdout.split() == ["b''", "b'job'"], done.stderr
+
+
 @pytest.mark.parametrize(
     ("encoding", "words", "status"),
     [("cp1252", ["sweep", "--help"], 0), ("ascii", ["config", "--snr", "−5 µs"], 2)],

@@ -3,7 +3,9 @@
 import contextlib
 import gc
 import os
+import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 from transceiver import stopping
 
@@ -17,6 +19,19 @@ def set_up() -> None:
     """Pin BLAS to one thread, and treat every request to stop like Ctrl-C. Call it before importing NumPy."""
     os.environ.update(ONE_THREAD)
     stopping.install()
+    if sys.platform == "win32" and sys.stdin and not sys.stdin.isatty():
+        _move_stdin_aside()
+
+
+def _move_stdin_aside() -> None:
+    """Give `sys.stdin` a descriptor of its own, and put the null device at 0.
+
+    A child has a thread that waits on this pipe for its parent's end. On Windows, SciPy's Fortran runtime looks at
+    descriptor 0 as it loads, and would queue behind that read for ever.
+    """
+    sys.stdin = os.fdopen(os.dup(0), encoding=sys.stdin.encoding)
+    with Path(os.devnull).open("rb") as null:
+        os.dup2(null.fileno(), 0)
 
 
 @contextlib.contextmanager
