@@ -35,7 +35,7 @@ def ber(point: tuple[str, float, float | None, int]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", type=Path, help="the PNG to write; the numbers go beside it as CSV")
-    parser.add_argument("--frames", type=int, default=300, help="for each point")
+    parser.add_argument("--frames", type=int, default=200, help="for each point")
     arguments = parser.parse_args()
     leads = (*LEADS_MS, None)
     points = [
