@@ -87,6 +87,8 @@ def check_page(url: str) -> None:
 def check_loopback(afdm: Path) -> None:
     """A link comes up, and its view is served meanwhile."""
     line = [str(afdm), "loopback", f"--frames={FRAMES}", "--view", "--view-port=0", "--json=result.json"]
+    # In CI the compilers share their cores with the tests.
+    line += [f"--set=run.wait={_LONGEST_S}s", "--set=run.timeout=60s"]
     log = Path("loopback.log")
     with log.open("wb") as file, subprocess.Popen(line, stdout=file, stderr=file) as process:
         try:
