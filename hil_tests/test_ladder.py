@@ -67,7 +67,7 @@ def test_mute_on_exit(on_air):
     """The BS is stopped in mid-run, and the UE loses its peer. Each radio is then asked, and listened to."""
     with on_air.running("mute", "--frames=1000000") as processes:
         on_air.await_link("mute", processes)
-        processes["bs"].send_signal(signal.SIGTERM)
+        processes["bs"].send_signal(signal.SIGINT)
         for process in processes.values():
             process.wait()
     for role, answer in zip(ROLES, on_air.probe("mute-gain", "gain", *ROLES), strict=True):

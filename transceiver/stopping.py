@@ -16,8 +16,8 @@ _shielding = threading.Event()
 
 
 def install() -> None:
-    """Handle SIGINT, SIGTERM, SIGHUP and SIGQUIT. Call it from the main thread."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"):
+    """Handle SIGINT, SIGTERM, SIGHUP, SIGQUIT and Windows's SIGBREAK. Call it from the main thread."""
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"):
         number = getattr(signal, name, None)
         # nohup asks for a hang-up to be ignored.
         if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):

@@ -73,7 +73,7 @@ class Frontend:
     """
 
     def __init__(self, role: Role, tuning: Tuning, settings: Settings, faults: Faults) -> None:
-        self.role, self.tuning, self._faults = role, tuning, faults
+        self.role, self.tuning = role, tuning
         seed, channel, rate = settings.run.seed, settings.channel, tuning.sample_rate
         ppm, wander, fraction, stream_offset, *phases = generator(seed, f"{role}/frontend").uniform(-1, 1, 8).tolist()
         fixed_ppm = faults.bs_ppm if role == "bs" else faults.ue_ppm

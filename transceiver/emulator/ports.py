@@ -65,7 +65,8 @@ class Ports:
         self._settings = replace(settings, run=replace(settings.run, seed=seed))
         self._air = Air(self._settings, first.tuning)
         self._ports: dict[Role, _Port] = {}
-        self._epoch = self.spoken = time.monotonic()
+        # On Windows `monotonic` may tick only every 16 ms, which is too coarse for the air.
+        self._epoch, self.spoken = time.perf_counter(), time.monotonic()
 
     @property
     def closes(self) -> list[wire.Close | None]:
@@ -175,7 +176,7 @@ class Ports:
 
     def _wall(self) -> float:
         """The wall clock in nominal samples, and 0 in lock-step."""
-        return (time.monotonic() - self._epoch) * self._air.tuning.sample_rate * self._settings.run.realtime
+        return (time.perf_counter() - self._epoch) * self._air.tuning.sample_rate * self._settings.run.realtime
 
     def _moment(self, port: _Port) -> wire.Moment:
         radio = port.frontend
@@ -184,7 +185,7 @@ class Ports:
             received,
             radio.tx.count(radio.crystal.clock(port.reachable(port.now)) + 1),
             port.now / radio.tuning.sample_rate,
-            time.monotonic() - self._epoch,
+            time.perf_counter() - self._epoch,
         )
 
 

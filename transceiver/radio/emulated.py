@@ -42,7 +42,7 @@ class EmulatedRadio:
     def read(self, start: int, count: int) -> Array:
         self._send(wire.Read(start, count))
         if (frames := sockets.receive(self._socket, self._timeout_s + count / self._rate)) is None:
-            raise self._unanswered(self._timeout_s, "It, or the radio that it waits for, has stopped.")
+            raise self._unanswered(self._timeout_s, "It or the other end has stopped, or needs a longer run.timeout.")
         reply = self._reply(frames, wire.Samples)
         self._events += reply.events
         self._note(reply.moment)
@@ -87,10 +87,10 @@ class EmulatedRadio:
 
     def _note(self, moment: wire.Moment) -> None:
         """The quickest reply so far says best what the emulator's clock reads. Two hosts may drift a little."""
-        self._moment, self._behind_s = moment, min(self._behind_s + 1e-6, time.monotonic() - moment.sent_s)
+        self._moment, self._behind_s = moment, min(self._behind_s + 1e-6, time.perf_counter() - moment.sent_s)
 
     def _clock_s(self) -> float:
-        return time.monotonic() - self._behind_s
+        return time.perf_counter() - self._behind_s
 
     def _elapsed(self) -> int:
         return 0 if self.info.lockstep else int((self._clock_s() - self._moment.due_s) * self._rate)

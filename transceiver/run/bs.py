@@ -73,6 +73,8 @@ class BsRun:
         self._control, self._on_progress, self._make_station, self._extras = control, on_progress, station, extras
         self._books = Books(Plan(settings), self._calibration is not None, extras.udp)
         self._books.notes += radio_warnings(settings)
+        if station is Calibrator:
+            self._books.notes.append("this is a calibration. Its frames carry no data, so they all count as lost.")
         self._name, self._has_worked = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}", False
         self.made: Calibration | None = None
 
