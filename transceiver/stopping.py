@@ -47,7 +47,7 @@ def deferred() -> Iterator[None]:
 
 @contextlib.contextmanager
 def shielded() -> Iterator[None]:
-    """Within this, no number of requests interrupts. It is for silencing a radio."""
+    """Within this, no number of requests interrupts. It is for silencing a radio, and saving a result."""
     _shielding.set()
     try:
         yield

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import msgspec
 import psutil
@@ -272,3 +273,14 @@ def test_bench_checks_that_the_answers_agree(tmp_path):
     assert report["sbl"]["numba"]["nmse_db"] < -24
     assert set(report["airtime"]) == {"bs", "ue", "emulator"}
     assert report["downlink_ber"] < 0.01
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses /dev/full")
+def test_a_log_on_a_full_disk_does_not_cost_the_result(tmp_path):
+    with Path("/dev/full").open("w") as full:
+        run = [*AFDM, "loopback", "--frames=5", f"--json={tmp_path / 'result.json'}"]
+        assert subprocess.run(run, stdout=full, stderr=full).returncode == 1
+        shown = subprocess.run([*AFDM, "config"], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert json.loads((tmp_path / "result.json").read_text())["frames"]["delivered"] == 5
+    assert (shown.returncode, shown.stderr.count("\n")) == (1, 1)
+    assert "No space left" in shown.stderr

@@ -1,5 +1,6 @@
 """Parses the command line, and turns every expected failure into a message and an exit status."""
 
+import contextlib
 import pkgutil
 import sys
 from importlib import import_module
@@ -8,6 +9,7 @@ from cyclopts import App, CycloptsError
 
 from transceiver import __version__
 from transceiver.cli import commands
+from transceiver.cli.output import note
 from transceiver.cli.words import explained, mended
 from transceiver.errors import InputError, LinkError
 from transceiver.run import process
@@ -27,24 +29,27 @@ for module in pkgutil.iter_modules(commands.__path__):
 def run(words: list[str]) -> int:
     """Run one command line, and return its exit status."""
     try:
-        with doubts_told_to(lambda doubt: print(f"afdm: warning: {doubt}", file=sys.stderr)):
-            return app(mended(words), exit_on_error=False, print_error=False) or 0
+        with doubts_told_to(lambda doubt: note(f"warning: {doubt}")):
+            status = app(mended(words), exit_on_error=False, print_error=False) or 0
+        sys.stdout.flush()
+        return status
     except CycloptsError as error:
-        print(f"afdm: {explained(error)}", file=sys.stderr)
+        note(explained(error))
         return 2
     except InputError as error:
-        print(f"afdm: {error}", file=sys.stderr)
+        note(str(error))
         return 2
     except LinkError as error:
-        print(f"afdm: {error.stage}: {error}", file=sys.stderr)
-        return 1
+        note(f"{error.stage}: {error}")
     except MemoryError:
-        print("afdm: this host has run out of memory. Use fewer subcarriers, symbols or workers.", file=sys.stderr)
-        return 1
+        note("this host has run out of memory. Use fewer subcarriers, symbols or workers.")
     except BrokenPipeError:
-        return 1
+        pass
+    except OSError as error:
+        note(f"{error}. Check the disk, and where standard output goes.")
     except KeyboardInterrupt:
         return 130
+    return 1
 
 
 def main() -> None:
@@ -53,4 +58,12 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         # A console with an old code page gets a question mark for a Greek letter, and no traceback.
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    for stream in (sys.stdout, sys.stderr):
+        # What could not be written is dropped here, or the interpreter would fail on it again as it ends.
+        try:
+            stream.flush()
+        except OSError:
+            with contextlib.suppress(OSError):
+                stream.close()
+    sys.exit(status)

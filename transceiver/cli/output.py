@@ -1,5 +1,6 @@
 """What the commands show: progress on standard error, and a result on standard output."""
 
+import contextlib
 import sys
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ import msgspec
 from rich.console import Console
 from rich.table import Table
 
+from transceiver import stopping
 from transceiver.errors import LinkError
 from transceiver.files import write_json
 from transceiver.settings.addresses import is_hardware
@@ -25,8 +27,9 @@ _warned: set[str] = set()
 
 
 def note(text: str) -> None:
-    """A line for the user, on standard error."""
-    print(f"afdm: {text}", file=sys.stderr, flush=True)
+    """A line for the user, on standard error. A log that is full or closed does not end a run."""
+    with contextlib.suppress(OSError):
+        print(f"afdm: {text}", file=sys.stderr, flush=True)
 
 
 def check_before_transmitting(settings: "Settings") -> None:
@@ -59,7 +62,8 @@ def save(path: Path | None, value: Any) -> None:
     if path is None:
         return
     try:
-        write_json(path, value)
+        with stopping.shielded():
+            write_json(path, value)
     except OSError as error:
         print(msgspec.json.encode(value).decode())
         raise LinkError("output", f"cannot write {path}: {error.strerror}. Its JSON is on standard output.") from None
