@@ -15,12 +15,16 @@ _SAVE_S = 1.0
 
 
 class Conductor:
-    """`say` gets a line of progress now and then, and `on_save` is called after each save of the counts."""
+    """`say` gets a line of progress now and then, and `previews` gives the files to keep current beside the counts."""
 
     def __init__(
-        self, campaign: Campaign, folder: Folder, say: Callable[[str], None], on_save: Callable[[], None] = lambda: None
+        self,
+        campaign: Campaign,
+        folder: Folder,
+        say: Callable[[str], None],
+        previews: Callable[[], dict[str, bytes]] = dict,
     ) -> None:
-        self._campaign, self._folder, self._say, self._on_save = campaign, folder, say, on_save
+        self._campaign, self._folder, self._say, self._previews = campaign, folder, say, previews
         self._tallies = folder.state.tallies
         self._next_save = 0.0
         self._saved_frames = self._frames()
@@ -69,16 +73,14 @@ class Conductor:
         return sum(tally.frames for tally in self._tallies.values())
 
     def _save(self) -> None:
-        self._saved_frames = self._frames()
-        if self._saved_frames:
-            self._folder.save()
-            self._on_save()
+        self._folder.save(self._previews())
 
     def _tick(self) -> None:
         began, frames = time.monotonic(), self._frames()
         if began < self._next_save or frames == self._saved_frames:
             return
-        self._save()
+        self._saved_frames = frames
+        self._folder.begin_save(self._previews())
         unfinished = [tally for tally in self._tallies.values() if not tally.done]
         text = f"{len(self._tallies) - len(unfinished)} of {len(self._tallies)} points done, {frames:,} frames"
         # Timed from the first result, so that compiling does not count.

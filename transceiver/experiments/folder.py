@@ -1,9 +1,11 @@
 """A campaign's folder: what it was asked for, how far it has got, and the refusal to mix it with another."""
 
 import hashlib
+import os
 import platform
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,21 +14,23 @@ import msgspec
 from msgspec import Struct
 
 from transceiver import __version__
-from transceiver.errors import InputError, LinkError
+from transceiver.errors import InputError
 from transceiver.experiments.campaign import Campaign, file_digests, signature
 from transceiver.experiments.tally import Tally
-from transceiver.files import require_writable, write_bytes, write_json
+from transceiver.files import require_apart, require_folder, require_writable, write_bytes, write_json, writing
 from transceiver.settings.load import flatten
 
 FORMAT = 1
-MANIFEST, STATE = "campaign.json", "state.json"
+_MANIFEST, _STATE = "campaign.json", "state.json"
+# About what a point's counts and a figure take, with room for the draft beside the older file.
+_POINT_BYTES, _OUTPUT_BYTES = 10_000, 150_000
 _LIBRARIES = ("numpy", "scipy", "numba", "osqp", "clarabel")
 # These may change when a sweep goes on: they say how to reach the other end, and not what is measured.
 _INCIDENTAL = ("control.", "run.wait", "run.timeout")
 T = TypeVar("T")
 
 
-class Manifest(Struct, kw_only=True):
+class _Manifest(Struct, kw_only=True):
     """campaign.json. `settings` are those of the first point, and `fingerprint` covers all points."""
 
     format: int = FORMAT
@@ -53,57 +57,75 @@ class State(Struct, kw_only=True):
 class Folder:
     """Opens `path` for `campaign`, which is going to write the files `outputs` there.
 
-    Raises InputError, and changes nothing, if the folder holds another campaign or files of those names.
+    Raises InputError, and changes no file, if the folder holds another campaign or files of those names, or if it
+    cannot take them.
     """
 
     def __init__(self, path: Path, campaign: Campaign, outputs: Iterable[str]) -> None:
-        self.path, wanted = path, _manifest(campaign)
-        if (path / MANIFEST).exists():
-            _require_same(_read(path / MANIFEST, Manifest), wanted, path)
-        elif taken := [name for name in (STATE, *outputs) if (path / name).exists()]:
+        self.path, self._manifest, self._names = path, _manifest(campaign), (_STATE, _MANIFEST, *outputs)
+        if os.path.lexists(path / _MANIFEST):
+            _require_same(_read(path / _MANIFEST, _Manifest), self._manifest, path)
+        elif taken := [name for name in self._names if os.path.lexists(path / name)]:
             raise InputError(f"{path / taken[0]} is there already, and would be overwritten. Choose another --out.")
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}. Choose another --out.") from None
-        require_writable(path / STATE)
+        require_folder(path, self._names, _POINT_BYTES * len(campaign.points) + _OUTPUT_BYTES * len(self._names))
         on_radios = campaign.engine == "radio"
         self.state = State(tallies={i: Tally.of(point.settings, on_radios) for i, point in enumerate(campaign.points)})
-        if (path / STATE).exists():
-            self.state, empty = _read(path / STATE, State), self.state
+        if (path / _STATE).exists():
+            self.state, empty = _read(path / _STATE, State), self.state
             if self.state.tallies.keys() != empty.tallies.keys():
-                raise InputError(f"{path / STATE} belongs to another campaign. Delete it to start again.")
-        self._manifest = wanted
+                raise InputError(f"{path / _STATE} belongs to another campaign. Delete it to start again.")
+        self._writer = ThreadPoolExecutor(1)
+        self._saving: Future[None] | None = None
 
-    def save(self) -> None:
-        """Keep the counts. Until there are any the folder stays free, so a slip can be put right and run again."""
-        if not any(tally.frames for tally in self.state.tallies.values()):
-            return
-        with writing(self.path):
-            if not (self.path / MANIFEST).exists():
-                write_json(self.path / MANIFEST, self._manifest)
-            _require_same(_read(self.path / MANIFEST, Manifest), self._manifest, self.path)
-            write_bytes(self.path / STATE, msgspec.json.encode(self.state))
+    def allow_json(self, path: Path | None) -> None:
+        """Raise InputError unless `--json` can write there, and spares this folder's files."""
+        if path is not None:
+            require_apart("--json", path, (self.path / name for name in self._names))
+            require_writable(path)
+
+    def writing(self, name: str = "") -> AbstractContextManager[None]:
+        """Around a write of the file `name`, or of several."""
+        return writing(self.path / name, "The saved counts are kept, and the same command goes on from them.")
+
+    def save(self, previews: Mapping[str, bytes] | None = None) -> None:
+        """Keep the counts. The `previews` of outputs, by name, are written too if they can be."""
+        if self._saving:
+            wait([self._saving])
+        self._saving = None
+        self.begin_save(previews)
+        if self._saving:
+            self._saving.result()
+
+    def begin_save(self, previews: Mapping[str, bytes] | None = None) -> None:
+        """The same without waiting for the disk, which a link on the air cannot. The next call raises a failure."""
+        if self._saving:
+            if not self._saving.done():
+                return
+            self._saving.result()
+        # Until there are counts the folder stays free, so a slip can be put right and run again.
+        if any(tally.frames for tally in self.state.tallies.values()):
+            self._saving = self._writer.submit(self._write, msgspec.json.encode(self.state), previews or {})
+
+    def _write(self, state: bytes, previews: Mapping[str, bytes]) -> None:
+        with self.writing(_MANIFEST):
+            if not (self.path / _MANIFEST).exists():
+                write_json(self.path / _MANIFEST, self._manifest)
+        _require_same(_read(self.path / _MANIFEST, _Manifest), self._manifest, self.path)
+        with self.writing(_STATE):
+            write_bytes(self.path / _STATE, state)
+        for name, data in previews.items():
+            # On Windows a file that a spreadsheet has open cannot be replaced, and that must not end the night's run.
+            with suppress(OSError):
+                write_bytes(self.path / name, data)
 
 
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    """Turn a failure to write in `folder` into a message."""
-    try:
-        yield
-    except OSError as error:
-        raise LinkError(
-            "output", f"cannot write in {folder}: {error.strerror}. Put that right, and give the same command again."
-        ) from None
-
-
-def _manifest(campaign: Campaign) -> Manifest:
+def _manifest(campaign: Campaign) -> _Manifest:
     points = [point.settings for point in campaign.points]
     # An emulator's port is incidental too, but which radio it is, is not.
     ignored = _INCIDENTAL + ("radio.device",) * points[0].radio.device.startswith("emulator")
     files = file_digests(points)
     identity = campaign.engine, campaign.precision, [signature(point, *ignored) for point in points], files, __version__
-    return Manifest(
+    return _Manifest(
         engine=campaign.engine,
         precision=campaign.precision,
         seed=points[0].run.seed,
@@ -119,7 +141,7 @@ def _manifest(campaign: Campaign) -> Manifest:
     )
 
 
-def _require_same(found: Manifest, wanted: Manifest, path: Path) -> None:
+def _require_same(found: _Manifest, wanted: _Manifest, path: Path) -> None:
     if found.fingerprint == wanted.fingerprint:
         return
     there, here = (

@@ -6,29 +6,30 @@ from pathlib import Path
 from transceiver.errors import InputError
 from transceiver.experiments.campaign import Campaign
 from transceiver.experiments.conduct import Conductor
-from transceiver.experiments.folder import Folder, writing
-from transceiver.experiments.table import RESULTS, Row, row_of, write_rows
+from transceiver.experiments.folder import Folder
+from transceiver.experiments.table import RESULTS, Row, csv_of, row_of
 from transceiver.experiments.workers import open_workers
+from transceiver.files import write_bytes
 
-PLOTS = ("results.png", "results.pdf")
+_PLOTS = ("results.png", "results.pdf")
 
 
 class Sweep:
     """`campaign` in the folder `out`, from wherever it has got to."""
 
     def __init__(self, campaign: Campaign, out: Path) -> None:
-        self._campaign, self._folder = campaign, Folder(out, campaign, (RESULTS, *PLOTS))
+        self._campaign, self.folder = campaign, Folder(out, campaign, (RESULTS, *_PLOTS))
 
     def rows(self) -> list[Row]:
         """The results so far."""
-        campaign, state = self._campaign, self._folder.state
+        campaign, state = self._campaign, self.folder.state
         return [
             row_of(point, state.tallies[i], campaign.engine, state.source) for i, point in enumerate(campaign.points)
         ]
 
     def warnings(self) -> list[str]:
         """The notes of the runs on radios, and one message for each stage at which a link did not come up."""
-        state = self._folder.state
+        state = self.folder.state
         troubles = {tally.trouble.partition(":")[0]: tally.trouble for tally in state.tallies.values() if tally.trouble}
         return [
             *dict.fromkeys(text for run in state.runs for text in run["notes"]),
@@ -40,25 +41,27 @@ class Sweep:
 
     def run(self, workers: int | None, scheduler: str | None, say: Callable[[str], None]) -> None:
         """Measure what is left, and write the table and the plot. A finished folder only gets what it lacks."""
-        folder, path = self._folder, self._folder.path
+        folder, path = self.folder, self.folder.path
         if not folder.state.written:
-            conductor = Conductor(self._campaign, folder, say, self._write_table)
+            conductor = Conductor(self._campaign, folder, say, lambda: {RESULTS: csv_of(self.rows())})
             if self._campaign.engine != "radio":
                 conductor.run(open_workers(workers, scheduler))
             elif workers is None and scheduler is None:
                 conductor.run_on_radios()
             else:
                 raise InputError("a sweep on radios is one run of the link. Leave out --workers and --scheduler.")
-        if not (path / RESULTS).exists():
-            self._write_table()
-        if plots := [path / name for name in PLOTS if not (folder.state.written and (path / name).exists())]:
-            from transceiver.experiments.plots import plot_campaigns  # slow to import
-
-            with writing(path):
-                plot_campaigns({"": self.rows()}, plots)
+        lacking = [name for name in (RESULTS, *_PLOTS) if not (folder.state.written and (path / name).exists())]
+        for name in lacking:
+            with folder.writing(name):
+                self._write(path / name)
+        if lacking:
             folder.state.written = True
             folder.save()
 
-    def _write_table(self) -> None:
-        with writing(self._folder.path):
-            write_rows(self._folder.path / RESULTS, self.rows())
+    def _write(self, path: Path) -> None:
+        if path.name == RESULTS:
+            write_bytes(path, csv_of(self.rows()))
+        else:
+            from transceiver.experiments.plots import plot_campaigns  # slow to import
+
+            plot_campaigns({"": self.rows()}, [path])

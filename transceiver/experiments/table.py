@@ -3,17 +3,19 @@
 import csv
 import io
 import math
+import os
 from pathlib import Path
 from typing import Any
 
 from transceiver.errors import InputError
 from transceiver.experiments.campaign import Engine, Point
 from transceiver.experiments.tally import Tally
-from transceiver.files import read_text, write_bytes
+from transceiver.files import read_text
 
 Row = dict[str, Any]
 RESULTS = "results.csv"
 _LOSSY = 0.01
+_MOST_BYTES = 20_000_000
 _NUMBERS = ("bits", "errors", "ber", "ber_low", "ber_high", "frames", "frames_lost")
 
 
@@ -64,20 +66,20 @@ def settings_columns(row: Row) -> list[str]:
     return names[: names.index("bits")]
 
 
-def write_rows(path: Path, rows: list[Row]) -> None:
-    """Write rows that have the same columns."""
+def csv_of(rows: list[Row]) -> bytes:
+    """The file for rows that have the same columns."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows([list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)])
-    write_bytes(path, text.getvalue().encode())
+    return text.getvalue().encode(errors="replace")
 
 
 def read_results(place: Path) -> list[Row]:
     """The rows of a campaign's folder, or of its CSV file."""
-    path = place / RESULTS if place.is_dir() else place
+    path = place / RESULTS if os.path.isdir(place) else place  # noqa: PTH112
     advice = "Give the folder that `afdm sweep` wrote."
     try:
-        lines = list(csv.DictReader(io.StringIO(read_text(path)), restval=""))
+        lines = list(csv.DictReader(io.StringIO(read_text(path, _MOST_BYTES)), restval=""))
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file: {error}. {advice}") from None
     if not lines or any(name not in lines[0] for name in _NUMBERS) or "bits" in list(lines[0])[:1]:
@@ -86,6 +88,9 @@ def read_results(place: Path) -> list[Row]:
     for number, row in enumerate(rows, 2):
         if wrong := [name for name in (*_NUMBERS, "snr_measured_db") if isinstance(row.get(name), str)]:
             raise InputError(f"{path}, line {number}: {wrong[0]} is {row[wrong[0]]!r}, which is not a number.")
+        rates = ("ber_high", *(("ber", "ber_low") if row["errors"] else ()))
+        if wrong := [name for name in rates if not 0 <= float(row[name]) <= 1]:
+            raise InputError(f"{path}, line {number}: {wrong[0]} is {row[wrong[0]]}, and must be from 0 to 1.")
     return rows
 
 
@@ -96,7 +101,8 @@ def _cell(value: Any) -> Any:
 
 
 def _value(text: str) -> float | str:
+    """An infinity stays text, since no axis can hold it."""
     try:
-        return float(text)
+        return text if math.isinf(number := float(text)) else number
     except ValueError:
         return text

@@ -14,6 +14,9 @@ from typing import Any, NamedTuple
 from transceiver.errors import InputError, LinkError
 
 _CONNECT_S = 10
+# In a worker, held between batches. One that ended with half a result sent would leave the pool waiting for the rest.
+_between_batches = threading.Lock()
+_SENDING_S = 2
 
 
 class Workers(NamedTuple):
@@ -48,7 +51,7 @@ def _pool(count: int) -> Iterator[Workers]:
     lifeline, held = context.Pipe(duplex=False)
     with ProcessPoolExecutor(count, context, _start_worker, (lifeline,)) as pool, lifeline, held:
         try:
-            yield Workers(pool.submit, lambda: count + max(count // 2, 2))
+            yield Workers(lambda *call: pool.submit(_compute, *call), lambda: count + max(count // 2, 2))
         except BrokenExecutor:
             raise LinkError(
                 "control", "a worker died. If memory ran out, use fewer --workers. The same command goes on from here."
@@ -61,10 +64,20 @@ def _start_worker(lifeline: Connection) -> None:
     def watch() -> None:
         with contextlib.suppress(EOFError, OSError):
             lifeline.recv()
+        _between_batches.acquire(timeout=_SENDING_S)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _between_batches.acquire()
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _compute(function: Callable[[Any], Any], argument: Any) -> Any:
+    _between_batches.release()
+    try:
+        return function(argument)
+    finally:
+        _between_batches.acquire()
 
 
 @contextlib.contextmanager

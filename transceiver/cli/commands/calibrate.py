@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from transceiver.cli.options import Options
 from transceiver.cli.output import Progress, check_before_transmitting, exit_status, save
-from transceiver.files import require_writable
+from transceiver.files import require_apart, require_writable
 from transceiver.settings.load import changed
 
 
@@ -15,7 +15,7 @@ def calibrate(
     *,
     out: Annotated[
         Path | None,
-        Parameter(help="Where to write it. By default --json, --calibration or calibration.json."),
+        Parameter(help="Where to write it. By default --calibration, --json or calibration.json."),
     ] = None,
     options: Options | None = None,
 ) -> int:
@@ -28,9 +28,11 @@ def calibrate(
     from transceiver.run.loopback import calibrate_loopback
 
     options = options or Options()
-    out = out or Path(options.calibration or options.json or "calibration.json")
+    named = None if (options.calibration or "").lower() in ("off", "none") else options.calibration
+    out = out or Path(named or options.json or "calibration.json")
     options.calibration = options.impose_channel = "off"
     settings = options.settings()
+    require_apart("--out", out, [options.config])
     require_writable(out)
     if settings.radio.device == "emulator" and options.radio is None and options.control is None:
         with Progress() as progress:
@@ -52,7 +54,7 @@ def calibrate(
             result, calibration = run.run(), run.made
     if calibration is None:
         return exit_status(result)
-    for path in {out, options.json}:
+    for path in dict.fromkeys((out, options.json)):
         save(path, calibration)
     print(
         f"Calibration ({calibration.source}) of {calibration.bs.serial} and "

@@ -1,12 +1,13 @@
 """afdm plot"""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from transceiver.errors import InputError
-from transceiver.files import require_writable
+from transceiver.files import require_writable, writing
 
 _FORMATS = (".png", ".pdf", ".svg")
 
@@ -21,18 +22,17 @@ def plot(
     if out.suffix.lower() not in _FORMATS:
         raise InputError(f"--out cannot be {out}. Its name must end in one of {', '.join(_FORMATS)}.")
     require_writable(out)
-    from transceiver.experiments.folder import writing
     from transceiver.experiments.plots import plot_campaigns, shared_abscissa
     from transceiver.experiments.table import RESULTS, read_results
 
-    places = [(path.parent if path.name == RESULTS else path).resolve() for path in campaigns]
+    places = [Path(os.path.realpath(path.parent if path.name == RESULTS else path)) for path in campaigns]
     names = [place.name for place in places]
     if len(set(names)) < len(set(places)):
         names = [str(path) for path in campaigns]
     tables = {name: read_results(path) for name, path in zip(names, campaigns, strict=True)}
     if (x := shared_abscissa(tables.values())) is None:
         raise InputError("these campaigns sweep no setting in common. Plot them one by one.")
-    with writing(out.parent):
+    with writing(out):
         plot_campaigns(tables, [out], x)
     print(f"Written to {out}")
     return 0

@@ -8,7 +8,6 @@ from cyclopts import Parameter
 from transceiver.cli.campaign_flags import STOPPED, Out, Scheduler, WorkerCount
 from transceiver.cli.output import Progress, note, print_table, save
 from transceiver.errors import InputError
-from transceiver.files import require_writable
 
 _DRAWS, _QUICK_DRAWS, _MOST_DRAWS = 3000, 400, 10**6
 
@@ -32,8 +31,7 @@ def reproduce(
 
     pool = open_workers(workers, scheduler)
     job = Reproduction(out, seed, draws or (_QUICK_DRAWS if quick else _DRAWS))
-    if json is not None:
-        require_writable(json)
+    job.folder.allow_json(json)
     try:
         with Progress() as progress:
             found = job.run(pool, progress.say)

@@ -7,7 +7,6 @@ from cyclopts import Parameter
 from transceiver.cli.campaign_flags import STOPPED, Out, Scheduler, WorkerCount
 from transceiver.cli.options import Options
 from transceiver.cli.output import Progress, check_before_transmitting, note, print_table, save
-from transceiver.files import require_writable
 from transceiver.settings.load import load_settings
 from transceiver.settings.schema import Settings
 
@@ -49,8 +48,7 @@ def sweep(
     campaign = plan_campaign(base, axes, engine, precision)
     check_before_transmitting(campaign.points[0].settings)
     job = Sweep(campaign, out)
-    if options.json is not None:
-        require_writable(options.json)
+    job.folder.allow_json(options.json)
     if engine != "radio":
         linked = (point.settings for point in campaign.points if point.settings.experiment.frame == "link")
         for warning in list(dict.fromkeys(text for settings in linked for text in advice(settings)))[:_MOST_WARNINGS]:

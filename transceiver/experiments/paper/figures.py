@@ -10,7 +10,8 @@ from transceiver.experiments.paper import curves as c
 from transceiver.experiments.paper.claims import Measurements
 from transceiver.experiments.paper.probes import constellation
 from transceiver.experiments.plots import draw_ber, line_styles, new_figure, paper_style, save_figure
-from transceiver.experiments.table import Row, decibels, write_rows
+from transceiver.experiments.table import Row, csv_of, decibels
+from transceiver.files import write_bytes
 from transceiver.link.intervals import Series
 
 _MODEL = "Emulated, block model, N = 64, 625 km/h."
@@ -33,7 +34,7 @@ def write_figures(folder: Path, seed: int, measured: Measurements, rows: dict[st
     ]
     with paper_style():
         for number, (table, draw) in enumerate(figures, 1):
-            write_rows(folder / f"fig{number}.csv", table)
+            write_bytes(folder / f"fig{number}.csv", csv_of(table))
             save_figure(draw(table), [folder / f"fig{number}.{kind}" for kind in ("png", "pdf")])
 
 

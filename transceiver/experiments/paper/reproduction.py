@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from transceiver.experiments.conduct import Conductor
-from transceiver.experiments.folder import Folder, writing
+from transceiver.experiments.folder import Folder
 from transceiver.experiments.paper import probes
 from transceiver.experiments.paper.claims import Measurements, findings, report
 from transceiver.experiments.paper.curves import Data, paper_campaign
@@ -14,8 +14,8 @@ from transceiver.experiments.table import Row, row_of
 from transceiver.experiments.workers import Workers
 from transceiver.files import write_bytes
 
-CLAIMS = "claims.md"
-OUTPUTS = (CLAIMS, *(f"fig{number}.{kind}" for number in range(1, 9) for kind in ("png", "pdf", "csv")))
+_CLAIMS = "claims.md"
+_OUTPUTS = (_CLAIMS, *(f"fig{number}.{kind}" for number in range(1, 9) for kind in ("png", "pdf", "csv")))
 
 
 class Reproduction:
@@ -24,11 +24,11 @@ class Reproduction:
     def __init__(self, out: Path, seed: int, draws: int) -> None:
         self._seed, self._draws = seed, draws
         self._campaign, self._places = paper_campaign(seed, draws)
-        self._folder = Folder(out, self._campaign, OUTPUTS)
+        self.folder = Folder(out, self._campaign, _OUTPUTS)
 
     def run(self, workers: AbstractContextManager[Workers], say: Callable[[str], None]) -> list[Finding]:
         """Measure what is left, and write the figures and the claims, unless they are all there."""
-        folder, seed = self._folder, self._seed
+        folder, seed = self.folder, self._seed
         Conductor(self._campaign, folder, say).run(workers)
         say("Drawing the figures.")
         curves: Data = {}
@@ -43,13 +43,13 @@ class Reproduction:
             (probes.solver_times(seed, "osqp"), probes.solver_times(seed, "socp")),
         )
         found = findings(measured)
-        if not (folder.state.written and all((folder.path / name).exists() for name in OUTPUTS)):
+        if not (folder.state.written and all((folder.path / name).exists() for name in _OUTPUTS)):
             from transceiver.experiments.paper.figures import write_figures  # slow to import
 
             command = f"afdm reproduce --out DIR --draws {self._draws} --seed {seed}"
-            with writing(folder.path):
+            with folder.writing():
                 write_figures(folder.path, seed, measured, rows)
-                write_bytes(folder.path / CLAIMS, report(found, command).encode())
+                write_bytes(folder.path / _CLAIMS, report(found, command).encode())
             folder.state.written = True
             folder.save()
         return found
