@@ -25,7 +25,12 @@ class Bridge:
     def __init__(self, listen: Address | None, forward: Address | None, room: int, backlog: int) -> None:
         self._room, self._backlog = room, backlog
         self._listening = listen and _open(listen, listening=True)
-        self._forwarding = forward and _open(forward, listening=False)
+        try:
+            self._forwarding = forward and _open(forward, listening=False)
+        except LinkError:
+            if self._listening:
+                self._listening.close()
+            raise
         self._client: Any = None
         self._waiting: deque[Packet] = deque()
         self._parts = bytearray()
@@ -44,7 +49,7 @@ class Bridge:
         """Return the size of the datagram that this packet completes, or 0."""
         if packet.kind & _FIRST:
             self._parts.clear()
-        elif packet.sequence != self._expected or len(self._parts) > _LARGEST:
+        elif packet.sequence != self._expected or len(self._parts) + len(packet.payload) > _LARGEST:
             return 0
         self._parts += packet.payload
         self._expected = -1 if packet.kind & _LAST else (packet.sequence + 1) % 2**32
@@ -100,8 +105,9 @@ class Bridge:
         return True
 
     def _refused(self) -> None:
-        self.counts.delivered -= 1
-        self.counts.undeliverable += 1
+        if self.counts.delivered:
+            self.counts.delivered -= 1
+            self.counts.undeliverable += 1
 
 
 def _open(address: Address, listening: bool) -> socket.socket:

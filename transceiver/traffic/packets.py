@@ -101,8 +101,8 @@ class Packing:
         packets, corrected = [], 0
         for word, count in zip(words, counts, strict=True):
             body = word[: -_CRC.size].tobytes()
-            if _CRC.pack(zlib.crc32(body)) == word[-_CRC.size :].tobytes():
-                kind, sequence, length = _HEADER.unpack_from(body)
+            kind, sequence, length = _HEADER.unpack_from(body)
+            if length <= self.room and _CRC.pack(zlib.crc32(body)) == word[-_CRC.size :].tobytes():
                 packets.append(Packet(kind, sequence, body[_HEADER.size :][:length]))
                 corrected += max(count, 0)
         return Unpacked(packets, int(np.count_nonzero(bits[::_KNOWN_EVERY])), corrected)

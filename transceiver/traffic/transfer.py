@@ -7,23 +7,26 @@ first missing number as its sequence, and a bit for each number from there on as
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
+from transceiver.draft import Draft
 from transceiver.errors import LinkError
+from transceiver.files import writing
 from transceiver.traffic.counts import Transfer
 from transceiver.traffic.packets import LEAST_ROOM, Kind, Packet
 
 # The UE writes each uplink a frame ahead, so the uplink of frame f tells of the downlinks up to f − 2.
 _ACK_LAG = 2
+_AGAIN = "Then send it again."
 
 
 @contextmanager
-def _failing(action: str) -> Iterator[None]:
+def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise LinkError("output", f"cannot {action}: {error.strerror}. Check the disk, and send it again.") from None
+        raise LinkError("output", f"cannot read {path}: {error.strerror}. Check the disk, and send it again.") from None
 
 
 class FileSender:
@@ -34,8 +37,8 @@ class FileSender:
     """
 
     def __init__(self, path: Path, room: int, ack_room: int) -> None:
-        self._action, self._room, self._window = f"read {path}", room, 8 * ack_room
-        with _failing(self._action):
+        self._path, self._room, self._window = path, room, 8 * ack_room
+        with _reading(path):
             self._file = path.open("rb")
         self._size, self._digest = os.fstat(self._file.fileno()).st_size, hashlib.sha256()
         # Each with the frame in which it was last sent, the longest ago first.
@@ -68,7 +71,9 @@ class FileSender:
         return again + new
 
     def take(self, frame: int, ack: Packet) -> None:
-        """An acknowledgement that came in this frame."""
+        """An acknowledgement that came in this frame. One of packets that were never sent is from another transfer."""
+        if ack.sequence > self._next:
+            return
         self._heard_to, held = frame - _ACK_LAG, int.from_bytes(ack.payload, "little")
         for number in [n for n in self._flying if n < ack.sequence or held >> (n - ack.sequence) & 1]:
             _, packet = self._flying.pop(number)
@@ -80,7 +85,7 @@ class FileSender:
         self._file.close()
 
     def _read(self) -> Packet:
-        with _failing(self._action):
+        with _reading(self._path):
             chunk = self._file.read(self._room)
         self._digest.update(chunk)
         self._next, self._read_all = self._next + 1, not chunk
@@ -89,31 +94,25 @@ class FileSender:
 
 
 class FileReceiver:
-    """Writes beside `path`, and gives the file that name once it is whole. With no path it only counts."""
+    """Gives the file the name `path` once it is whole. With no path it only counts."""
 
     def __init__(self, path: Path | None, ack_room: int) -> None:
-        self._action, self._ack_room = f"write {path}", ack_room
-        self._target = path and path.resolve()
-        self._scratch = self._target and self._target.with_name(f".afdm-{os.getpid()}.part")
-        with _failing(self._action):
-            self._file = self._scratch.open("wb") if self._scratch else None
+        self._path, self._ack_room = path or Path(), ack_room
+        with writing(self._path):
+            self._draft = Draft(path) if path else None
         self._early: dict[int, Packet] = {}
-        self._next, self._digest = 0, hashlib.sha256()
+        self._next, self._digest, self._ended = 0, hashlib.sha256(), False
 
     def take(self, packet: Packet) -> int:
         """Return how many of the file's bytes are new. Raises LinkError if it cannot be written, or is not whole."""
-        if not 0 <= packet.sequence - self._next < 8 * self._ack_room or packet.sequence in self._early:
+        if self._ended or not 0 <= packet.sequence - self._next < 8 * self._ack_room or packet.sequence in self._early:
             return 0
         self._early[packet.sequence] = packet
-        with _failing(self._action):
-            while ready := self._early.pop(self._next, None):
-                self._next += 1
-                if ready.kind == Kind.FILE_END:
-                    self._finish(ready.payload)
-                else:
-                    self._digest.update(ready.payload)
-                    if self._file:
-                        self._file.write(ready.payload)
+        while ready := self._early.pop(self._next, None):
+            with writing(self._path, _AGAIN):
+                self._store(ready)
+            # Only now, so that no acknowledgement tells of a packet that the disk has refused.
+            self._next += 1
         return len(packet.payload) * (packet.kind == Kind.FILE)
 
     def ack(self) -> Packet:
@@ -123,16 +122,18 @@ class FileReceiver:
 
     def close(self) -> None:
         """Remove what there is of a file that is not whole."""
-        if self._file and self._scratch:
-            with suppress(OSError):
-                self._file.close()
-            self._scratch.unlink(missing_ok=True)
+        if self._draft:
+            self._draft.close()
 
-    def _finish(self, digest: bytes) -> None:
-        if digest != self._digest.digest()[:LEAST_ROOM]:
+    def _store(self, packet: Packet) -> None:
+        if packet.kind != Kind.FILE_END:
+            self._digest.update(packet.payload)
+            if self._draft:
+                self._draft.write(packet.payload)
+            return
+        self._ended = True
+        self._early.clear()
+        if packet.payload != self._digest.digest()[:LEAST_ROOM]:
             raise LinkError("output", "the file's SHA-256 is not the sender's, so it was not kept. Send it again.")
-        if self._file and self._scratch and self._target:
-            self._file.flush()
-            os.fsync(self._file.fileno())
-            self._file.close()
-            self._scratch.replace(self._target)
+        if self._draft:
+            self._draft.keep()
