@@ -131,7 +131,12 @@ class InlineLink:
 
 def calibrate_inline(settings: Settings) -> Calibration:
     """Calibrate the emulated radios of `settings`, as `afdm loopback` does. Raises LinkError if that fails."""
-    link = InlineLink(on_a_still_channel(on_a_quiet_bench(settings)), calibrating=True)
+    return calibrate_on(on_a_still_channel(on_a_quiet_bench(settings)))
+
+
+def calibrate_on(bench: Settings) -> Calibration:
+    """The same, on the channel of `bench` as it is."""
+    link = InlineLink(bench, calibrating=True)
     if diagnosis := link.run().diagnosis:
         raise LinkError(diagnosis.stage, f"while calibrating, {diagnosis.message}")
     assert isinstance(link.bs, Calibrator)

@@ -5,12 +5,10 @@ from functools import lru_cache
 from transceiver.dsp.correction import Correction
 from transceiver.emulator.faults import faults_of
 from transceiver.emulator.noise import generator
-from transceiver.errors import LinkError
 from transceiver.experiments.frame_log import FrameLog
-from transceiver.experiments.inline_link import InlineLink
+from transceiver.experiments.inline_link import InlineLink, calibrate_on
 from transceiver.experiments.tally import Trial
 from transceiver.link.calibration_file import SOUNDINGS
-from transceiver.link.calibrator import Calibrator
 from transceiver.link.plan import Plan
 from transceiver.run.resolve import calibration_of
 from transceiver.settings.load import changed
@@ -49,8 +47,4 @@ def _correction(settings: Settings) -> Correction | None:
 
 @lru_cache(8)
 def _calibrated(bench: Settings) -> Correction:
-    link = InlineLink(bench, calibrating=True)
-    if diagnosis := link.run().diagnosis:
-        raise LinkError(diagnosis.stage, f"while calibrating, {diagnosis.message}")
-    assert isinstance(link.bs, Calibrator)
-    return link.bs.calibration(link.radios["bs"].info, link.radios["ue"].info).correction()
+    return calibrate_on(bench).correction()

@@ -42,7 +42,7 @@ class _SteppedLog(FrameLog):
         self._recent = [0.0] * len(self._recent)
 
 
-class SteppingStation(BaseStation):
+class _SteppingStation(BaseStation):
     """At each gain the schemes alternate frame by frame, until all of them are done."""
 
     ledger: _SteppedLog
@@ -142,7 +142,7 @@ def run_radios(campaign: Campaign, tallies: dict[int, Tally], on_progress: Calla
     for index in steps[0]:
         _warm(Chain(Plan(campaign.points[index].settings)))
     control = BsControl.of(settings)
-    return BsRun(settings, control, on_progress, partial(SteppingStation, campaign, tallies)).run()
+    return BsRun(settings, control, on_progress, partial(_SteppingStation, campaign, tallies)).run()
 
 
 def _for_the_ue(schemes: list[Settings]) -> Settings:

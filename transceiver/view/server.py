@@ -34,7 +34,7 @@ _FILES = {
 _POLL_S = 0.1
 
 
-class Site:
+class _Site:
     """Answers only to this host's names, so that no other site's page can read it, even through its own DNS."""
 
     def __init__(self, port: int) -> None:
@@ -87,7 +87,7 @@ def _main(port: int) -> None:
     except OSError:
         listener = socket.create_server(("127.0.0.1", 0))
     port = listener.getsockname()[1]
-    site, scene, inbox = Site(port), Scene(), sockets.open_socket(zmq.PULL, feed.MAX_BYTES)
+    site, scene, inbox = _Site(port), Scene(), sockets.open_socket(zmq.PULL, feed.MAX_BYTES)
     server = serve(site.stream, sock=listener, process_request=site.answer, compression=None, max_size=1024)
     for job in (server.serve_forever, _leave_with_parent):
         threading.Thread(target=job, daemon=True).start()

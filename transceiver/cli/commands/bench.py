@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from transceiver.cli.options import Options
 from transceiver.cli.output import Progress, note, print_table, save
+from transceiver.settings.keys import find_key
 from transceiver.settings.units import format_quantity
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ def bench(*, options: Options | None = None) -> int:
     from transceiver.experiments.bench.report import run_bench
 
     options = options or Options()
-    if options.config is None and "channel.frontend" not in options.values():
+    if options.config is None and all(find_key(name).name != "channel.frontend" for name in options.values()):
         options.frontend = "usrp"
     settings = options.settings()
     with Progress() as progress:
@@ -64,8 +65,12 @@ def _print(report: "Report") -> None:
         "One core sustains the BS up to "
         f"{format_quantity(float(f'{report.highest_sample_rate_hz:.3g}'), 'Hz')} of sample rate"
     )
-    watching = report.view_and_record
-    print(f"--view --record add {watching.added:.1%} to the BS's path, and {watching.background:.1%} in other threads")
+    if watching := report.view_and_record:
+        print(
+            f"--view --record add {watching.added:.1%} to the BS's path, and {watching.background:.1%} in other threads"
+        )
+    else:
+        print("--view --record could not be timed. They need 250 MB in the temporary folder, which TMPDIR chooses.")
     if report.fec_speed_over_air:
         print(f"Error correction at its limit decodes {report.fec_speed_over_air:.0f} x as fast as the air")
     if report.slp and "daqp" not in report.slp:

@@ -24,7 +24,7 @@ class Estimator(Struct, frozen=True):
     ratio: float
 
 
-def dense_sbl(phi: Array, gram: Array, y: Array, tolerance: float = 1e-2) -> Array:
+def _dense_sbl(phi: Array, gram: Array, y: Array, tolerance: float = 1e-2) -> Array:
     """The paper's Algorithm 1 with the Gram matrix given, and with the kernel's start, floor on ν and stop."""
     level = np.sqrt(energy(y) / len(y))
     y = y / level
@@ -71,7 +71,7 @@ def compare_estimators(seed: int, snr_db: float, pilots: int) -> dict[str, Estim
         truth = air.true_gains(position + plan.oversampling * waveform.prefix, plan.oversampling, waveform.n)
         gains = {
             "numba": watches["numba"].time(ours.estimate, y).gain,
-            "numpy": watches["numpy"].time(dense_sbl, phi, dictionary.gram, y),
+            "numpy": watches["numpy"].time(_dense_sbl, phi, dictionary.gram, y),
         }
         for name, gain in gains.items():
             errors[name] += energy((gain[:, None] * turns).reshape(3, 5, -1).sum(axis=1) - truth) / energy(truth)

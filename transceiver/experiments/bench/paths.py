@@ -2,7 +2,7 @@
 
 import gc
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from typing import Any, NamedTuple
 
 from transceiver.dsp.correction import Correction
@@ -14,7 +14,7 @@ from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 from transceiver.stopping import check
 
-_SETTLING_FRAMES = 48
+SETTLING_FRAMES = 48
 
 
 class Measured(NamedTuple):
@@ -25,14 +25,14 @@ class Measured(NamedTuple):
     problems: list[Problem]
 
 
-def measure_paths(settings: Settings, frames: int, correction: Correction | None = None) -> Measured:
-    """Bring the link up, and then time `frames` frames."""
-    link = InlineLink(changed(settings, {"run.frames": frames + _SETTLING_FRAMES}), correction)
-    for _ in range(_SETTLING_FRAMES):
+def measure_paths(settings: Settings, frames: int, correction: Correction | None = None, kept: int = 0) -> Measured:
+    """Bring the link up, and then time `frames` frames. The precoder's last `kept` problems are kept."""
+    link = InlineLink(changed(settings, {"run.frames": frames + SETTLING_FRAMES}), correction)
+    for _ in range(SETTLING_FRAMES):
         link.step_bs()
         link.step_ue()
     watches: dict[str, Stopwatch] = defaultdict(Stopwatch)
-    problems: list[Problem] = []
+    problems: deque[Problem] = deque(maxlen=kept)
     bs, radios = link.bs, link.radios
     for name, owner, method in (
         ("BS: uplink timing and filter", bs.cell._sync, "measure"),
@@ -56,7 +56,7 @@ def measure_paths(settings: Settings, frames: int, correction: Correction | None
                 air_s += radios[role].air_s
             watches["emulator"].seconds.append(air_s)
             gc.collect(0)
-    return Measured(link, {name: watch for name, watch in watches.items() if watch.seconds}, problems)
+    return Measured(link, {name: watch for name, watch in watches.items() if watch.seconds}, list(problems))
 
 
 def _watch_turnaround(link: InlineLink, watch: Stopwatch) -> None:

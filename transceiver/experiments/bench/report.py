@@ -11,12 +11,13 @@ from msgspec import Struct
 from transceiver.dsp.correction import Correction
 from transceiver.emulator.faults import faults_of
 from transceiver.errors import LinkError
+from transceiver.experiments.bench.decoding import time_decoding
 from transceiver.experiments.bench.estimation import Estimator, compare_estimators
-from transceiver.experiments.bench.extras import Watching, time_decoding, time_watching
 from transceiver.experiments.bench.liquid import time_liquid
 from transceiver.experiments.bench.paths import Measured, measure_paths
 from transceiver.experiments.bench.precoding import Solver, compare_solvers
 from transceiver.experiments.bench.timing import Stopwatch, Times
+from transceiver.experiments.bench.watching import Watching, time_watching
 from transceiver.experiments.inline_link import calibrate_inline
 from transceiver.link.plan import Plan
 from transceiver.settings.load import changed
@@ -50,7 +51,7 @@ class Report(Struct, frozen=True, kw_only=True):
     turnaround_p99_over_lead: float
     cost_per_sample_1024_over_64: dict[str, float]
     highest_sample_rate_hz: float
-    view_and_record: Watching
+    view_and_record: Watching | None
     fec_speed_over_air: float | None
     downlink_ber: float | None
     disagreements: list[str]
@@ -59,23 +60,23 @@ class Report(Struct, frozen=True, kw_only=True):
 def run_bench(settings: Settings, say: Callable[[str], None]) -> Report:
     """Time `run.frames` frames of `settings`. Raises LinkError if they give no link."""
     frames = max(settings.run.frames, 8)
+    # The dense baselines grow with N³.
+    bursts = max(3, min(frames // 4, 100 * 64**2 // settings.waveform.subcarriers**2))
     say("Timing both ends.")
-    whole = measure_paths(settings, frames, correction := _correction(settings))
+    whole = measure_paths(settings, frames, correction := _correction(settings), bursts)
     plan, result = whole.link.plan, whole.link.run()
     if result.diagnosis or "turnaround" not in whole.watches:
         raise LinkError(
             result.diagnosis.stage if result.diagnosis else "no signal", "there is no link to time with these settings."
         )
     say("Timing the SLP solvers.")
-    # The dense baselines grow with N³.
-    bursts = max(3, min(frames // 4, 100 * 64**2 // plan.waveform.n**2))
-    slp = compare_solvers(plan, whole.problems[:bursts]) if len(whole.problems) > 1 and plan.waveform.n <= 512 else {}
+    slp = compare_solvers(plan, whole.problems) if len(whole.problems) > 1 and plan.waveform.n <= 512 else {}
     say("Timing SBL.")
     sbl = compare_estimators(settings.run.seed, settings.channel.snr, frames)
     say(f"Timing N = 64 against N = {_LARGE_N}.")
     scaling = _scaling(settings.run.seed, max(frames // 8, 8))
     say("Timing the view, the recorder and the error correction.")
-    watching, decoding = time_watching(settings, frames, correction), time_decoding(settings, frames)
+    watching, decoding = _watching(settings, frames, correction), time_decoding(settings, frames)
     against_air = {name: Path(w.times(), w.times().mean / (1e6 * plan.airtime_s)) for name, w in whole.watches.items()}
     turnaround = against_air.pop("turnaround").per_frame_us
     airtime = {name: against_air.pop(name) for name in ("bs", "ue", "emulator")}
@@ -104,6 +105,18 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> Report:
 
 def _correction(settings: Settings) -> Correction | None:
     return calibrate_inline(settings).correction() if faults_of(settings).needs_calibration else None
+
+
+def _watching(settings: Settings, frames: int, correction: Correction | None) -> Watching | None:
+    """A full temporary folder costs this figure, and not the others."""
+    try:
+        return time_watching(settings, frames, correction)
+    except OSError:
+        return None
+    except LinkError as error:
+        if error.stage != "output":
+            raise
+        return None
 
 
 def _scaling(seed: int, frames: int) -> dict[str, float]:
