@@ -12,7 +12,8 @@ from transceiver.link.record import Record
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.radio.base import Role
 from transceiver.recording.journal import Step
-from transceiver.recording.reader import RecordedRadio, Recording
+from transceiver.recording.reader import Recording
+from transceiver.recording.recorded_radio import RecordedRadio
 from transceiver.traffic.bridge import Bridge
 from transceiver.traffic.endpoint import Endpoint
 from transceiver.traffic.transfer import FileReceiver

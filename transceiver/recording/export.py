@@ -11,13 +11,13 @@ from transceiver.emulator.measured import Header, Snapshot
 from transceiver.files import write_bytes
 from transceiver.link.plan import Plan
 
-MOST_FRAMES = 10_000
+_MOST_FRAMES = 10_000
 # Lines, and taps at the edges, are left out while they hold less than this share of the power.
 _NEGLIGIBLE = 1e-3
 
 
 class ChannelExport:
-    """Keeps the first `MOST_FRAMES` channels that it is given."""
+    """Keeps the first `_MOST_FRAMES` channels that it is given."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._lines = plan, list[bytes]()
@@ -29,7 +29,7 @@ class ChannelExport:
         """Take the tracker's channel of one frame."""
         plan, n = self._plan, self._plan.waveform.n
         profile = channel.profile(plan.pilot_rows * plan.waveform.length / n)
-        if len(self) >= MOST_FRAMES or not 0 < profile.sum() < np.inf:
+        if len(self) >= _MOST_FRAMES or not 0 < profile.sum() < np.inf:
             return
         shares = profile.cumsum() / profile.sum()
         first, last = np.searchsorted(shares, [_NEGLIGIBLE, 1 - _NEGLIGIBLE])

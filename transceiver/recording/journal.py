@@ -11,6 +11,8 @@ from transceiver.settings.schema import Settings
 
 FORMAT = 1
 HEADER_KEY = "afdm:run"
+CLOSING = b"\n]}\n"
+"""The metadata ends in this, after its last annotation."""
 
 
 class Header(Struct, frozen=True, kw_only=True):

@@ -27,16 +27,19 @@ from transceiver.link.result import Diagnosis, Frames, Result
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.radio.base import RadioInfo, Role
 from transceiver.recording.ends import OnChannel, replayed_reports
-from transceiver.recording.reader import RecordedRadio, Recording
+from transceiver.recording.reader import Recording
+from transceiver.recording.recorded_radio import RecordedRadio
 from transceiver.recording.replay import Progress, replay_result
 
-SEARCHED_FRAMES = 2**17
-"""The file must begin within this many frames of its run's start."""
+# The file must begin within this many frames of its run's start.
+_SEARCHED_FRAMES = 2**17
 _FILE = RadioInfo("replay", "file", False, True, 0.0, 0.0)
 _MOST_TRIES = 6
 # By chance, fewer than a quarter of this many bits are wrong about once in 10¹⁶ tries.
 _BITS_TO_MATCH = 256
-Frame = tuple[Record, Report]
+# Of a long outage, only this many frames keep their levels until the next burst shows that they count.
+_MOST_WAITING = 10_000
+_Frame = tuple[Record, Report]
 
 
 def replay_end(plan: Plan, recording: Recording, end: Role, on_channel: OnChannel, progress: Progress) -> Result:
@@ -45,17 +48,9 @@ def replay_end(plan: Plan, recording: Recording, end: Role, on_channel: OnChanne
     if recording.journal and recording.header and recording.header.packets:
         ledger.count_packets()
     frames = _downlinks(plan, recording) if end == "ue" else _uplinks(plan, recording, on_channel)
-    waiting: list[Frame] = []
-    for record, report in frames:
-        stopping.check()
-        received = bool(report.downlink or record.uplink)
-        if received or ledger.planned:
-            waiting.append((record, report))
-        if received:
-            for frame in waiting:
-                ledger.add_planned(*frame)
-            waiting.clear()
-            progress(ledger.planned)
+    for record, report in _first_to_last_received(frames):
+        ledger.add_planned(record, report)
+        progress(ledger.planned)
     trouble = None
     if not ledger.planned:
         trouble = Diagnosis(
@@ -72,14 +67,27 @@ def replay_end(plan: Plan, recording: Recording, end: Role, on_channel: OnChanne
     return replace(result, downlink=nothing, frames=Frames(ledger.planned, found, ledger.planned - found, 0, 0))
 
 
-def _downlinks(plan: Plan, recording: Recording) -> Iterator[Frame]:
-    expected = None
+def _first_to_last_received(frames: Iterator[_Frame]) -> Iterator[_Frame]:
+    """Each number once, in order. Those that the UE passed over while it searched are lost."""
+    waiting: list[_Frame] = []
+    expected: int | None = None
+    for record, report in frames:
+        stopping.check()
+        received = bool(report.downlink or record.uplink)
+        if received or (expected is not None and len(waiting) < _MOST_WAITING):
+            waiting.append((record, report))
+        if received:
+            for frame in waiting:
+                number = frame[0].frame
+                for each in range(number if expected is None else expected, number + 1):
+                    yield frame if each == number else (Record(each), Report(each))
+                    expected = each + 1
+            waiting.clear()
+
+
+def _downlinks(plan: Plan, recording: Recording) -> Iterator[_Frame]:
     for report in _journalled(plan, recording) if recording.journal else _searched(plan, recording):
-        # The UE passes over frames while it searches. They are lost.
-        for frame in range(report.frame if expected is None else expected, report.frame + 1):
-            heard = report if frame == report.frame else Report(frame)
-            yield Record(frame, sent=heard.downlink is not None), heard
-            expected = frame + 1
+        yield Record(report.frame, sent=report.downlink is not None), report
 
 
 def _journalled(plan: Plan, recording: Recording) -> Iterator[Report]:
@@ -102,7 +110,7 @@ def _first_frame(plan: Plan, recording: Recording) -> int | None:
     """About which frame the file begins with. A beacon tells the number's last part, and the sync symbols the rest."""
     sync = DownlinkSync(plan.waveform, plan.sync_rows, plan.downlink_rows, plan.taps // 2 + 4, plan.doppler_reach)
     for tag, beacon_at, baseband, position in islice(_bursts(plan, recording), _MOST_TRIES):
-        for frame in range(tag, SEARCHED_FRAMES, TAGS):
+        for frame in range(tag, _SEARCHED_FRAMES, TAGS):
             if sync.receive(baseband, position, plan.sync_symbols(frame)):
                 return frame - int(beacon_at // plan.frame_samples)
     return None
@@ -123,7 +131,7 @@ def _bursts(plan: Plan, recording: Recording) -> Iterator[tuple[int, float, Base
                 yield found.frame % TAGS, found.fix.position, baseband, position
 
 
-def _uplinks(plan: Plan, recording: Recording, on_channel: OnChannel) -> Iterator[Frame]:
+def _uplinks(plan: Plan, recording: Recording, on_channel: OnChannel) -> Iterator[_Frame]:
     radio = RecordedRadio(recording, _FILE)
     cell, chain = Cell(plan, radio, None), Chain(plan)
     cell.begin(ue_timestamps=True)
@@ -147,7 +155,7 @@ def _uplinks(plan: Plan, recording: Recording, on_channel: OnChannel) -> Iterato
 
 def _frame_of(plan: Plan, bits: Array) -> int | None:
     head = bits.ravel()[:_BITS_TO_MATCH]
-    for frame in range(SEARCHED_FRAMES):
+    for frame in range(_SEARCHED_FRAMES):
         if 4 * np.count_nonzero(plan.payload("uplink", frame).ravel()[: len(head)] != head) < len(head):
             return frame
     return None

@@ -1,10 +1,12 @@
 """Writes one end's recording from a thread of its own, so that no frame waits for a disk.
 
-The samples go first, then their annotations, then the journal's line. So wherever the writing stops, all that is
-described is there.
+The samples reach the disk first, then their annotations, then the journal's line. So wherever the writing stops, even
+at a power cut, all that is described is there.
 """
 
 import contextlib
+import errno
+import os
 import queue
 import threading
 import time
@@ -19,15 +21,15 @@ from sigmf import SigMFFile
 from transceiver import __version__
 from transceiver.dsp.arrays import Array
 from transceiver.errors import LinkError
+from transceiver.files import cause_and_fix, write_bytes
 from transceiver.link.plan import Plan
 from transceiver.radio.base import Gap
-from transceiver.recording.journal import FORMAT, HEADER_KEY, End, Header, Step, files_of
+from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, files_of
 
 _MOST_WAITING_BYTES = 256_000_000
-_WRITE_EVERY_S, _LONGEST_WAIT_S = 0.1, 0.5
-_CLOSING = b"\n]}\n"
+_WRITE_EVERY_S, _LONGEST_WAIT_S, _SYNC_TEXT_EVERY_S = 0.1, 0.5, 2.0
 _encode = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
-Stretch = tuple[str, int, Array]
+_Stretch = tuple[str, int, Array]
 """One read of the radio: its label, its first count, and its samples."""
 
 
@@ -42,16 +44,20 @@ class _Growing:
     """A text file that ends in `closing` after every addition, even one that the disk had no room for."""
 
     def __init__(self, file: FileIO, closing: bytes) -> None:
-        self._file, self._closing, self._size = file, closing, 0
+        self._file, self._closing, self._size = file, closing, file.seek(0, os.SEEK_END) - len(closing)
 
     def add(self, data: bytes) -> None:
         try:
             _write(self._file, self._size, data + self._closing)
         except OSError:
-            self._file.truncate(self._size)
+            # In this order it needs no block that it did not have.
             _write(self._file, self._size, self._closing)
+            self._file.truncate(self._size + len(self._closing))
             raise
         self._size += len(data)
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
 
 
 class Recorder:
@@ -59,7 +65,7 @@ class Recorder:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._queue: queue.SimpleQueue[tuple[Step | End, list[Stretch]]] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[tuple[Step | End, list[_Stretch]]] = queue.SimpleQueue()
         self._files = contextlib.ExitStack()
         self._wake, self._wake_at, self._closed = threading.Event(), 0.0, False
         self._thread = threading.Thread(target=self._work, daemon=True)
@@ -72,13 +78,13 @@ class Recorder:
         self._lockstep = header.radios[header.end].lockstep
         self._thread.start()
 
-    def add(self, entry: Step | End, stretches: list[Stretch]) -> None:
+    def add(self, entry: Step | End, stretches: list[_Stretch]) -> None:
         """Take a frame. Its samples must not be changed afterwards."""
         while self._offered - self._written > _MOST_WAITING_BYTES and not self._failure:
             if self._lockstep:
                 self._thread.join(0.01)
             else:
-                self._failure = "the disk is too slow"
+                self._failure = self._cut_short("the disk is too slow. Choose a faster one.")
         self._check()
         self._offered += sum(samples.nbytes for _, _, samples in stretches)
         self._queue.put((entry, stretches))
@@ -97,38 +103,61 @@ class Recorder:
 
     def _check(self) -> None:
         if self._failure:
-            raise LinkError(
-                "output",
-                f"cannot go on recording in {self._folder}: {self._failure}. What was written can be replayed. "
-                "Use another disk, or fewer --frames.",
-            )
+            raise LinkError("output", self._failure)
+
+    def _cut_short(self, reason: str) -> str:
+        return f"cannot go on recording in {self._folder}: {reason} What was written can be replayed."
 
     def _work(self) -> None:
         try:
+            self._open()
+        except Exception as error:
+            self._failure = f"cannot record in {self._folder}: {_reason(error)}"
+            return
+        try:
             with self._files:
-                self._open()
-                closed = False
-                while not closed:
-                    self._wake.wait(_LONGEST_WAIT_S)
-                    self._wake.clear()
-                    closed = self._closed
-                    self._store([self._queue.get() for _ in range(self._queue.qsize())])
-        except OSError as error:
-            self._failure = error.strerror or str(error)
+                self._follow()
+        except Exception as error:
+            self._failure = self._cut_short(_reason(error))
 
     def _open(self) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        meta, self._data, journal = (
-            self._files.enter_context(FileIO(path, "x")) for path in files_of(self._folder, self._header.end)
-        )
-        self._meta, self._journal = _Growing(meta, _CLOSING), _Growing(journal, b"")
-        # The library cannot open a recording that has no samples.
-        _write(self._data, 0, bytes(8))
+        """Leave three files that open, or none."""
+        meta, data, journal = files_of(self._folder, self._header.end)
         described = _description(self._header, self._tuning.sample_rate, self._tuning.oscillator)
-        # The library would rewrite the whole file for each annotation, so they are added to its text.
-        self._meta.add(described.dumps().rpartition("]")[0].encode())
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if meta.exists():
+            raise FileExistsError(errno.EEXIST, "it already holds a recording")
+        with contextlib.ExitStack() as undo:
 
-    def _store(self, frames: list[tuple[Step | End, list[Stretch]]]) -> None:
+            def opened(path: Path, mode: str) -> FileIO:
+                file = self._files.enter_context(FileIO(path, mode))
+                undo.callback(path.unlink)
+                undo.callback(file.close)
+                return file
+
+            self._data, self._journal = opened(data, "x"), _Growing(opened(journal, "x"), b"")
+            # The library cannot open a recording that has no samples.
+            _write(self._data, 0, bytes(8))
+            os.fsync(self._data.fileno())
+            # The library would rewrite the whole file for each annotation, so they are added to its text.
+            write_bytes(meta, described.dumps().rpartition("]")[0].encode() + CLOSING)
+            self._meta = _Growing(opened(meta, "r+"), CLOSING)
+            undo.pop_all()
+
+    def _follow(self) -> None:
+        closed, sync_at = False, time.monotonic() + _SYNC_TEXT_EVERY_S
+        while not closed:
+            self._wake.wait(_LONGEST_WAIT_S)
+            self._wake.clear()
+            closed = self._closed
+            if frames := [self._queue.get() for _ in range(self._queue.qsize())]:
+                self._store(frames)
+            if closed or time.monotonic() >= sync_at:
+                self._meta.sync()
+                self._journal.sync()
+                sync_at = time.monotonic() + _SYNC_TEXT_EVERY_S
+
+    def _store(self, frames: list[tuple[Step | End, list[_Stretch]]]) -> None:
         first, notes = self._header.first, []
         for entry, stretches in frames:
             for _, start, samples in stretches:
@@ -138,6 +167,7 @@ class Recorder:
                 spans = [(start, len(samples), label) for label, start, samples in stretches]
                 spans += [(gap.start, gap.count, "gap") for gap in entry.events if isinstance(gap, Gap)]
                 notes += [self._annotation(start, count, label, entry.frame) for start, count, label in sorted(spans)]
+        os.fsync(self._data.fileno())
         self._meta.add(b"".join(notes))
         self._journal.add(b"".join(_encode(entry) + b"\n" for entry, _ in frames))
 
@@ -159,6 +189,11 @@ class Recorder:
             "afdm:frame": frame,
         }
         return (b",\n" if self._annotations > 1 else b"\n") + _encode(note)
+
+
+def _reason(error: Exception) -> str:
+    """Whatever ends the thread must be told, or the link would wait for it for ever."""
+    return cause_and_fix(error) if isinstance(error, OSError) else f"{error!r}."
 
 
 def _description(header: Header, sample_rate: float, oscillator: float) -> SigMFFile:

@@ -13,7 +13,8 @@ from transceiver.link.result import Diagnosis, Result, Timing
 from transceiver.radio.base import RadioInfo
 from transceiver.recording.ends import ListeningStation, OnChannel, counting_endpoint, replayed_reports
 from transceiver.recording.journal import End, Header, Step
-from transceiver.recording.reader import RecordedRadio, Recording
+from transceiver.recording.reader import Recording
+from transceiver.recording.recorded_radio import RecordedRadio
 from transceiver.run.reporting import make_result
 
 Progress = Callable[[int], None]

@@ -1,6 +1,6 @@
 """Open what `afdm replay` was given, settle its settings, and run it."""
 
-import math
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from transceiver.errors import InputError, LinkError
-from transceiver.link.plan import Plan
+from transceiver.errors import InputError
+from transceiver.files import require_apart, require_writable, writing
 from transceiver.link.result import Result
 from transceiver.plugin_files import located
 from transceiver.radio.base import Role
@@ -18,7 +18,7 @@ from transceiver.recording.one_end import replay_end
 from transceiver.recording.reader import Recording, recordings_in
 from transceiver.recording.replay import Progress, replay_run
 from transceiver.run.resolve import checked_plan
-from transceiver.settings.keys import is_plugin
+from transceiver.settings.keys import find_key, is_plugin
 from transceiver.settings.load import changed, flatten, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import parse_quantity
@@ -30,8 +30,7 @@ _PRECODER_KEYS = ("link.precoder", "link.solver", "link.predict")
 class Replay:
     """Raises InputError if the files, or the settings that are asked for, cannot be used.
 
-    Attributes:
-        exported: how many frames' channels have been written to `export_to`.
+    A recording may come from anyone, so a plug-in that it names is never run unless `values` names it too.
     """
 
     def __init__(
@@ -44,7 +43,8 @@ class Replay:
         values: Mapping[str, Any],
         export_to: Path | None,
     ) -> None:
-        self._recordings = recordings_in(path) if path.is_dir() else [Recording(path, _rate(rate))]
+        self._recordings = recordings_in(path) if os.path.isdir(path) else [Recording(path, _rate(rate))]  # noqa: PTH112
+        self._inputs = [config, *(file for recording in self._recordings for file in recording.files)]
         if end and len(self._recordings) > 1:
             self._recordings = [self._recordings[end == "ue"]]
         first, header = self._recordings[0], self._recordings[0].header
@@ -54,42 +54,56 @@ class Replay:
             raise InputError(f"{first.path} holds its own settings. Leave out --config and --preset.")
         self._end: Role = header.end if header else end or "ue"
         settings = _with_receiver(header.settings, values) if header else load_settings(preset, config, values)
-        self._plan = checked_plan(
-            replace(settings, link=replace(settings.link, estimator=located(settings.link.estimator)))
-        )
+        link = settings.link
+        if not header or any(find_key(name).name == "link.estimator" for name in values):
+            link = replace(link, estimator=located(link.estimator))
+        elif is_plugin(link.estimator) and self._end == "bs":
+            raise InputError(
+                f"{first.path} was recorded with the plug-in {link.estimator!r}, and a replay runs no code that "
+                "a recording names. Give it with --estimator if you trust that file, or give --estimator sbl."
+            )
+        # Nothing is precoded here, so a plug-in's file is not needed.
+        precoder = "mmse" if is_plugin(link.precoder) else link.precoder
+        self._link, self._plan = link, checked_plan(replace(settings, link=replace(link, precoder=precoder)))
         self._check(first, export_to)
-        self._export_to, self.exported = export_to, 0
+        self._export_to, self._channels = export_to, ChannelExport(self._plan)
+        self._allow("--export-channel", export_to)
+
+    def allow_json(self, path: Path | None) -> None:
+        """Raise InputError unless `--json` can write there, and spares the recording and the exported channel."""
+        require_apart("--json", path, [self._export_to])
+        self._allow("--json", path)
 
     def run(self, progress: Progress) -> Result:
-        """Count it again, and write the channel if that was asked for."""
-        first, export = self._recordings[0], ChannelExport(self._plan)
-        on_channel = export.add if self._export_to else lambda _: None
-        plan = self._plan
-        if is_plugin(plan.settings.link.precoder):
-            # Nothing is precoded here, so its file need not be on this host.
-            plan = Plan(replace(plan.settings, link=replace(plan.settings.link, precoder="mmse")))
+        """Count it again."""
+        first, *others = self._recordings
+        on_channel = self._channels.add if self._export_to else lambda _: None
         if self._end == "bs" and first.journal:
-            ue = self._recordings[1] if len(self._recordings) > 1 else None
-            result = replay_run(plan, first, ue, on_channel, progress)
+            result = replay_run(self._plan, first, others[0] if others else None, on_channel, progress)
         else:
-            result = replay_end(plan, first, self._end, on_channel, progress)
-        if self._export_to and len(export):
-            try:
-                export.write(self._export_to, first.header.radios["bs"].source if first.header else "unknown")
-            except OSError as error:
-                raise LinkError(
-                    "output", f"cannot write {self._export_to}: {error.strerror}. Choose another."
-                ) from None
-            self.exported = len(export)
-        return replace(result, settings=replace(result.settings, link=self._plan.settings.link))
+            result = replay_end(self._plan, first, self._end, on_channel, progress)
+        return replace(result, settings=replace(result.settings, link=self._link))
+
+    def export(self) -> int:
+        """After `run`, write the channels if that was asked for, and return how many. Raises LinkError."""
+        if self._export_to and len(self._channels):
+            header = self._recordings[0].header
+            with writing(self._export_to):
+                self._channels.write(self._export_to, header.radios["bs"].source if header else "unknown")
+        return len(self._channels)
+
+    def _allow(self, flag: str, output: Path | None) -> None:
+        if output:
+            require_apart(flag, output, self._inputs)
+            require_writable(output)
 
     def _check(self, first: Recording, export_to: Path | None) -> None:
         wanted = self._plan.tuning().sample_rate
         if not isinstance(first.rate, int | float):
             raise InputError(f"{first.path} does not give its sample rate. Give it with --rate.")
-        if not math.isclose(first.rate, wanted, rel_tol=1e-4):
+        if not 0.9999 * wanted <= first.rate <= 1.0001 * wanted:
             raise InputError(
-                f"{first.path} has {first.rate:.10g} samples a second, and these settings need {wanted:.10g}. "
+                f"{first.path} has {first.rate} samples a second, and these settings need {wanted:.10g}. "
                 "Give the run's --subcarriers, waveform.spacing and radio.oversampling, or resample the file."
             )
         if export_to and self._end == "ue":

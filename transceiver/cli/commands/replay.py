@@ -23,17 +23,18 @@ def replay(
     options: Options | None = None,
 ) -> int:
     """Run a recording through the receivers again, with its own settings or with another --estimator."""
-    from transceiver.files import require_writable
     from transceiver.run.replay import Replay
 
     options = options or Options()
-    for output in filter(None, (options.json, export_channel)):
-        require_writable(output)
     run = Replay(path, end, rate, options.preset, options.config, options.values(), export_channel)
+    run.allow_json(options.json)
     with Progress("Replaying.") as progress:
         result = run.run(lambda frames: progress.say(f"Frame {frames}."))
-    if run.exported:
-        note(f"wrote the channel of {run.exported} frames. Play it back with --channel {export_channel}.")
-    elif export_channel:
-        note(f"warning: no uplink was received, so {export_channel} was not written.")
-    return finish(result, options.json)
+    try:
+        if exported := run.export():
+            note(f"wrote the channel of {exported} frames. Play it back with --channel {export_channel}.")
+        elif export_channel:
+            note(f"warning: no uplink was received, so {export_channel} was not written.")
+    finally:
+        status = finish(result, options.json)
+    return status

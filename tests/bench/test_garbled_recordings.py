@@ -1,0 +1,170 @@
+"""Recordings that are torn, garbled, or from a stranger."""
+
+import contextlib
+import io
+import json
+import shutil
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import settings as link_settings
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from transceiver.cli.main import run
+from transceiver.errors import InputError
+from transceiver.experiments.inline_link import InlineLink
+from transceiver.link.messages import Burst, Report
+from transceiver.link.record import Record
+from transceiver.recording import one_end
+from transceiver.recording.reader import Recording
+from transceiver.run.extras import Extras
+from transceiver.run.instruments import Instruments
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+ODD = st.sampled_from(
+    [None, True, -1, 0, 1, 7, 2**40, 2**63, -(10**30), 10**400, 0.5, 1e308, "", "..", "x", "\0", [], [3], {}]
+)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    """Both ends of a short run."""
+    folder = tmp_path_factory.mktemp("original")
+    extras = Extras(record=str(folder))
+    link = InlineLink(link_settings(run__frames=4), extras=extras)
+    watching = Instruments(extras, "ue", link.plan, link.radios["ue"])
+    start, link.ue = link.ue._start, type(link.ue)(link.plan, watching.radio)
+    link.ue.begin(start)
+    watching.begin(start, {"ue": link.radios["ue"].info}, False)
+    step = link.ue.step
+
+    def watched():
+        watching.after_ue(report := step(), None, True)
+        return report
+
+    link.ue.step = watched
+    with contextlib.closing(link.instruments), contextlib.closing(watching):
+        link.run()
+        link.instruments.end_bs(None)
+    return folder
+
+
+def copy_of(original, folder):
+    for path in original.iterdir():
+        if path.suffix == ".sigmf-data":
+            (folder / path.name).hardlink_to(path)
+        else:
+            shutil.copy(path, folder)
+    return folder
+
+
+def replay(*words):
+    said = io.StringIO()
+    with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+        return run(["replay", *map(str, words)]), said.getvalue()
+
+
+def places(tree, path=()):
+    """The keys that lead to each value."""
+    for key, value in tree.items() if isinstance(tree, dict) else enumerate(tree) if isinstance(tree, list) else ():
+        yield (*path, key)
+        yield from places(value, (*path, key))
+
+
+def put(tree, place, value):
+    reduce(getitem, place[:-1], tree)[place[-1]] = value
+
+
+def test_a_replay_runs_no_plug_in_that_only_the_recording_names(original, tmp_path):
+    folder, witness = copy_of(original, tmp_path), tmp_path / "ran"
+    (tmp_path / "theirs.py").write_text(
+        f"open({str(witness)!r}, 'w').close()\n" + (EXAMPLES / "my_estimator.py").read_text()
+    )
+    name = f"{tmp_path / 'theirs.py'}:MyEstimator"
+    for path in folder.glob("*.sigmf-meta"):
+        meta = json.loads(path.read_text())
+        meta["global"]["afdm:run"]["settings"]["link"] |= {"estimator": name, "precoder": name}
+        path.write_text(json.dumps(meta))
+    for words in ([folder], [folder / "bs.sigmf-meta"], [folder, "--set", "link.history=false"]):
+        status, said = replay(*words)
+        assert (status, "runs no code" in said) == (2, True), said
+    for words in ([folder, "--estimator", "sbl"], [folder, "--end", "ue"]):
+        assert replay(*words)[0] == 0
+    assert not witness.exists()
+    assert replay(folder, "--estimator", name)[0] == 0
+    assert witness.exists()
+
+
+@pytest.mark.parametrize("tail", [b"", bytes(5000), bytes(50) + b'"frame":99}\n'], ids=["torn", "zeros", "hole"])
+def test_a_recording_replays_after_a_power_cut(original, tmp_path, tail):
+    for path in copy_of(original, tmp_path).iterdir():
+        if path.suffix != ".sigmf-data":
+            path.write_bytes(path.read_bytes()[:-20] + tail)
+    assert replay(tmp_path, "--json", tmp_path / "again.json")[0] == 0
+    result = json.loads((tmp_path / "again.json").read_text())
+    assert "cut short" in result["notes"][0]
+    assert result["frames"]["delivered"] == result["frames"]["planned"] > 0
+
+
+def test_the_annotations_of_a_long_night_are_not_read(original, tmp_path):
+    with (meta := copy_of(original, tmp_path) / "bs.sigmf-meta").open("r+b") as file:
+        file.truncate(2**28)
+    assert Recording(meta).header.end == "bs"
+
+
+def test_a_long_outage_is_counted_in_bounded_memory(monkeypatch):
+    monkeypatch.setattr(one_end, "_MOST_WAITING", 3)
+    numbers, heard = [0, 1, 2, 5, 5, 6, 7, 8, 9, 10, 11], (1, 10)
+    frames = ((Record(n, found=True), Report(n, downlink=Burst(0, 0, 0.0) if n in heard else None)) for n in numbers)
+    counted = [record for record, _ in one_end._first_to_last_received(frames)]
+    assert [record.frame for record in counted] == list(range(1, 11))
+    assert [record.frame for record in counted if record.found] == [1, 2, 5, 10]
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_any_metadata_is_read_or_refused(tmp_path_factory, data):
+    folder = tmp_path_factory.mktemp("foreign")
+    np.ones(100, np.complex64).tofile(folder / "a.sigmf-data")
+    about = {"core:datatype": data.draw(st.sampled_from(["cf32_le", "ci16_le"])), "core:sample_rate": 3.84e6}
+    about |= {"core:dataset": "a.sigmf-data", "core:version": "1.2.0", "core:metadata_only": False}
+    about |= {"core:trailing_bytes": 8, "core:offset": 0, "core:num_channels": 1, "afdm:run": None}
+    meta = {"global": about, "captures": [{"core:sample_start": 0, "core:header_bytes": 8}], "annotations": []}
+    put(meta, data.draw(st.sampled_from(list(places(meta)))), data.draw(ODD))
+    (folder / "a.sigmf-meta").write_text(json.dumps(meta))
+    with contextlib.suppress(InputError):
+        recording = Recording(folder / "a.sigmf-meta")
+        assert 0 < recording.count <= 200
+        assert recording.samples(-5, 300).shape == (300,)
+
+
+@given(
+    st.sampled_from(["bs.sigmf-meta", "bs.frames.jsonl"]),
+    st.integers(0, 3000),
+    st.binary(max_size=4),
+    st.integers(0, 9),
+)
+def test_any_bytes_are_read_or_refused(original, tmp_path_factory, name, at, new, gone):
+    folder = copy_of(original, tmp_path_factory.mktemp("bytes"))
+    text = (folder / name).read_bytes()
+    (folder / name).write_bytes(text[:at] + new + text[at + gone :])
+    with contextlib.suppress(InputError):
+        recording = Recording(folder / "bs.sigmf-meta")
+        assert not recording.journal or len(list(recording.entries())) <= text.count(b"\n") + 100
+
+
+@settings(max_examples=25)
+@given(st.data())
+def test_any_value_in_our_files_is_replayed_or_refused(original, tmp_path_factory, data):
+    folder = copy_of(original, tmp_path_factory.mktemp("ours"))
+    path = folder / data.draw(st.sampled_from(["bs.sigmf-meta", "bs.frames.jsonl", "ue.sigmf-meta", "ue.frames.jsonl"]))
+    texts = path.read_text().splitlines() if path.suffix == ".jsonl" else [path.read_text()]
+    trees = [json.loads(text) for text in texts]
+    trees[0].pop("annotations", None)
+    put(trees, data.draw(st.sampled_from(list(places(trees)))), data.draw(ODD))
+    path.write_text("".join(f"{json.dumps(tree)}\n" for tree in trees))
+    assert replay(folder, *data.draw(st.sampled_from([(), ("--end", path.name[:2])])))[0] in (0, 1, 2)

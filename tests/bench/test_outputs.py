@@ -1,0 +1,277 @@
+"""Every output against a full disk, a read-only folder, a kill and a power cut."""
+
+import ctypes
+import json
+import os
+import stat
+import subprocess
+import sys
+import threading
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sigmf
+from helpers import settings
+
+from transceiver import draft
+from transceiver.cli.main import run
+from transceiver.errors import InputError, LinkError
+from transceiver.experiments.bench import report
+from transceiver.experiments.inline_link import InlineLink
+from transceiver.files import require_writable, write_bytes
+from transceiver.recording.journal import Step
+from transceiver.recording.reader import Recording
+from transceiver.recording.recorder import Recorder
+from transceiver.run.extras import Extras
+from transceiver.traffic.packets import Kind, Packet
+from transceiver.traffic.transfer import FileReceiver
+
+if sys.platform != "linux":
+    pytest.skip("needs Linux's limits", allow_module_level=True)
+
+import resource
+
+SWEEP = "sweep --frames 2 --workers 1"
+# Each command line in turn, in one process, with a limit on the size of its files.
+DRIVER = """
+import contextlib, io, json, resource, sys
+from transceiver.cli.main import run
+for limit, line in json.loads(sys.argv[1]):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+    with contextlib.redirect_stderr(io.StringIO()) as errors:
+        status = run(line.split())
+    print(json.dumps([status, errors.getvalue()]))
+"""
+
+
+@contextmanager
+def room_for(size):
+    """No file of this process can grow past `size`."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def obey_file_modes():
+    """Root ignores them, unless it gives up CAP_DAC_OVERRIDE."""
+    ctypes.CDLL(None).prctl(24, 1, 0, 0, 0)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture(params=["unnamed", "named", "copied"])
+def any_system(request, monkeypatch):
+    """Linux's way of drafting a file, that of other systems, and that of a Linux without /proc."""
+    if request.param == "named":
+        monkeypatch.setattr(draft, "_open_unnamed", lambda *_: None)
+    if request.param == "copied":
+        monkeypatch.setattr(draft, "_OPEN_FILES", Path("nowhere"))
+
+
+@pytest.fixture
+def disk_order(monkeypatch):
+    """What has been made safe from a power cut, by inode and size, and each renaming."""
+    events, fsync, replace = [], os.fsync, os.replace
+
+    def synced(descriptor):
+        fsync(descriptor)
+        events.append((os.fstat(descriptor).st_ino, os.fstat(descriptor).st_size))
+
+    monkeypatch.setattr(os, "fsync", synced)
+    monkeypatch.setattr(os, "replace", lambda *names: (replace(*names), events.append("renamed")))
+    return events
+
+
+def as_now(path):
+    return path.stat().st_ino, path.stat().st_size
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("recorded")
+    link = InlineLink(settings(run__frames=6), extras=Extras(record=str(folder)))
+    with closing(link.instruments):
+        link.run()
+    assert run(["replay", str(folder), "--export-channel", str(folder / "channel")]) == 0
+    return folder, link.plan
+
+
+def test_every_command_refuses_a_full_disk_and_a_read_only_folder_before_it_runs(tmp_path, recorded):
+    lines = [
+        f"{SWEEP} --out {{}}",
+        f"{SWEEP} --out {{}}/new",
+        f"{SWEEP} --out free --json {{}}/old",
+        "reproduce --draws 2 --out {}",
+        "plot free --out {}/old.png",
+        "bench --json {}/old",
+        "calibrate --out {}/old",
+        "keys --out {}/new.json",
+        "doctor --json {}/old",
+        f"replay {recorded[0]} --json {{}}/old",
+        f"replay {recorded[0]} --export-channel {{}}/old",
+        "loopback --send full/old --receive {}/old",
+    ]
+    for name, mode in (("locked", 0o555), ("full", 0o755)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "old").write_text("good")
+        (tmp_path / name).chmod(mode)
+    (protected := tmp_path / "protected").write_text("good")
+    protected.chmod(0o444)
+    cases = [(10**9, line.format("locked")) for line in (*lines, "loopback --record {}")]
+    cases += [(10**9, "doctor --json protected"), *((50, line.format("full")) for line in lines)]
+    driver = [sys.executable, "-c", DRIVER, json.dumps(cases)]
+    done = subprocess.run(driver, cwd=tmp_path, capture_output=True, text=True, preexec_fn=obey_file_modes, timeout=300)
+    assert done.returncode == 0, done.stderr
+    for (limit, line), said in zip(cases, done.stdout.splitlines(), strict=True):
+        status, errors = json.loads(said)
+        cause = "File too large. Raise" if limit == 50 else "Permission denied. "
+        assert (status, cause in errors, errors.count("\n")) == (2, True, 1), (line, errors)
+    assert {path.read_text() for path in tmp_path.rglob("*") if path.is_file()} == {"good"}
+
+
+@pytest.mark.usefixtures("any_system")
+def test_a_file_is_replaced_whole_or_not_at_all(tmp_path, disk_order):
+    (path := tmp_path / ("x" * 255)).write_bytes(b"old")
+    path.chmod(0o640)
+    with room_for(1000), pytest.raises(OSError, match="too large"):
+        write_bytes(path, bytes(1001))
+    assert contents(tmp_path) == {path.name: b"old"}
+    write_bytes(path, b"newer")
+    assert contents(tmp_path) == {path.name: b"newer"}
+    assert stat.S_IMODE(path.stat().st_mode) == 0o640
+    assert disk_order[-3:] == [as_now(path), "renamed", as_now(tmp_path)]
+
+
+@pytest.mark.usefixtures("any_system")
+def test_a_secret_is_for_its_owner_alone(tmp_path):
+    write_bytes(tmp_path / "keys", b"secret", secret=True)
+    assert stat.S_IMODE((tmp_path / "keys").stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_kill_in_the_middle_of_a_write_leaves_the_old_file_and_no_scratch(tmp_path, named):
+    (tmp_path / "file").write_bytes(b"old")
+    script = f"""
+import os, pathlib
+from transceiver import draft
+if {named}:
+    draft._open_unnamed = lambda *_: None
+(half := draft.Draft(pathlib.Path("file"))).write(bytes(100_000))
+os.kill(os.getpid(), 9)
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
+    assert len(contents(tmp_path)) == 1 + named
+    require_writable(tmp_path / "file")
+    assert contents(tmp_path) == {"file": b"old"}
+
+
+def test_a_log_behind_standard_output_is_added_to(tmp_path):
+    (log := tmp_path / "log").write_text("before\n")
+    script = "import pathlib, transceiver.files as f; print(1); f.write_json(pathlib.Path('/dev/stdout'), 2); print(3)"
+    with log.open("a") as output:
+        subprocess.run([sys.executable, "-c", script], stdout=output, check=True)
+    assert log.read_text() == "before\n1\n2\n3\n"
+
+
+def test_a_name_that_cannot_exist_is_refused(tmp_path):
+    (tmp_path / "loop").symlink_to("loop")
+    for name in ("x" * 300, "loop/result.json", "none/result.json"):
+        with pytest.raises(InputError, match="cannot write"):
+            require_writable(tmp_path / name)
+
+
+def test_no_output_may_replace_what_its_command_needs(tmp_path, monkeypatch, capsys, recorded):
+    monkeypatch.chdir(tmp_path)
+    folder = recorded[0]
+    for line in (
+        f"replay {folder} --export-channel {folder}/bs.frames.jsonl",
+        f"replay {folder} --json {folder}/bs.sigmf-data",
+        f"replay {folder} --json a --export-channel a",
+        f"{SWEEP} --out out --json out/../out/state.json",
+    ):
+        assert run(line.split()) == 2
+        assert "would overwrite" in capsys.readouterr().err
+
+
+def test_an_export_that_fills_the_disk_costs_neither_the_counts_nor_the_old_file(tmp_path, capsys, recorded):
+    assert (recorded[0] / "channel").stat().st_size > 1000
+    (old := tmp_path / "old").write_text("good")
+    with pytest.MonkeyPatch.context() as patch, room_for(1000):
+        patch.setattr("transceiver.run.replay.require_writable", lambda path: None)
+        status = run(["replay", str(recorded[0]), "--export-channel", str(old)])
+    said = capsys.readouterr()
+    assert (status, "too large" in said.err, "planned" in said.out) == (1, True, True)
+    assert contents(tmp_path) == {"old": b"good"}
+
+
+@pytest.mark.usefixtures("any_system")
+def test_a_received_file_that_fills_the_disk_is_not_acknowledged_or_kept(tmp_path):
+    (tmp_path / "b").write_bytes(b"old")
+    with room_for(1000), closing(FileReceiver(tmp_path / "b", 16)) as receiver:
+        with pytest.raises(LinkError, match=r"too large.*send it again"):
+            [receiver.take(last := Packet(Kind.FILE, number, bytes(200))) for number in range(10_000)]
+        assert receiver.ack().sequence == last.sequence
+    assert contents(tmp_path) == {"b": b"old"}
+
+
+def test_a_full_temporary_folder_costs_the_bench_one_figure(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "none"))
+    assert report._watching(settings(), 8, None) is None
+
+
+def record(folder, recorded, frames, samples=100):
+    header = Recording(recorded[0] / "bs.sigmf-meta").header
+    with closing(Recorder(folder)) as recorder:
+        recorder.begin(header, recorded[1])
+        for frame in range(frames):
+            recorder.add(Step(frame), [("uplink", header.first + frame * samples, np.ones(samples, np.complex64))])
+
+
+def test_a_recording_that_cannot_begin_leaves_nothing_and_spares_an_older_one(tmp_path, recorded):
+    for size in (0, 500):
+        with room_for(size), pytest.raises(LinkError, match=r"cannot record in .*too large"):
+            record(tmp_path, recorded, 1)
+        assert contents(tmp_path) == {}
+    record(tmp_path, recorded, 1)
+    before = contents(tmp_path)
+    with pytest.raises(LinkError, match="already holds a recording"):
+        record(tmp_path, recorded, 2)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("samples", [1, 1000], ids=["in the annotations", "in the samples"])
+def test_a_recording_that_fills_the_disk_stays_valid(tmp_path, recorded, samples):
+    with room_for(20_003), pytest.raises(LinkError, match=r"too large.*can be replayed"):
+        record(tmp_path, recorded, 500, samples)
+    with np.testing.assert_no_warnings():
+        sigmf.fromfile(tmp_path / "bs.sigmf-meta", skip_checksum=True).validate()
+
+
+def test_a_recorder_that_breaks_says_so(tmp_path, recorded):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Recorder, "_store", lambda *_: bytes(2**62))
+        with pytest.raises(LinkError, match="MemoryError"):
+            record(tmp_path, recorded, 1)
+
+
+def test_samples_reach_the_disk_before_anything_describes_them(tmp_path, recorded, monkeypatch):
+    synced, fsync = [], os.fsync
+
+    def note(descriptor):
+        assert threading.current_thread() is not threading.main_thread()
+        sizes = {path.suffix: path.stat().st_size for path in tmp_path.iterdir()}
+        synced.append((Path(f"/proc/self/fd/{descriptor}").readlink().suffix, sizes[".sigmf-data"], sizes[".jsonl"]))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
+    record(tmp_path, recorded, 1)
+    journal = (tmp_path / "bs.frames.jsonl").stat().st_size
+    assert (".sigmf-data", 800, 0) in synced
+    assert synced[-2:] == [(".sigmf-meta", 800, journal), (".jsonl", 800, journal)]
