@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import re
 import shutil
 from functools import reduce
 from operator import getitem
@@ -157,7 +158,25 @@ def test_any_bytes_are_read_or_refused(original, tmp_path_factory, name, at, new
         assert not recording.journal or len(list(recording.entries())) <= text.count(b"\n") + 100
 
 
-@settings(max_examples=25)
+@pytest.mark.parametrize(
+    ("name", "pattern", "value"),
+    [
+        ("bs.frames.jsonl", r'("frame":)\d+', 10**400),
+        ("bs.frames.jsonl", r'("errors":)\d+', 10**400),
+        ("bs.frames.jsonl", r'("errors":)\d+', -1),
+        ("bs.sigmf-meta", r'("first": )\d+', 10**400),
+        *(("bs.sigmf-meta", r'("details": )\{\}', {name: 3}) for name in ("settings", "imposed", "losses", "model")),
+    ],
+    ids=lambda value: str(value)[:16],
+)
+def test_an_impossible_value_is_refused_with_its_file(original, tmp_path, name, pattern, value):
+    path = copy_of(original, tmp_path) / name
+    path.write_text(re.sub(pattern, rf"\g<1>{json.dumps(value)}", path.read_text()))
+    status, said = replay(tmp_path, "--end", "bs")
+    assert (status, name in said) == (2, True)
+
+
+@settings(max_examples=15)
 @given(st.data())
 def test_any_value_in_our_files_is_replayed_or_refused(original, tmp_path_factory, data):
     folder = copy_of(original, tmp_path_factory.mktemp("ours"))

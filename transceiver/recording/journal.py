@@ -1,18 +1,38 @@
 """What a recording holds beside its samples. docs/bench.md describes the files."""
 
 from pathlib import Path
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import UNSET, Meta, Struct, UnsetType, ValidationError, convert
+from msgspec.json import Decoder
 
 from transceiver.link.messages import Report, Start
 from transceiver.link.result import Diagnosis
 from transceiver.radio.base import Event, RadioInfo, Role
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import ChannelSettings, FrontendSettings, Settings
 
 FORMAT = 1
 HEADER_KEY = "afdm:run"
 CLOSING = b"\n]}\n"
 """The metadata ends in this, after its last annotation."""
+_Count = Annotated[int, Meta(ge=-(2**62), le=2**62)]
+
+
+class _Emulator(Struct):
+    channel: ChannelSettings
+    frontend: FrontendSettings
+
+
+class _Imposed(Struct):
+    cable_snr_db: float | None = None
+
+
+class _Details(Struct):
+    """Those of a radio's details that a result is made from."""
+
+    settings: _Emulator | UnsetType = UNSET
+    imposed: _Imposed | UnsetType = UNSET
+    losses: dict[str, int] = {}
 
 
 class Header(Struct, frozen=True, kw_only=True):
@@ -23,9 +43,18 @@ class Header(Struct, frozen=True, kw_only=True):
     settings: Settings
     radios: dict[str, RadioInfo]
     start: Start
-    first: int
+    first: _Count
     packets: bool = False
     calibrated: bool = False
+
+    def check(self) -> None:
+        """Raise ValidationError if a replay could not use what it says of the radios."""
+        if not {self.end, "ue"} <= set(self.radios):
+            raise ValidationError(f"a radio is missing from {HEADER_KEY}")
+        for radio in self.radios.values():
+            convert(radio.details, _Details)
+            if "model" in radio.details:
+                convert(radio.details.get("virtual"), bool)
 
 
 class Step(Struct, frozen=True, tag=True, omit_defaults=True):
@@ -40,8 +69,8 @@ class Step(Struct, frozen=True, tag=True, omit_defaults=True):
         last: the BS planned no frame after this one.
     """
 
-    frame: int
-    clock: list[int] = []
+    frame: _Count
+    clock: list[_Count] = []
     events: list[Event] = []
     counted: bool = False
     reports: list[Report] = []
@@ -56,6 +85,18 @@ class End(Struct, frozen=True, tag=True):
 
     reports: list[Report]
     diagnosis: Diagnosis | None
+
+
+_decode = Decoder(Step | End).decode
+
+
+def decode_line(line: bytes) -> Step | End:
+    """A line of the journal. Raises DecodeError or UnicodeError if it is not one."""
+    entry: Step | End = _decode(line)
+    for burst in filter(None, (report.downlink for report in entry.reports)):
+        if not all(0 <= count < 2**32 for count in (burst.errors, burst.clean_bits, burst.packets, burst.corrected)):
+            raise ValidationError("a count of the downlink is impossible")
+    return entry
 
 
 def files_of(folder: Path, end: str) -> tuple[Path, Path, Path]:

@@ -14,13 +14,12 @@ from sigmf.error import SigMFError
 
 from transceiver.dsp.arrays import Array
 from transceiver.errors import InputError
-from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, files_of
+from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, decode_line, files_of
 from transceiver.settings.load import revalidated
 
 _HEAD_BYTES, _MOST_METADATA_BYTES, _MOST_LINE_BYTES = 200_000, 200_000_000, 10_000_000
 _ANNOTATIONS = b'\n    "annotations": ['
 _GARBLED = (msgspec.DecodeError, UnicodeError, RecursionError)
-_decode_line = msgspec.json.Decoder(Step | End).decode
 
 
 class _Metadata(msgspec.Struct):
@@ -74,7 +73,7 @@ class Recording:
                 if not line.endswith(b"\n") or b"\0" in line:
                     return
                 try:
-                    yield _decode_line(line)
+                    yield decode_line(line)
                 except _GARBLED as error:
                     raise InputError(f"{self.journal}, line {number}: {error}. Cut the file before it.") from None
 
@@ -88,8 +87,7 @@ class Recording:
                 )
             if ours is not None:
                 header = msgspec.convert(ours, Header)
-                if not {header.end, "ue"} <= set(header.radios):
-                    raise msgspec.ValidationError(f"a radio is missing from {HEADER_KEY}")
+                header.check()
                 self.header = replace(header, settings=revalidated(header.settings))
         except _GARBLED as error:
             raise InputError(f"{path} is not SigMF metadata that can be used: {error}. Check the file.") from None
