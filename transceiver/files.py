@@ -14,7 +14,7 @@ import msgspec
 from transceiver.draft import Draft, clear_leftovers
 from transceiver.errors import InputError, LinkError
 
-_MAX_TEXT_BYTES = 1_000_000
+MAX_TEXT_BYTES = 1_000_000
 _RESULT_BYTES = 16_000
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
 _FIXES = {
@@ -27,7 +27,7 @@ _FIXES = {
 }
 
 
-def read_text(path: Path, limit: int = _MAX_TEXT_BYTES) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The text of a small file in UTF-8, UTF-16 or Windows-1252, with any BOM and line ending."""
     try:
         with path.open("rb") as file:

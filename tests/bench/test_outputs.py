@@ -7,7 +7,7 @@ import stat
 import subprocess
 import sys
 import threading
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +18,17 @@ from helpers import settings
 from transceiver import draft
 from transceiver.cli.main import run
 from transceiver.errors import InputError, LinkError
+from transceiver.experiments import folder as campaign_folder
 from transceiver.experiments.bench import report
+from transceiver.experiments.campaign import plan_campaign
 from transceiver.experiments.inline_link import InlineLink
+from transceiver.experiments.tally import Trial
 from transceiver.files import require_writable, write_bytes
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
 from transceiver.run.extras import Extras
+from transceiver.settings.schema import Settings
 from transceiver.traffic.packets import Kind, Packet
 from transceiver.traffic.transfer import FileReceiver
 
@@ -198,6 +202,39 @@ def test_no_output_may_replace_what_its_command_needs(tmp_path, monkeypatch, cap
     ):
         assert run(line.split()) == 2
         assert "would overwrite" in capsys.readouterr().err
+
+
+def test_a_sweep_that_fills_the_disk_goes_on_to_the_same_counts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("transceiver.experiments.plots.plot_campaigns", lambda *_: None)
+    line = "sweep --frames 120 --snr 5 --precision 0 --workers 1 --set experiment.frame=paper --out"
+    with ExitStack() as stack, pytest.MonkeyPatch.context() as patch:
+
+        def write(path, data):
+            write_bytes(path, data)
+            stack.enter_context(room_for(100))
+
+        patch.setattr(campaign_folder, "write_bytes", write)
+        assert run(f"{line} cut".split()) == 1
+    assert "the same command goes on" in capsys.readouterr().err
+    assert contents(tmp_path).keys() == {"campaign.json", "state.json"}
+    assert json.loads(Path("cut/state.json").read_text())["tallies"]["0"]["frames"] == 100
+    assert [run(f"{line} {out}".split()) for out in ("cut", "whole")] == [0, 0]
+    assert Path("cut/results.csv").read_bytes() == Path("whole/results.csv").read_bytes()
+
+
+def test_a_running_campaign_waits_neither_for_the_disk_nor_for_a_table_that_is_held_open(tmp_path, monkeypatch):
+    folder = campaign_folder.Folder(tmp_path, plan_campaign(Settings(), {}, "block", 0.0), ["table"])
+    (tmp_path / "table").mkdir()
+    free = threading.Event()
+    monkeypatch.setattr(os, "fsync", lambda _: free.wait(60))
+    for _ in range(3):
+        folder.state.tallies[0].add(Trial(1))
+        folder.begin_save({"table": b""})
+    assert not (tmp_path / "state.json").exists()
+    free.set()
+    folder.save({"table": b""})
+    assert json.loads((tmp_path / "state.json").read_text())["tallies"]["0"]["frames"] == 3
 
 
 def test_an_export_that_fills_the_disk_costs_neither_the_counts_nor_the_old_file(tmp_path, capsys, recorded):

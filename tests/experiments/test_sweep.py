@@ -207,6 +207,15 @@ def test_plot_overlays_campaigns(command, single_worker):
     assert [command(f"plot {words}").status for words in ("", "nowhere", "other.csv", "ofdm --out a.doc")] == [2] * 4
 
 
+@pytest.mark.parametrize(
+    "cells", ["inf,9,1,.1,0,.2", "5,9,1,.1,0,NaN", "5,9,1,inf,0,.2", "5,9,1,-1,0,.2", "5,9,0,0,0,0"]
+)
+def test_an_edited_table_is_plotted_or_refused(command, cells):
+    Path("a.csv").write_text(f"snr_db,bits,errors,ber,ber_low,ber_high,frames,frames_lost\n{cells},4,0\n")
+    said = command("plot a.csv --out a.svg")
+    assert said.status == 0 if cells.startswith("inf") else "a.csv, line 2" in said.stderr
+
+
 def test_reproduce_writes_every_figure_and_verdict(command):
     assert command("reproduce --out out --draws 6 --workers 1 --json claims.json").status == 0
     for number in range(1, 9):

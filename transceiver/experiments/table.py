@@ -88,9 +88,9 @@ def read_results(place: Path) -> list[Row]:
     for number, row in enumerate(rows, 2):
         if wrong := [name for name in (*_NUMBERS, "snr_measured_db") if isinstance(row.get(name), str)]:
             raise InputError(f"{path}, line {number}: {wrong[0]} is {row[wrong[0]]!r}, which is not a number.")
-        rates = ("ber_high", *(("ber", "ber_low") if row["errors"] else ()))
-        if wrong := [name for name in rates if not 0 <= float(row[name]) <= 1]:
-            raise InputError(f"{path}, line {number}: {wrong[0]} is {row[wrong[0]]}, and must be from 0 to 1.")
+        drawn = ("ber", "ber_low", "ber_high") if row["errors"] else ("ber_high",)
+        if not (all(0 <= float(row[name]) <= 1 for name in drawn) and row["ber_high"]):
+            raise InputError(f"{path}, line {number}: the BER or its interval is impossible. {advice}")
     return rows
 
 
