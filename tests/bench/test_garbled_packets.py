@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from transceiver.errors import LinkError
@@ -55,7 +55,6 @@ def test_a_length_beyond_the_packet_is_refused_despite_its_crc(length, taken):
     assert len(packing.unpack(0, bits).packets) == taken
 
 
-@settings(max_examples=100)
 @given(st.lists(st.sampled_from(GENUINE) | packets, max_size=30))
 @example([*GENUINE, Packet(Kind.FILE, 4, b"more")])
 @example([Packet(Kind.FILE, 4, b"more"), *GENUINE])

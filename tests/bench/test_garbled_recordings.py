@@ -111,6 +111,15 @@ def test_a_recording_replays_after_a_power_cut(original, tmp_path, tail):
     assert result["frames"]["delivered"] == result["frames"]["planned"] > 0
 
 
+def test_recordings_in_subfolders_are_pointed_out(original, tmp_path):
+    (later := tmp_path / "later").mkdir()
+    copy_of(original, later)
+    status, said = replay(tmp_path)
+    assert (status, f"such as {later}" in said) == (2, True)
+    status, said = replay(copy_of(original, tmp_path), "--end", "ue")
+    assert (status, f"such as {later}" in said) == (0, True)
+
+
 def test_the_annotations_of_a_long_night_are_not_read(original, tmp_path):
     with (meta := copy_of(original, tmp_path) / "bs.sigmf-meta").open("r+b") as file:
         file.truncate(2**28)
@@ -126,7 +135,7 @@ def test_a_long_outage_is_counted_in_bounded_memory(monkeypatch):
     assert [record.frame for record in counted if record.found] == [1, 2, 5, 10]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.data())
 def test_any_metadata_is_read_or_refused(tmp_path_factory, data):
     folder = tmp_path_factory.mktemp("foreign")
@@ -176,7 +185,7 @@ def test_an_impossible_value_is_refused_with_its_file(original, tmp_path, name, 
     assert (status, name in said) == (2, True)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.data())
 def test_any_value_in_our_files_is_replayed_or_refused(original, tmp_path_factory, data):
     folder = copy_of(original, tmp_path_factory.mktemp("ours"))

@@ -51,7 +51,7 @@ def paper_style() -> Any:
 def new_figure(method: str, panels: int = 1, share_y: bool = True) -> tuple[Figure, list[Axes]]:
     """Panels side by side, under a line that says where the numbers come from."""
     figure = Figure((3.5 * panels, 3.1), layout="constrained")
-    figure.suptitle(literal(textwrap.fill(method, 75 * panels)), fontsize=6.5, color="0.3")
+    figure.suptitle(_literal(textwrap.fill(method, 75 * panels)), fontsize=6.5, color="0.3")
     return figure, list(figure.subplots(1, panels, squeeze=False, sharey=share_y)[0])
 
 
@@ -61,7 +61,7 @@ def line_styles() -> Iterable[dict[str, Any]]:
         yield {"color": colour, "marker": marker, "linestyle": dash, "markerfacecolor": "none"}
 
 
-def literal(text: str) -> str:
+def _literal(text: str) -> str:
     """`text` in a form that matplotlib shows as it is."""
     return text.replace("$", r"\$")
 
@@ -78,7 +78,7 @@ def draw_ber(axes: Axes, curves: Mapping[str, list[Row]], x: str) -> None:
         seen = [(at, row) for at, row in placed if row["errors"]]
         places, rates = [at for at, _ in seen], [row["ber"] for _, row in seen]
         # A label that begins with an underscore would be left out of the legend.
-        axes.plot(places, rates, label=literal(label).replace("_", " _", label.startswith("_")), **style)
+        axes.plot(places, rates, label=_literal(label).replace("_", " _", label.startswith("_")), **style)
         below, above = ([abs(row[end] - row["ber"]) for _, row in seen] for end in ("ber_low", "ber_high"))
         if seen:
             axes.errorbar(places, rates, (below, above), fmt="none", color=style["color"], linewidth=0.5, capsize=1.5)

@@ -137,6 +137,11 @@ def _opened(data: Path, about: dict[str, Any], captures: list[dict[str, Any]]) -
     return file
 
 
+def recorded_subfolders(folder: Path) -> list[Path]:
+    """Those that hold a recording of ours, as a run's later sessions do."""
+    return sorted({path.parent for path in folder.glob("*/*.frames.jsonl")})
+
+
 def recordings_in(folder: Path) -> list[Recording]:
     """Both ends of a run, or whichever one recording is there."""
     with _reading(folder):
@@ -145,6 +150,8 @@ def recordings_in(folder: Path) -> list[Recording]:
     recordings = [Recording(path) for path in found]
     if len(recordings) == 1 or [r.journal and r.header and r.header.end for r in recordings] == ["bs", "ue"]:
         return recordings
+    if not found and (further := recorded_subfolders(folder)):
+        raise InputError(f"{folder} holds recordings only in its subfolders. Give one of those, such as {further[0]}.")
     raise InputError(
         f"{folder} holds {len(found) or 'no'} SigMF recordings, and not the two ends of a run. "
         "Give a folder that --record wrote, or one file."

@@ -23,11 +23,16 @@ def replay(
     options: Options | None = None,
 ) -> int:
     """Run a recording through the receivers again, with its own settings or with another --estimator."""
+    from transceiver.recording.reader import recorded_subfolders
     from transceiver.run.replay import Replay
 
     options = options or Options()
     run = Replay(path, end, rate, options.preset, options.config, options.values(), export_channel)
     run.allow_json(options.json)
+    if further := recorded_subfolders(path):
+        note(
+            f"warning: only the files in {path} itself are replayed. Subfolders hold {len(further)} more, such as {further[0]}."
+        )
     with Progress("Replaying.") as progress:
         result = run.run(lambda frames: progress.say(f"Frame {frames}."))
     try:
