@@ -298,17 +298,6 @@ def test_a_recorder_that_breaks_says_so(tmp_path, recorded):
             record(tmp_path, recorded, 1)
 
 
-def test_samples_reach_the_disk_before_anything_describes_them(tmp_path, recorded, monkeypatch):
-    synced, fsync = [], os.fsync
-
-    def note(descriptor):
-        assert threading.current_thread() is not threading.main_thread()
-        sizes = {path.suffix: path.stat().st_size for path in tmp_path.iterdir()}
-        synced.append((Path(f"/proc/self/fd/{descriptor}").readlink().suffix, sizes[".sigmf-data"], sizes[".jsonl"]))
-        fsync(descriptor)
-
-    monkeypatch.setattr(os, "fsync", note)
+def test_a_recording_is_forced_to_the_disk_samples_first(tmp_path, recorded, disk_order):
     record(tmp_path, recorded, 1)
-    journal = (tmp_path / "bs.frames.jsonl").stat().st_size
-    assert (".sigmf-data", 800, 0) in synced
-    assert synced[-2:] == [(".sigmf-meta", 800, journal), (".jsonl", 800, journal)]
+    assert disk_order[-3:] == [as_now(tmp_path / f"bs.{kind}") for kind in ("sigmf-data", "sigmf-meta", "frames.jsonl")]

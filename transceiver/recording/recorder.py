@@ -1,7 +1,7 @@
 """Writes one end's recording from a thread of its own, so that no frame waits for a disk.
 
-The samples reach the disk first, then their annotations, then the journal's line. So wherever the writing stops, even
-at a power cut, all that is described is there.
+The samples go first, then their annotations, then the journal's line. So wherever the writing stops, all that is
+described is there. Every two seconds they are forced to the disk in that order, against a power cut.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ from transceiver.radio.base import Gap
 from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, files_of
 
 _MOST_WAITING_BYTES = 256_000_000
-_WRITE_EVERY_S, _LONGEST_WAIT_S, _SYNC_TEXT_EVERY_S = 0.1, 0.5, 2.0
+_WRITE_EVERY_S, _LONGEST_WAIT_S, _SYNC_EVERY_S = 0.1, 0.5, 2.0
 _encode = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 _Stretch = tuple[str, int, Array]
 """One read of the radio: its label, its first count, and its samples."""
@@ -145,7 +145,7 @@ class Recorder:
             undo.pop_all()
 
     def _follow(self) -> None:
-        closed, sync_at = False, time.monotonic() + _SYNC_TEXT_EVERY_S
+        closed, sync_at = False, time.monotonic() + _SYNC_EVERY_S
         while not closed:
             self._wake.wait(_LONGEST_WAIT_S)
             self._wake.clear()
@@ -153,9 +153,10 @@ class Recorder:
             if frames := [self._queue.get() for _ in range(self._queue.qsize())]:
                 self._store(frames)
             if closed or time.monotonic() >= sync_at:
+                os.fsync(self._data.fileno())
                 self._meta.sync()
                 self._journal.sync()
-                sync_at = time.monotonic() + _SYNC_TEXT_EVERY_S
+                sync_at = time.monotonic() + _SYNC_EVERY_S
 
     def _store(self, frames: list[tuple[Step | End, list[_Stretch]]]) -> None:
         first, notes = self._header.first, []
@@ -167,7 +168,6 @@ class Recorder:
                 spans = [(start, len(samples), label) for label, start, samples in stretches]
                 spans += [(gap.start, gap.count, "gap") for gap in entry.events if isinstance(gap, Gap)]
                 notes += [self._annotation(start, count, label, entry.frame) for start, count, label in sorted(spans)]
-        os.fsync(self._data.fileno())
         self._meta.add(b"".join(notes))
         self._journal.add(b"".join(_encode(entry) + b"\n" for entry, _ in frames))
 

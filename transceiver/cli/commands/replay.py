@@ -30,9 +30,7 @@ def replay(
     run = Replay(path, end, rate, options.preset, options.config, options.values(), export_channel)
     run.allow_json(options.json)
     if further := recorded_subfolders(path):
-        note(
-            f"warning: only the files in {path} itself are replayed. Subfolders hold {len(further)} more, such as {further[0]}."
-        )
+        note(f"warning: subfolders of {path} hold more recordings, such as {further[0]}. Replay each by itself.")
     with Progress("Replaying.") as progress:
         result = run.run(lambda frames: progress.say(f"Frame {frames}."))
     try:
