@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import platformdirs
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -34,7 +35,8 @@ def kernel(function: F) -> F:
 def _fingerprint(function: Callable[..., Any]) -> str:
     """A hash of all source that a module's kernels are built from.
 
-    numba only notices changes to a kernel's own file, and would keep a stale copy of what it calls.
+    numba only notices changes to a kernel's own file, and would keep a stale copy of what it calls, and of the
+    constants that it imports.
     """
     if function.__module__ not in _fingerprints:
         digest = hashlib.sha256(numba.__version__.encode())
@@ -42,6 +44,8 @@ def _fingerprint(function: Callable[..., Any]) -> str:
             digest.update(Path(path).read_bytes())
         for value in function.__globals__.values():
             digest.update(_fingerprints.get(getattr(value, "__module__", ""), "").encode())
+            if isinstance(value, int | float | complex | np.generic | np.ndarray):
+                digest.update(np.asarray(value).tobytes())
         _fingerprints[function.__module__] = digest.hexdigest()[:16]
     return _fingerprints[function.__module__]
 
