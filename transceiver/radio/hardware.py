@@ -2,23 +2,22 @@
 
 import atexit
 import contextlib
-import math
 import sys
+
+import numpy as np
 
 from transceiver import stopping
 from transceiver.dsp.arrays import Array
 from transceiver.errors import InputError, LinkError
 from transceiver.radio.base import Event, RadioInfo, Tuning
 from transceiver.radio.driver import Direction, Driver, Tuned, driver_errors
+from transceiver.radio.gain_search import GainSearch
 from transceiver.radio.own_bursts import OwnBursts
-from transceiver.radio.safety import Permit
+from transceiver.radio.safety import Permit, limited
 from transceiver.radio.streams import UNPLUGGED, Streams
 
 # Synthesisers step by a few hertz, and SoapyPlutoSDR keeps only a gain's whole decibels.
 _RATE_PPM, _RATE_HZ, _FREQUENCY_HZ, _GAIN_DB = 1.0, 2.0, 100.0, 1.0
-# The search starts this far below the highest receive gain, where the noise is already well above the
-# converter's step. It then steps down until the peer's loudest stretch is near the target.
-_START_BELOW_DB, _TARGET_DBFS, _TOLERATED_DB, _CLIPPED_DBFS, _CLIPPED_STEP_DB = 12, -18, 3, -4, 20
 _SWITCH_INTERVAL_S = 5e-4
 
 
@@ -35,6 +34,7 @@ class HardwareRadio:
         self, driver: Driver, name: str, tuning: Tuning, permit: Permit | None, antenna: str | None, timeout_s: float
     ) -> None:
         self._driver, self._name, self._permit = driver, name, permit
+        self._level, self._limited = tuning.level, 0
         self._streams: Streams | None = None
         self._gains: dict[Direction, float] = {}
         self._tuned: dict[Direction, Tuned] = {}
@@ -62,7 +62,7 @@ class HardwareRadio:
             "virtual": bool(identity.virtual),
             **{str(direction): tuned._asdict() for direction, tuned in self._tuned.items()},
             "latency_s": self._running.latency_s,
-            "losses": dict(self._running.losses),
+            "losses": {**self._running.losses, **({"limited_bursts": self._limited} if self._limited else {})},
         }
         return RadioInfo(
             "emulated" if identity.virtual else "hardware",
@@ -78,12 +78,16 @@ class HardwareRadio:
         samples = self._running.read(start, count)
         if self._seeking and start + count > self._fresh_from:
             skipped = max(self._fresh_from - start, 0)
-            self._seek(self._own.powers_elsewhere(start + skipped, samples[skipped:]))
+            self._seek(self._own.powers_elsewhere(start + skipped, samples[skipped:]), start + count)
         return samples
 
     def write(self, start: int, samples: Array) -> None:
         if self._permit is None:
             raise InputError(f"{self._name} may not transmit. Give --transmit and --frequency.")
+        samples = np.ascontiguousarray(samples, np.complex64)
+        # The last guard, whatever wrote the burst.
+        if (safe := limited(samples, self._level)) is not None:
+            samples, self._limited = safe, self._limited + 1
         self._own.add(start, len(samples))
         self._running.write(start, samples)
 
@@ -135,9 +139,8 @@ class HardwareRadio:
         self._tune("rx", tuning, antenna or shared)
         if permit:
             self._tune("tx", tuning, shared)
-        self._lowest_rx, highest_rx = driver.gain_range("rx")
-        first_guess = max(math.floor(highest_rx - _START_BELOW_DB), self._lowest_rx)
-        self._set_gain("rx", first_guess if tuning.rx_gain is None else tuning.rx_gain)
+        self._search = GainSearch(*driver.gain_range("rx"), tuning.frame_samples)
+        self._set_gain("rx", self._search.first if tuning.rx_gain is None else tuning.rx_gain)
         self._streams = Streams(driver, self._name, self._tuned["rx"].sample_rate, tuning.frame_samples, timeout_s)
         self._streams.start(transmit=permit is not None)
         if permit:
@@ -179,12 +182,11 @@ class HardwareRadio:
         if direction == "tx" and self._permit and actual > gain:
             self._permit.check(self._driver.identity.family, actual, self._driver.gain_range("tx")[1])
 
-    def _seek(self, powers: Array) -> None:
-        level_db = 10 * math.log10(max(powers.max(initial=0), 1e-30))
-        step = _CLIPPED_STEP_DB if level_db > _CLIPPED_DBFS else round(level_db - _TARGET_DBFS)
-        if step > _TOLERATED_DB and self._gains["rx"] > self._lowest_rx:
+    def _seek(self, powers: Array, count: int) -> None:
+        gain = self._search.next_gain(self._gains["rx"], powers, count)
+        if abs(gain - self._gains["rx"]) > _GAIN_DB:
             with driver_errors(f"set the receive gain of {self._name}", UNPLUGGED):
-                self._set_gain("rx", max(self._gains["rx"] - step, self._lowest_rx))
+                self._set_gain("rx", gain)
             self._fresh_from = self.now() + self._running.stale
 
 

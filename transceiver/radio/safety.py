@@ -3,7 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.band import ROLL_OFF
+from transceiver.dsp.scale import FULL_SCALE, peak
 from transceiver.errors import InputError
 from transceiver.radio.base import Tuning
 from transceiver.radio.driver import Family
@@ -11,6 +15,8 @@ from transceiver.radio.driver import Family
 MOST_RECEIVED_DBM = -15.0
 # A full-scale tone at the highest gain. USRPs differ, so theirs is the figure of the stronger boards.
 _FULL_POWER_DBM: dict[Family, float] = {"pluto": 7.0, "usrp": 20.0, "other": 20.0}
+# Room for sums in single precision.
+_ROUNDING = 1.001
 # ITU Radio Regulations 5.138 and 5.150, in MHz. 433 MHz is for Region 1 only, and 915 MHz for Region 2.
 _ISM_MHZ = (
     (6.765, 6.795),
@@ -49,6 +55,21 @@ class Permit(NamedTuple):
                 f"{received:+.1f} dBm into the receiver, and the limit is {MOST_RECEIVED_DBM:g} dBm. Lower "
                 f"--tx-gain by {math.ceil(excess)} dB, or add as much attenuation."
             )
+
+
+def limited(samples: Array, level: float) -> Array | None:
+    """None if the complex64 burst is within full scale and its RMS within `level`. Otherwise one that is.
+
+    That is silence if the burst is not finite, and else the burst scaled to the level and clipped.
+    """
+    largest, allowed = peak(samples), level**2 * len(samples)
+    if largest <= 1 and energy(samples) <= _ROUNDING * allowed:
+        return None
+    if not largest < math.inf:
+        return np.zeros_like(samples)
+    values = samples.view(np.float32).astype(np.float64)
+    values *= min(math.sqrt(allowed / energy(values)), 1.0)
+    return np.clip(values, -FULL_SCALE, FULL_SCALE).astype(np.float32).view(np.complex64)
 
 
 def occupied_band(tuning: Tuning) -> tuple[float, float]:

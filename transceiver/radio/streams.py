@@ -8,6 +8,7 @@ import numpy as np
 
 from transceiver import stopping
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.scale import plausible
 from transceiver.errors import LinkError
 from transceiver.radio.base import Event, Late
 from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors
@@ -121,8 +122,7 @@ class Streams:
         return samples
 
     def write(self, start: int, samples: Array) -> None:
-        """See `Radio`."""
-        samples = np.ascontiguousarray(samples, np.complex64)
+        """See `Radio`. `samples` are contiguous complex64."""
         with self._changed:
             if start < (self._ring.end if self._driver.timed else self._fed):
                 self._note_late(start)
@@ -180,6 +180,7 @@ class Streams:
     def _accept(self, start: int, samples: Array) -> None:
         while self._feeding and self._fed + self._driver.block <= start + len(samples) + self._ahead:
             self._send(self._next_block(), None)
+        samples = plausible(samples)
         with self._changed:
             self._ring.put(start, samples)
             if self._ring.end >= self._wanted:

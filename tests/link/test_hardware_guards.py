@@ -1,0 +1,105 @@
+"""The hardware path's own guards, on a driver that only keeps what it is given."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from transceiver.radio.base import Tuning
+from transceiver.radio.driver import Identity, Tuned
+from transceiver.radio.hardware import HardwareRadio
+from transceiver.radio.safety import Permit
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+RATE, FRAME, LEVEL = 1e6, 4096, 0.25
+TONE = np.exp(0.5j * np.pi * np.arange(FRAME))
+
+
+class Stub:
+    """It hears a tone of `heard` amplitude at a receive gain of 60 dB."""
+
+    identity, timed, block = Identity("other", "stub", "1", "", "lockstep"), True, 1024
+
+    def __init__(self):
+        self.gains, self.sent, self.heard, self._count = {}, [], 0.0, 0
+
+    def tune(self, direction, sample_rate, frequency, antenna):
+        return Tuned(sample_rate, frequency, "")
+
+    def gain_range(self, direction):
+        return 0.0, 72.0
+
+    def gain(self, direction):
+        return self.gains[direction]
+
+    def set_gain(self, direction, gain):
+        self.gains[direction] = gain
+
+    def receive(self, count):
+        samples = np.empty(min(count, self.block), np.complex64)
+        samples[:] = self.heard * 10 ** (self.gains["rx"] / 20 - 3)
+        samples[::2] = -samples[::2]
+        self._count += len(samples)
+        return samples, round((self._count - len(samples)) * 1e9 / RATE)
+
+    def send(self, samples, time_ns, first):
+        self.sent.append(samples.copy())
+        return len(samples)
+
+    def mishaps(self):
+        return []
+
+    def start(self, *_):
+        pass
+
+    power_down = close = start
+
+
+@pytest.fixture
+def stub():
+    return Stub()
+
+
+@pytest.fixture
+def radio(stub):
+    tuning = Tuning(RATE, 2.45e9, 0.0, 4, FRAME, LEVEL, None, None)
+    with closing(HardwareRadio(stub, "stub", tuning, Permit(None, None), None, 30)) as radio:
+        yield radio
+
+
+def test_a_burst_at_the_set_level_goes_out_as_it_is(radio, stub):
+    radio.write(radio.earliest(), LEVEL * TONE)
+    assert (stub.sent[0] == (LEVEL * TONE).astype(np.complex64)).all()
+    assert "limited_bursts" not in radio.info.details["losses"]
+
+
+@pytest.mark.parametrize(
+    ("burst", "rms"),
+    [
+        (np.r_[0.1 * TONE, np.nan], 0),
+        (np.r_[0.1 * TONE, complex(0, -np.inf)], 0),
+        (0.3 * TONE, LEVEL),
+        (1e30 * TONE, LEVEL),
+        (np.r_[np.zeros(9999), -2], 0.01),
+    ],
+)
+def test_any_other_is_limited_and_counted(radio, stub, burst, rms):
+    radio.write(radio.earliest(), burst)
+    assert abs(stub.sent[0].view(np.float32)).max() <= 1
+    assert np.mean(abs(stub.sent[0]) ** 2) ** 0.5 == pytest.approx(rms, rel=1e-3)
+    assert radio.info.details["losses"]["limited_bursts"] == 1
+
+
+@pytest.mark.parametrize("junk", [np.nan, np.inf, 1e30, 500.0, 0.0])
+def test_the_receive_gain_comes_back_after_bad_input(radio, stub, junk):
+    def gain_after(heard):
+        stub.heard = heard
+        for _ in range(12):
+            assert np.isfinite(radio.read(radio.now(), FRAME)).all()
+        return radio.info.rx_gain
+
+    settled = gain_after(0.4)
+    assert settled == 50  # which brings 0.4 to −18 dBFS
+    gain_after(junk)
+    assert gain_after(0.4) == settled
