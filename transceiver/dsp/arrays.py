@@ -6,15 +6,23 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+LARGEST = 1e50
+"""The largest amplitude that a public function takes. Products of a few such powers still fit a float."""
+
+
+def shaped(values: ArrayLike, name: str, length: int) -> Array:
+    """Return `values` as an array of their own type, or raise ValueError unless they are shaped (..., length)."""
+    array = np.asarray(values)
+    if array.ndim == 0 or array.shape[-1] != length:
+        raise ValueError(f"{name} has shape {array.shape}; its last axis must have {length} entries")
+    return array
 
 
 def finite_complex(values: ArrayLike, name: str, length: int) -> Array:
     """Return `values` as complex128, or raise ValueError unless they are finite and shaped (..., length)."""
-    array = np.asarray(values, dtype=np.complex128)
-    if array.ndim == 0 or array.shape[-1] != length:
-        raise ValueError(f"{name} has shape {array.shape}; its last axis must have {length} entries")
-    if not energy(array) < np.inf:
-        raise ValueError(f"{name} holds NaN or infinity")
+    array = shaped(np.asarray(values, dtype=np.complex128), name, length)
+    if not energy(array) < LARGEST**2:
+        raise ValueError(f"{name} holds NaN, infinity or values near {LARGEST:g}")
     return array
 
 

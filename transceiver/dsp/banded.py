@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy, finite_complex
+from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex
 from transceiver.dsp.channel import Lines, Paths
 from transceiver.dsp.jit import kernel
 from transceiver.dsp.lane_fft import FftPlan, backward, forward, plan_fft
 from transceiver.dsp.lanes import LANES, divide, join, lane_array, load, maximum, store
-from transceiver.dsp.waveform import Waveform, chirp, require_within_prefix
+from transceiver.dsp.waveform import Waveform, chirp, lines_within_prefix, require_within_prefix
 
 # Fill-in decays along the last rows. This floor keeps it out of the subnormal range, where CPUs crawl.
 _FLOOR = 1e-15
+# Over the channel's power. Long before this the inverse is the matched filter, and far past it float32 overflows.
+_MOST_RIDGE = 1e8
 
 
 class Band(NamedTuple):
@@ -90,18 +92,21 @@ def as_rows(waveform: Waveform, values: Any, name: str, starts: Any) -> tuple[Ar
     times = np.arange(len(rows)) * float(waveform.length) if starts is None else np.array(starts, np.float64, ndmin=1)
     if times.shape != (len(rows),):
         raise ValueError(f"starts has shape {times.shape}; give one start for each of the {len(rows)} symbols")
+    if not energy(times) < LARGEST**2:
+        raise ValueError(f"starts holds NaN, infinity or values near {LARGEST:g}")
     return rows, times
 
 
-def normalised(channel: Paths | Lines, noise_var: float) -> tuple[Lines, float, float]:
+def normalised(waveform: Waveform, channel: Paths | Lines, noise_var: float) -> tuple[Lines, float, float]:
     """The channel and noise variance scaled to suit float32, and the amplitude that was divided out."""
     if not 0 <= noise_var < np.inf:
         raise ValueError(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
-    lines = Lines.of(channel)
+    lines = lines_within_prefix(waveform, channel)
     scale = energy(lines.taps) ** 0.5
-    if not 0 < scale < np.inf:
+    if not LARGEST**-2 < scale < np.inf:
         raise ValueError("the channel is zero or not finite, so nothing can be sent through it")
-    return Lines(lines.doppler, lines.taps * (1 / scale), lines.first), noise_var / scale**2, scale
+    ridge = min(float(noise_var) / scale**2, _MOST_RIDGE)
+    return Lines(lines.doppler, lines.taps * (1 / scale), lines.first), ridge, scale
 
 
 @kernel
@@ -250,7 +255,7 @@ class RegularisedInverse:
     def apply(self, channel: Paths | Lines, values: Any, noise_var: float, starts: Any = None) -> Array:
         """Apply it to `values` (n,) or (k, n), with ρ = noise_var. `starts` (k,) are in samples."""
         rows, times = as_rows(self._waveform, values, "symbols", starts)
-        lines, ridge, scale = normalised(channel, noise_var)
+        lines, ridge, scale = normalised(self._waveform, channel, noise_var)
         band, fft = self._workspace.band(lines), self._workspace.fft
         out = _invert(band, fft, lines.doppler, lines.taps, times, rows, ridge, self._floor)
         return out.reshape(np.shape(values)) * (1 / scale)

@@ -41,7 +41,9 @@ def _measure(rows: Array, known: Array) -> tuple[float, float, float]:
     segment, lags = len(known) // 3, rows.shape[1] - len(known) + 1
     quarter, quarters = segment // 4, np.empty((2, 12, lags), np.complex64)
     sums, profile = np.zeros((2 * lags, 3), np.complex128), np.zeros(2 * lags)
-    scale, peak = 1 / (4 * quarter * mean_power(rows[0, lags // 2 : lags // 2 + len(known)])), 0
+    # The second term keeps a click just outside the beacon's place from passing for a beacon.
+    level = max(mean_power(rows[0, lags // 2 : lags // 2 + len(known)]), 0.75 * mean_power(rows.reshape(-1)))
+    scale, peak = 1 / (4 * quarter * level), 0
     for half in range(2):
         for part in range(12):
             start = part // 4 * segment + part % 4 * quarter

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.arrays import LARGEST, Array, power
+
+# In samples for a delay, and in subcarrier spacings for a Doppler. It is far beyond any symbol.
+_FURTHEST = 1e9
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -36,6 +39,8 @@ class Paths:
             )
         if not np.isfinite([gains, delays, dopplers]).all():
             raise ValueError("gain, delay or doppler holds NaN or infinity")
+        if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs([delays, dopplers]).max() > _FURTHEST:
+            raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_FURTHEST:g}")
         if (delays < 0).any() or (delays % 1).any():
             raise ValueError(f"each delay must be a whole number of samples, 0 or more; got {delays.tolist()}")
         object.__setattr__(self, "gain", gains)

@@ -4,22 +4,26 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.jit import kernel
-
-FULL_SCALE = np.float32(2047 / 2048)
-"""The highest value of a 12-bit converter."""
+from transceiver.dsp.scale import FULL_SCALE
 
 
 @kernel
-def _count(values: Array) -> int:
-    count = np.int32(0)
+def _survey(values: Array) -> tuple[int, float]:
+    count, total = np.int32(0), np.float32(0)
     for i in range(len(values)):
         count += np.int32(not abs(values[i]) < FULL_SCALE)
-    return int(count)
+        total += values[i] * values[i]
+    return int(count), float(total)
+
+
+def survey(samples: Array) -> tuple[int, float]:
+    """`at_full_scale`, and the energy, in one pass."""
+    return _survey(samples.view(np.float32))
 
 
 def at_full_scale(samples: Array) -> int:
     """How many of the I and Q values of complex64 `samples` are at full scale, past it, or not numbers."""
-    return _count(samples.view(np.float32))
+    return survey(samples)[0]
 
 
 def clipped_share(samples: Array) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import Array, energy, finite_complex, power
+from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, power
 from transceiver.dsp.channel import Paths
 from transceiver.dsp.jit import kernel
 from transceiver.dsp.pilots import MAX_ATOMS, delayed_copies, grid_points, require_distinct_delays
@@ -47,8 +47,11 @@ class PathEstimator(Protocol):
 
 
 @kernel
-def _loud_taps(projections: Array, noise_gain: Array, total: float, spare_dimensions: int) -> tuple[int, int]:
-    """The first and last tap above the noise. `projections` has the taps' levels, and then a basis of the signal."""
+def _loud_taps(projections: Array, noise_gain: Array, total: float, spare_dimensions: int) -> tuple[int, int, float]:
+    """The first and last tap above the noise, and what is left of the energy `total` without the signal.
+
+    `projections` has the taps' levels, and then a basis of the signal.
+    """
     (rows, pilots), width = projections.shape, len(noise_gain)
     energies, loudest = np.zeros(rows), 0.0
     for row in range(rows):
@@ -63,7 +66,7 @@ def _loud_taps(projections: Array, noise_gain: Array, total: float, spare_dimens
     for tap in range(width):
         if not energies[tap] < least:
             first, last = min(first, tap), tap
-    return first, last
+    return first, last, total
 
 
 class Dictionary:
@@ -85,7 +88,7 @@ class Dictionary:
     def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, points: int) -> None:
         n = waveform.n
         sent = finite_complex(pilot, "pilot", n)
-        if sent.ndim != 1 or not sent.any():
+        if sent.ndim != 1 or not energy(sent) > LARGEST**-2:
             raise ValueError(f"pilot must be one symbol, shaped ({n},), that is not all zeros")
         if not isinstance(max_delay, Integral) or max_delay < 0:
             raise ValueError(f"max_delay must be a whole number of samples, 0 or more; got {max_delay!r}")
@@ -129,15 +132,16 @@ class Dictionary:
         spare = pilots * max(n - self._signal_basis.shape[1], 1)
         return max(energy(received) - energy(received @ self._signal_basis), 0.0) / spare
 
-    def occupied(self, received: Array) -> slice:
-        """The atoms left when taps at both edges that hold only noise are left out, with one to spare."""
+    def occupied(self, received: Array) -> tuple[slice, float]:
+        """The atoms left without the edge taps that hold only noise, with one to spare. Also `noise_var`."""
         pilots, n = received.shape
-        spare_dimensions = n - self._ramp_basis.shape[1]
-        if pilots < _PILOTS_TO_SCREEN or spare_dimensions < n // 4:
-            return slice(0, len(self.atoms))
+        spare = n - self._ramp_basis.shape[1]
+        if pilots < _PILOTS_TO_SCREEN or spare < n // 4:
+            return slice(0, len(self.atoms)), self.noise_var(received)
         # One product gives both the taps' levels and all that the window can explain.
-        first, last = _loud_taps(self._screen @ received.T, self._noise_gain, energy(received), spare_dimensions)
-        return slice(max(first - 1, 0) * self.points, min(last + 2, self.width) * self.points)
+        first, last, left = _loud_taps(self._screen @ received.T, self._noise_gain, energy(received), spare)
+        atoms = slice(max(first - 1, 0) * self.points, min(last + 2, self.width) * self.points)
+        return atoms, max(left, 0.0) / (pilots * spare)
 
     def paths(self, gains: Array) -> Paths:
         """One path per atom, with `gains` (atoms,)."""
@@ -161,9 +165,11 @@ class GridEstimator:
     def __init__(
         self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, doppler_step: float = 0.1
     ) -> None:
-        if not doppler_step > 0:
-            raise ValueError(f"doppler_step must be above 0; got {doppler_step!r}")
-        self._n = waveform.n
+        n = self._n = waveform.n
+        if not 0 <= max_doppler <= n / 2:
+            raise ValueError(f"max_doppler must be from 0 to {n / 2:g} subcarrier spacings; got {max_doppler!r}")
+        if not doppler_step >= 1e-9:
+            raise ValueError(f"doppler_step must be above 0, and at least 1e-9; got {doppler_step!r}")
         self._dictionary = Dictionary(waveform, pilot, max_delay, max_doppler, grid_points(max_doppler, doppler_step))
 
     def estimate(self, y: ArrayLike) -> Paths:
@@ -174,9 +180,9 @@ class GridEstimator:
         return self._dictionary.paths(self._gains(received, self._dictionary.noise_var(received))[:, 0])
 
     def snapshots(self, received: Array) -> Snapshots:
-        """Estimate from all pilots (pilots, n) of a frame. The link's entry point."""
+        """Estimate from all pilots (pilots, n) of a frame. It is for the link, and not a public method."""
         dictionary = self._dictionary
-        atoms, noise_var = dictionary.occupied(received), dictionary.noise_var(received)
+        atoms, noise_var = dictionary.occupied(received)
         return dictionary.snapshots(self._gains(received, noise_var)[atoms], atoms, noise_var)
 
     def _gains(self, received: Array, noise_var: float) -> Array:
@@ -198,5 +204,5 @@ class PilotByPilot:
             paths = self.estimate(y)
             means = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(self._n) / self._n)).mean(axis=1)
             np.add.at(column, paths.delay, paths.gain * means)
-        window = self._dictionary.occupied(received)
-        return self._dictionary.snapshots_of_taps(taps[window], window.start, self._dictionary.noise_var(received))
+        window, noise_var = self._dictionary.occupied(received)
+        return self._dictionary.snapshots_of_taps(taps[window], window.start, noise_var)

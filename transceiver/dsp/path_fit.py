@@ -227,5 +227,6 @@ class PathFitter:
 
     def learn(self, fit: PathFit) -> None:
         """Move the deviations' prior towards what this frame shows, in small steps."""
-        ratio = min(_bend_ratio(fit.state, fit.bend, self._span), 4.0)
+        # In this order, NaN gives 4.
+        ratio = min(4.0, _bend_ratio(fit.state, fit.bend, self._span))
         self._bend = min(max(self._bend * (0.9 + 0.1 * ratio), _LEAST_BEND), _MOST_BEND)

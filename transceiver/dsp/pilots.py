@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.waveform import Waveform
+from transceiver.dsp.waveform import MAX_SUBCARRIERS, Waveform
 
 # Above this, two delays look so much alike that noise decides between them.
 MAX_COHERENCE = 0.9
@@ -19,11 +19,11 @@ def zadoff_chu(n: int, root: int = 1) -> Array:
     """The sequence exp(−jπ · root · m(m + n mod 2) / n), m = 0 … n − 1, shaped (n,).
 
     Args:
-        n: its length.
+        n: its length, 2 to 4096.
         root: from 1 to n − 1, with no factor in common with n.
     """
-    if not isinstance(n, Integral) or n < 2:
-        raise ValueError(f"n must be a whole number, 2 or more; got {n!r}")
+    if not isinstance(n, Integral) or not 2 <= n <= MAX_SUBCARRIERS:
+        raise ValueError(f"n must be a whole number from 2 to {MAX_SUBCARRIERS}; got {n!r}")
     if not isinstance(root, Integral) or not 0 < root < n or gcd(root, n) != 1:
         raise ValueError(f"the root must be from 1 to {n - 1} and share no factor with {n}; got {root!r}")
     m = np.arange(n, dtype=np.int64)
@@ -73,6 +73,4 @@ def best_root(waveform: Waveform, taps: int, max_doppler: float) -> int:
 
 def grid_points(max_doppler: float, step: float) -> int:
     """The odd number of Dopplers that covers ±max_doppler in steps of at most `step`."""
-    if not 0 <= max_doppler < np.inf:
-        raise ValueError(f"max_doppler must be finite, 0 or more, in subcarrier spacings; got {max_doppler!r}")
     return 1 + 2 * int(np.ceil(max_doppler / step - 1e-9))

@@ -14,6 +14,9 @@ from transceiver.dsp.rows import normalise_rows, off_the_circle
 from transceiver.dsp.slp_admm import AdmmSolver
 from transceiver.dsp.waveform import Waveform
 
+# Over the channel's power. It keeps the fallback from spending all its power on a null.
+LEAST_FALLBACK_RIDGE = 1e-3
+
 
 class Precoder(Protocol):
     """Turns wanted symbols into the subcarrier values to send."""
@@ -47,7 +50,8 @@ class SlpPrecoder:
             rows of a call, so ‖x‖² is n on average.
 
     Attributes:
-        unconverged: how many symbols so far the solver left short of its tolerance. They get its last iterate.
+        unconverged: how many symbols so far the solver left short of its tolerance, or found no answer for.
+            They are precoded by linear MMSE instead.
     """
 
     def __init__(
@@ -57,6 +61,7 @@ class SlpPrecoder:
         if qam and order != 16:
             raise ValueError(f"order must be 16 for QAM; got {order!r}")
         self.unconverged = 0
+        self._inverse = RegularisedInverse(waveform)
         self._solver: _Solver
         if solver == "fast":
             self._solver = AdmmSolver(waveform, order, qam)
@@ -94,9 +99,12 @@ class SlpPrecoder:
                 raise ValueError("symbols must be 16QAM points of mean energy 1, such as Qam16().points")
         elif off_the_circle(rows) > 1e-3:
             raise ValueError(f"symbols must be PSK points of size 1, such as Psk({self._order}).points")
-        lines, ridge, _ = normalised(paths, noise_var)
+        lines, ridge, _ = normalised(self._waveform, paths, noise_var)
         x, converged = self._solver.solve(lines, rows, ridge, times)
-        self.unconverged += len(rows) - int(np.count_nonzero(converged))
+        if failed := len(rows) - int(np.count_nonzero(converged)):
+            self.unconverged += failed
+            left = ~converged
+            x[left] = self._inverse.apply(lines, rows[left], max(ridge, LEAST_FALLBACK_RIDGE), times[left])
         return at_full_power(x, self._qam).reshape(np.shape(symbols))
 
 

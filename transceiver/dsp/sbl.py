@@ -13,18 +13,17 @@ The hierarchy is that of Babacan, Molina and Katsaggelos (2010). β is the noise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import Array, energy, finite_complex
-from transceiver.dsp.channel import Paths
-from transceiver.dsp.estimation import Dictionary, Snapshots
+from transceiver.dsp.arrays import LARGEST, Array, energy
+from transceiver.dsp.estimation import GridEstimator, Snapshots
 from transceiver.dsp.jit import kernel
 from transceiver.dsp.lanes import LANES, lane, load, store
-from transceiver.dsp.pilots import grid_points
 from transceiver.dsp.waveform import Waveform
 
 # Relative to the received power. It keeps the factorisation well posed when there is no noise.
 _LEAST_NOISE = 1e-10
 # Left free, ν falls to 0 and λ runs away at low SNR, until every path is taken for noise.
 _LEAST_HALF_SHAPE = 2.0
+_MOST_ITERATIONS = 100_000
 
 
 @kernel
@@ -144,8 +143,8 @@ def _learn(
     return gains, noise * level**2
 
 
-class SblEstimator:
-    """Estimates the paths, and the noise, from a received pilot.
+class SblEstimator(GridEstimator):
+    """Estimates the paths, and the noise, from a received pilot. `estimate` gives the posterior mean.
 
     Args:
         waveform: the waveform.
@@ -170,27 +169,25 @@ class SblEstimator:
         tolerance: float = 1e-2,
         max_iterations: int = 100,
     ) -> None:
-        if not (doppler_step > 0 and tolerance >= 0 and max_iterations >= 1):
-            raise ValueError("doppler_step must be above 0, tolerance 0 or more, and max_iterations 1 or more")
-        self._n = waveform.n
-        self._dictionary = Dictionary(waveform, pilot, max_delay, max_doppler, grid_points(max_doppler, doppler_step))
+        if not (tolerance >= 0 and 1 <= max_iterations <= _MOST_ITERATIONS):
+            raise ValueError(
+                f"tolerance must be 0 or more, and max_iterations from 1 to {_MOST_ITERATIONS}; "
+                f"got {tolerance!r} and {max_iterations!r}"
+            )
+        super().__init__(waveform, pilot, max_delay, max_doppler, doppler_step)
         self._options = bool(laplace), float(tolerance), int(max_iterations)
 
-    def estimate(self, y: ArrayLike) -> Paths:
-        """The posterior mean, one path per grid point, from one demodulated pilot y (n,)."""
-        received = finite_complex(y, "y", self._n)
-        if received.ndim != 1:
-            raise ValueError(f"y has shape {received.shape}; give one pilot, shaped ({self._n},)")
-        return self._dictionary.paths(self._fit(received[None], slice(None))[0][:, 0])
-
     def snapshots(self, received: Array) -> Snapshots:
-        """Estimate from all pilots (pilots, n) of a frame, with one set of variances. The link's entry point."""
-        atoms = self._dictionary.occupied(received)
+        """See `GridEstimator`. All pilots share one set of variances, and only occupied taps are fitted."""
+        atoms, _ = self._dictionary.occupied(received)
         gains, noise_var = self._fit(received, atoms)
         return self._dictionary.snapshots(gains, atoms, noise_var)
 
+    def _gains(self, received: Array, noise_var: float) -> Array:
+        return self._fit(received, slice(None))[0]
+
     def _fit(self, received: Array, atoms: slice) -> tuple[Array, float]:
         matched, level = self._dictionary.correlate(received, atoms), (energy(received) / received.size) ** 0.5
-        if level == 0:
-            return matched, 0.0
+        if level < LARGEST**-2:
+            return np.zeros_like(matched), 0.0
         return _learn(self._dictionary.gram, int(atoms.start or 0), matched, level, self._n, self._options)

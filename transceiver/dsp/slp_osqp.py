@@ -20,6 +20,9 @@ from transceiver.dsp.channel import Lines
 from transceiver.dsp.slp_region import Region, region
 from transceiver.dsp.waveform import Waveform, apply_channel
 
+# The dual's optimum, over what it is for a flat channel.
+_NO_MARGIN = 1e-6
+
 
 def dual_problem(matrix: Array, symbols: Array, order: int, ridge: float) -> tuple[Array, Array]:
     """Re(C M Cᴴ) and Hᴴ Cᴴ, for the channel matrix (n, n) and one row of symbols (n,)."""
@@ -50,25 +53,32 @@ class DualQp:
 
     def solve(self, hessian: Array, signed: Array | None = None) -> tuple[Array, bool]:
         """Return δ (size,), up to a scale, and whether OSQP met its tolerance. δ may be negative where `signed`."""
-        upper = hessian[self._rows, self._columns] * (self._size / np.trace(hessian))
-        if self._solver is None:
-            self._set_up(upper)
+        # Only a solver that has just succeeded is kept, so that no failure is the next one's start.
+        solver, self._solver = self._solver, None
+        if not 0 < (trace := float(np.trace(hessian))) < np.inf:
+            return np.zeros(self._size), False
+        upper = hessian[self._rows, self._columns] * (self._size / trace)
+        if solver is None:
+            solver = self._set_up(upper)
         else:
-            self._solver.update(Px=upper)
+            solver.update(Px=upper)
         least = 0.0 if signed is None else np.where(signed, -np.inf, 0.0)
         if signed is not None:
-            self._solver.update(l=np.r_[1.0, least])
-        result = self._solver.solve(raise_error=False)
-        return np.maximum(result.x, least), result.info.status == "solved"
+            solver.update(l=np.r_[1.0, least])
+        result = solver.solve(raise_error=False)
+        if not np.isfinite(result.x).all():
+            return np.zeros(self._size), False
+        self._solver = solver if result.info.status == "solved" else None
+        return np.maximum(result.x, least), self._solver is not None
 
-    def _set_up(self, upper: Array) -> None:
+    def _set_up(self, upper: Array) -> Any:
         size = self._size
         hessian = sparse.csc_matrix((upper, self._rows, np.cumsum(np.arange(size + 1))), shape=(size, size))
         constraints = sparse.csc_matrix(sparse.vstack([np.ones((1, size)) / size, sparse.identity(size)]))
         # Σδ = size and not 1, so that the entries are near 1 and the tolerance means the same for every N.
         low, high = np.r_[1.0, np.zeros(size)], np.r_[1.0, np.full(size, np.inf)]
-        self._solver = osqp.OSQP()
-        self._solver.setup(
+        solver = osqp.OSQP()
+        solver.setup(
             hessian,
             np.zeros(size),
             constraints,
@@ -84,6 +94,7 @@ class DualQp:
             adaptive_rho_interval=50,  # a count, not a time, so that a seed repeats
             verbose=False,
         )
+        return solver
 
 
 class OsqpSolver:
@@ -109,4 +120,8 @@ class OsqpSolver:
                 hessian, to_x = dual_problem(matrix, symbols[j], self._order, ridge)
                 weights, converged[j] = self._qp.solve(hessian)
             out[j] = to_x @ weights
+            # Across an exact null there may be no margin to be had. The dual is then solved, and its x means nothing.
+            converged[j] &= (hessian @ weights) @ weights > _NO_MARGIN * weights.sum() ** 2 * hessian.trace() / len(
+                hessian
+            ) ** 2
         return out, converged

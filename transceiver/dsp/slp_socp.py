@@ -57,4 +57,4 @@ class SocpSolver:
         ).solve()
         v = np.array(solution.x)
         solved = solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-        return (v[: size // 2] + 1j * v[size // 2 : size]) / max(v[-1], 1e-12), solved and v[-1] > 1e-9
+        return (v[: size // 2] + 1j * v[size // 2 : size]) / max(v[-1], 1e-12), solved and v[-1] > 1e-6

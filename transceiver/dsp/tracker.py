@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.arrays import LARGEST, Array, energy
 from transceiver.dsp.channel import Lines
 from transceiver.dsp.estimation import Snapshots
 from transceiver.dsp.history import Sighting, sharpened, warm_up
@@ -37,6 +37,10 @@ class Prediction(NamedTuple):
     error: float
     spread: float
     model: Literal["paths", "paths with history", "diffuse"]
+
+
+NO_PREDICTION = Prediction(Lines(np.zeros(1), np.zeros((1, 1), complex)), 0.0, 0.0, 0.0, "diffuse")
+"""What pilots that show no channel give."""
 
 
 @kernel
@@ -82,8 +86,9 @@ class Tracker:
         """Fit one frame. Given its `time` in samples, use the frame before too if that saw the same paths."""
         before, self._before = self._before, None
         mean_power = energy(snapshots.taps) / len(self._times)
-        if not 0 < mean_power < math.inf:
-            return Prediction(Lines(np.zeros(1), np.zeros((1, 1), complex)), 0.0, 0.0, 0.0, "diffuse")
+        # What is learned over frames must never take in a NaN.
+        if not (LARGEST**-2 < mean_power < LARGEST**2 and math.isfinite(snapshots.tap_noise + snapshots.noise_var)):
+            return NO_PREDICTION
         # No model is right to better than 50 dB, so a quieter channel is treated as that noisy.
         noise = max(snapshots.tap_noise, 1e-5 * mean_power)
         scaled = snapshots.taps * noise**-0.5
@@ -108,6 +113,8 @@ class Tracker:
             error = expected_error(state, covariance, self._times, self._horizon)
             model, spread = "paths with history" if sharper else "paths", float(max(doppler) - min(doppler)) / 2
         _restore(doppler, taps, math.sqrt(noise), self._origin)
+        if not (0 < energy(taps) < math.inf and math.isfinite(error)):
+            return NO_PREDICTION
         return Prediction(Lines(doppler, taps, snapshots.first), mean_power, error * noise, spread, model)
 
     def _centre(self, scaled: Array) -> float:

@@ -7,10 +7,11 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, shaped
 from transceiver.dsp.channel import Lines, Paths
 
 MIN_SUBCARRIERS, MAX_SUBCARRIERS = 16, 4096
+_MAX_RATE = 1e6
 
 
 def chirp(rate: float, index: Array) -> Array:
@@ -46,8 +47,8 @@ class Waveform:
         object.__setattr__(self, "c1", 3 / (2 * n) if c1 is None else float(c1))
         object.__setattr__(self, "c2", 1 / (2 * np.pi * n) if c2 is None else float(c2))
         object.__setattr__(self, "prefix", int(prefix))
-        if not np.isfinite([self.c1, self.c2]).all():
-            raise ValueError(f"c1 and c2 must be finite; got {c1!r} and {c2!r}")
+        if not (abs(self.c1) <= _MAX_RATE and abs(self.c2) <= _MAX_RATE):
+            raise ValueError(f"c1 and c2 must be finite, and within ±{_MAX_RATE:g}; got {c1!r} and {c2!r}")
 
     @property
     def length(self) -> int:
@@ -64,19 +65,19 @@ class Waveform:
 
     def modulate(self, x: ArrayLike) -> Array:
         """The inverse DAFT with its prefix: subcarrier values (..., n) to samples (..., prefix + n)."""
-        body = np.fft.ifft(_shaped(x, "x", self.n) * self._subcarrier_chirp, norm="ortho")
+        body = np.fft.ifft(shaped(x, "x", self.n) * self._subcarrier_chirp, norm="ortho")
         # Without its chirp the symbol is periodic, so the prefix is a plain copy at this point.
         return np.concatenate((body[..., self.n - self.prefix :], body), axis=-1) * self._time_chirp
 
     def demodulate(self, samples: ArrayLike) -> Array:
         """Drop the prefix and take the DAFT: samples (..., prefix + n) to subcarrier values (..., n)."""
-        body = _shaped(samples, "samples", self.length)[..., self.prefix :]
+        body = shaped(samples, "samples", self.length)[..., self.prefix :]
         spectrum = np.fft.fft(body * self._time_chirp[self.prefix :].conj(), norm="ortho")
         return spectrum * self._subcarrier_chirp.conj()
 
     def channel_matrix(self, paths: Paths) -> Array:
         """The matrix H (n, n) for which a symbol x arrives as y = H @ x."""
-        return apply_channel(self, Lines.of(paths), np.eye(self.n)).T
+        return apply_channel(self, lines_within_prefix(self, paths), np.eye(self.n)).T
 
 
 def apply_channel(waveform: Waveform, channel: Lines, x: Array, start: float = 0.0) -> Array:
@@ -91,6 +92,13 @@ def apply_channel(waveform: Waveform, channel: Lines, x: Array, start: float = 0
     return waveform.demodulate(received)
 
 
+def lines_within_prefix(waveform: Waveform, channel: Paths | Lines) -> Lines:
+    """`channel` as lines. Its delays are checked first, since the longest decides how much memory that takes."""
+    if isinstance(channel, Paths):
+        require_within_prefix(waveform, int(channel.delay.max()))
+    return Lines.of(channel)
+
+
 def require_within_prefix(waveform: Waveform, delay: int) -> None:
     """Raise ValueError if `delay` (samples) would reach into the symbol before."""
     if delay > min(waveform.prefix, waveform.n - 1):
@@ -98,10 +106,3 @@ def require_within_prefix(waveform: Waveform, delay: int) -> None:
             f"a delay of {delay} samples does not fit the prefix of {waveform.prefix} and the symbol of "
             f"{waveform.n}; lengthen them"
         )
-
-
-def _shaped(values: ArrayLike, name: str, length: int) -> Array:
-    array = np.asarray(values)
-    if array.ndim == 0 or array.shape[-1] != length:
-        raise ValueError(f"{name} has shape {array.shape}; its last axis must have {length} entries")
-    return array

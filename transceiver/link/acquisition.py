@@ -43,6 +43,12 @@ class Searcher:
         """Why a frame's worth of `samples` showed no beacon. This is slow, so ask only now and then."""
         plan = self._plan
         rate_khz, limit = plan.rate_hz * plan.oversampling / 1e3, plan.max_offset
+        if not samples.any():
+            return Diagnosis(
+                "no signal",
+                "the UE's radio gives only zeros, or values that are not samples. Run `afdm doctor` on it, and "
+                "raise its --rx-gain.",
+            )
         if clipped_share(samples) > 0.05:
             return Diagnosis(
                 "clipping",

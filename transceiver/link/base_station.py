@@ -13,6 +13,7 @@ from transceiver.link.chain import Chain, Estimate
 from transceiver.link.conventional import ConventionalReceiver
 from transceiver.link.ledger import Ledger
 from transceiver.link.messages import Report, Start
+from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.plan import Plan
 from transceiver.link.receiver import score, unload
 from transceiver.link.record import Outlook, Record
@@ -32,6 +33,7 @@ class BaseStation:
         self.cell, self.chain = Cell(plan, radio, correction), Chain(plan, correction)
         self.ledger, self.auditor = Ledger(plan), Auditor(plan)
         self._conventional = ConventionalReceiver(plan) if plan.conventional else None
+        self._noise_ratio, self._tx_gain = NoiseRatio(), radio.info.tx_gain
         self._sends_data = False
         self.endpoint: Endpoint | None = None
 
@@ -50,6 +52,7 @@ class BaseStation:
         """Hear the frame's uplink and answer it. A frame that is already too late is skipped."""
         record = self.record = Record(frame, late=self.cell.too_late(frame))
         if not record.late:
+            self._follow_gain()
             self._load = self._downlink_bits(frame)
             self.chain.prepare(frame, self._load)
             heard = self.cell.listen(frame)
@@ -58,6 +61,8 @@ class BaseStation:
                 self._answer(record, heard)
         self.cell.send_beacon(frame + 1)
         self.cell.transmitter.meter()
+        if record.found and record.levels:
+            self._noise_ratio.hear(frame, record.levels)
         self.ledger.enter(record)
         for late in self.cell.dropped():
             self.ledger.mark_late(late)
@@ -67,11 +72,18 @@ class BaseStation:
         self.ledger.settle(self._completed(report))
 
     def _completed(self, report: Report) -> Report:
-        """The report with the counts of a conventional downlink, which the UE cannot receive by itself."""
+        """Note the report's levels, and add the counts of a conventional downlink, which the UE cannot receive."""
+        self._noise_ratio.take(report)
         # The samples of a calibration's soundings hold no data.
         if self._conventional is None or report.sounding is None or not self._sends_data:
             return report
         return replace(report, downlink=self._conventional.receive(report.frame, report.sounding), sounding=None)
+
+    def _follow_gain(self) -> None:
+        """The UE's SNR at one transmit gain says nothing about that at another."""
+        if (gain := self.radio.info.tx_gain) != self._tx_gain:
+            self._tx_gain = gain
+            self._noise_ratio.forget()
 
     def _downlink_bits(self, frame: int) -> Array:
         if self.endpoint is None:
@@ -95,14 +107,14 @@ class BaseStation:
             record.uplink = score(bits, plan.payload("uplink", frame), error_power)
         _, power, error, spread, model = estimate.prediction
         record.prediction = Outlook(
-            power, error, estimate.noise_var * self.ledger.noise_ratio, spread, model == "paths with history"
+            power, error, estimate.noise_var * self._noise_ratio.value, spread, model == "paths with history"
         )
         record.late, self._sends_data = not record.sent, True
 
     def _reply(self, record: Record, heard: Heard, estimate: Estimate) -> None:
         frame, uplink = record.frame, heard.uplink
         assert uplink is not None
-        burst = self.chain.precode(estimate, frame, self._load, heard.gap, self.ledger.noise_ratio)
+        burst = self.chain.precode(estimate, frame, self._load, heard.gap, self._noise_ratio.value)
         # A precoded burst seems to the UE to start before its strongest path. Sent that much later, it is on time.
         record.sent = self.cell.send_downlink(
             frame, burst.samples, uplink.strongest + burst.moved if burst.problem else 0

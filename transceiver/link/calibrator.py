@@ -14,12 +14,15 @@ from transceiver.link.calibration_file import CalibratedRadio, Calibration
 from transceiver.link.cell import Heard
 from transceiver.link.messages import Report, Sounding, Start
 from transceiver.link.plan import Plan
+from transceiver.link.receiver import returned_baseband
 from transceiver.link.record import Record
 from transceiver.radio.base import Radio, RadioInfo
 
 _FEWEST = 4
 # A still channel at 10 dB of SNR leaves less than this unexplained.
 _MOST_UNEXPLAINED = 0.03
+# A sounding with more than this share of its values at full scale is left out, as it would bend the ratio.
+_MOST_CLIPPED = 0.05
 
 
 class Calibrator(BaseStation):
@@ -34,14 +37,15 @@ class Calibrator(BaseStation):
         return replace(super().begin(ue_timestamps), sounding=True, return_samples=True)
 
     def take(self, report: Report) -> None:
-        if report.sounding and report.frame in self._uplinks:
+        clipped = report.levels and report.levels.clipped > _MOST_CLIPPED
+        if report.sounding and report.frame in self._uplinks and not clipped:
             self._downlinks[report.frame] = report.sounding
         super().take(report)
 
     def _answer(self, record: Record, heard: Heard) -> None:
         record.sent = self.cell.send_downlink(record.frame, self.plan.sounding(record.frame), 0)
         record.late = not record.sent
-        if heard.uplink and record.sent and self.ledger.counts(record.frame):
+        if heard.uplink and record.sent and self.ledger.counts(record.frame) and heard.levels.clipped <= _MOST_CLIPPED:
             self._uplinks[record.frame] = heard.baseband, heard.uplink.position
 
     def calibration(self, bs: RadioInfo, ue: RadioInfo) -> Calibration:
@@ -52,7 +56,7 @@ class Calibrator(BaseStation):
             raise LinkError(
                 "uplink estimate",
                 f"only {len(pairs)} of {plan.settings.run.frames} soundings were "
-                "usable. Calibrate with nothing moving, at an "
+                "usable. Calibrate with nothing moving and no clipping, at an "
                 "SNR of 15 dB or more (on the emulator, with --speed 0).",
             )
         ratio, unexplained = fit_ratio([up for up, _ in pairs], [down for _, down in pairs], plan.taps)
@@ -81,8 +85,8 @@ class Calibrator(BaseStation):
 
     def _responses(self, frame: int) -> tuple[Array, Array] | None:
         plan, sounding = self.plan, self._downlinks[frame]
-        samples = np.frombuffer(sounding.samples, np.complex64, len(sounding.samples) // 8).copy()
-        downlink = Baseband(samples, 0, plan.oversampling, sounding.frequency, sounding.stretch)
+        if (downlink := returned_baseband(plan, sounding)) is None:
+            return None
         up = sound(*self._uplinks[frame], plan.uplink_samples(frame, sounding=True), plan.taps)
         down = sound(downlink, sounding.position, plan.sounding(frame), plan.taps)
         return None if up is None or down is None else (up, down)

@@ -4,6 +4,7 @@ pilots → estimator → tracker ┬→ channel at each uplink symbol → MMSE �
                              └→ channel at each downlink symbol → calibration → precoder → IDAFT
 """
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -15,14 +16,14 @@ from transceiver.dsp.correction import Correction
 from transceiver.dsp.equaliser import MmseReceiver
 from transceiver.dsp.estimation import Estimator
 from transceiver.dsp.lane_daft import LaneDaft
-from transceiver.dsp.precoders import LinearPrecoder, Precoder, at_full_power
+from transceiver.dsp.precoders import LEAST_FALLBACK_RIDGE, LinearPrecoder, Precoder, at_full_power
 from transceiver.dsp.propagate import through
 from transceiver.dsp.qam import inner_gain
 from transceiver.dsp.rows import trimmed
-from transceiver.dsp.tracker import Prediction, Tracker
+from transceiver.dsp.tracker import NO_PREDICTION, Prediction, Tracker
+from transceiver.link.guard import Guard
 from transceiver.link.plan import DOPPLER_STEP, Plan
 from transceiver.link.schemes import estimator_on_grid, make_precoder
-from transceiver.plugin_files import PluginError
 
 # Past this share of the channel's power, a prediction's error does more harm than the last estimate's age.
 _HOPELESS = 0.25
@@ -74,7 +75,8 @@ class Chain:
     def __init__(self, plan: Plan, correction: Correction | None = None, estimator: Estimator | None = None) -> None:
         self.plan, self._correction = plan, correction
         self.estimator, self.precoder = estimator or make_estimator(plan), make_precoder(plan)
-        self._sync_precoder = LinearPrecoder(plan.waveform, qam=plan.qam)
+        self._estimator_guard, self._precoder_guard = Guard("estimator"), Guard("precoder")
+        self._linear = LinearPrecoder(plan.waveform, qam=plan.qam)
         self._equaliser = MmseReceiver(plan.waveform, unbiased=plan.qam)
         self._pilot_starts = plan.pilot_rows * plan.waveform.length
         self._daft = LaneDaft(plan.waveform)
@@ -91,11 +93,13 @@ class Chain:
 
     def estimate(self, symbols: Array, time: float | None = None) -> Estimate:
         """From the uplink's samples (symbols, prefix + n), which begin at `time` in AFDM samples."""
-        snapshots = self.estimator.snapshots(self._daft.demodulate(symbols, self.plan.pilot_rows))
-        return Estimate(
-            self.tracker.predict(snapshots, time if self.plan.settings.link.history else None),
-            snapshots.noise_var,
-        )
+        pilots = self._daft.demodulate(symbols, self.plan.pilot_rows)
+        with self._estimator_guard:
+            snapshots = self.estimator.snapshots(pilots)
+            prediction = self.tracker.predict(snapshots, time if self.plan.settings.link.history else None)
+            if prediction.power:
+                return Estimate(prediction, snapshots.noise_var)
+        return Estimate(NO_PREDICTION, 0.0)
 
     def prepare(self, frame: int, bits: Array) -> None:
         """Do now, before the uplink is in, the part of `precode` that needs no channel."""
@@ -107,17 +111,12 @@ class Chain:
         prepared, self._prepared = self._prepared, None
         ready = prepared is not None and prepared[0] == frame and np.array_equal(prepared[1], bits)
         rows = prepared[2] if prepared and ready else plan.downlink_values(frame, bits)
-        moved, problem, fallback = 0, None, False
+        moved, problem, fallback = 0, None, self.precoder is not None
         if self.precoder is not None:
-            unconverged = getattr(self.precoder, "unconverged", 0)
-            try:
-                moved, problem = self._precode_rows(self.precoder, rows, estimate, gap, noise_ratio)
-                fallback = self._hopeless(estimate) or getattr(self.precoder, "unconverged", 0) > unconverged
-            except PluginError:
-                raise
-            except ValueError:
-                # The estimate is zero or not finite. The plain symbols are the best that is left.
-                fallback = True
+            # Without a channel to precode for, the plain symbols are the best that is left.
+            with contextlib.suppress(ValueError):
+                moved, problem, solved = self._precode_rows(self.precoder, rows, estimate, gap, noise_ratio)
+                fallback = not solved or self._hopeless(estimate)
         return Precoded(self._daft.modulate(rows).reshape(-1), moved, fallback, problem)
 
     def equalise(self, estimate: Estimate, symbols: Array) -> tuple[Array, float]:
@@ -141,7 +140,8 @@ class Chain:
 
     def _precode_rows(
         self, precoder: Precoder, rows: Array, estimate: Estimate, gap: float, noise_ratio: float
-    ) -> tuple[int, Problem]:
+    ) -> tuple[int, Problem, bool]:
+        """Precode `rows` in place. Also say whether `precoder` itself did all of the data."""
         plan, link, prediction = self.plan, self.plan.settings.link, estimate.prediction
         noise = estimate.noise_var * noise_ratio
         if link.predict and not self._hopeless(estimate):
@@ -159,12 +159,26 @@ class Chain:
         channel = Lines(channel.doppler, np.ascontiguousarray(channel.taps[:, cut : cut + width]), first)
         data, sync, ridge = plan.downlink_rows, plan.sync_rows, 0.0 if link.precoder == "slp" else noise
         symbols, known = rows[data], rows[sync]
-        x = precoder.precode(channel, symbols, ridge, starts=starts[data])
         # SLP would turn the sync symbols' phases, so they are precoded linearly.
-        rows[sync], rows[data] = self._sync_precoder.precode(channel, known, noise, starts=starts[sync]), x
+        precoded_sync = self._linear.precode(channel, known, noise, starts=starts[sync])
+        x, solved = self._solve(precoder, channel, symbols, ridge, starts[data])
+        if x is None:
+            least = LEAST_FALLBACK_RIDGE * prediction.power
+            x = self._linear.precode(channel, symbols, max(noise, least), starts=starts[data])
+        rows[sync], rows[data] = precoded_sync, x
         if plan.qam:
             self._match_gains(channel, rows, symbols, starts, known)
-        return moved, Problem(channel, symbols, ridge, starts[data], x)
+        return moved, Problem(channel, symbols, ridge, starts[data], x), solved
+
+    def _solve(
+        self, precoder: Precoder, channel: Lines, symbols: Array, ridge: float, starts: Array
+    ) -> tuple[Array | None, bool]:
+        """x, or None if the precoder failed, and whether it converged on every symbol."""
+        with self._precoder_guard:
+            unconverged = getattr(precoder, "unconverged", 0)
+            x = precoder.precode(channel, symbols, ridge, starts=starts)
+            return x, getattr(precoder, "unconverged", 0) == unconverged
+        return None, False
 
     def _match_gains(self, channel: Lines, rows: Array, symbols: Array, starts: Array, known: Array) -> None:
         """Scale the sync symbols to arrive as large as the data, since the UE takes its one gain from them."""

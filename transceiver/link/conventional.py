@@ -3,20 +3,11 @@
 The UE has no estimator or equaliser. This is what one would do there: the uplink's own receiver.
 """
 
-import numpy as np
-
-from transceiver.dsp.pulse import Baseband
 from transceiver.dsp.uplink_sync import UplinkSync
 from transceiver.link.chain import Chain
 from transceiver.link.messages import Burst, Sounding
 from transceiver.link.plan import Plan
-from transceiver.link.receiver import noise_before, score
-
-
-def baseband_of(plan: Plan, sounding: Sounding) -> Baseband:
-    """The returned samples behind the receive filter."""
-    samples = np.frombuffer(sounding.samples, np.complex64, len(sounding.samples) // 8).copy()
-    return Baseband(samples, 0, plan.oversampling, sounding.frequency, sounding.stretch)
+from transceiver.link.receiver import noise_before, returned_baseband, score
 
 
 class ConventionalReceiver:
@@ -32,7 +23,8 @@ class ConventionalReceiver:
     def receive(self, frame: int, sounding: Sounding) -> Burst | None:
         """The frame's counts, or None if its burst is not found."""
         plan = self._plan
-        baseband = baseband_of(plan, sounding)
+        if (baseband := returned_baseband(plan, sounding)) is None:
+            return None
         burst = self._sync.measure(baseband, sounding.position, noise_before(plan, baseband, sounding.position))
         if burst is None:
             return None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.arrays import LARGEST, Array, energy, power
 from transceiver.dsp.banded import as_rows, normalised
 from transceiver.dsp.channel import Lines, Paths
 from transceiver.dsp.precoders import at_full_power
@@ -68,7 +68,7 @@ class PluginPrecoder:
     ) -> Array:
         """See `SlpPrecoder.precode`. The plug-in sees a channel of unit power, and the noise on that scale."""
         rows, times = as_rows(self._waveform, symbols, "symbols", starts)
-        channel, noise_var, _ = normalised(paths, noise_var)
+        channel, noise_var, _ = normalised(self._waveform, paths, noise_var)
         if self._whole_burst:
             x = self._call(channel, rows, noise_var, starts=times)
         else:
@@ -89,6 +89,8 @@ class PluginPrecoder:
             fault = f"{'None' if answer is None else f'shape {x.shape}'}. Return x shaped like symbols, {symbols.shape}"
         elif not np.isfinite(x).all():
             fault = "NaN or infinity. Check it for a division by zero"
+        elif not energy(x) < LARGEST**2:
+            fault = f"values near {LARGEST:g}. Scale x so that its energy is at most n = {x.shape[-1]}"
         elif not (level := power(x).mean() if self._qam else power(x).mean(axis=-1).max()) <= _MOST_POWER:
             fault = f"{level:.4g} times the allowed power. Scale x so that its energy is at most n = {x.shape[-1]}"
         else:

@@ -7,7 +7,8 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.clipping import at_full_scale
 from transceiver.dsp.pulse import Baseband
-from transceiver.link.messages import Burst
+from transceiver.dsp.scale import plausible
+from transceiver.link.messages import Burst, Sounding
 from transceiver.link.plan import QUIET, Plan
 from transceiver.radio.base import Radio
 from transceiver.traffic.endpoint import Endpoint
@@ -27,9 +28,15 @@ class Receiver:
         # A little more, for a clock that runs fast.
         self.read_to = max(math.ceil(position + 1.0002 * (after + plan.edge) * plan.oversampling), start + 1)
         samples = self._radio.read(start, self.read_to - start)
-        if at_full_scale(samples) and not np.isfinite(samples).all():
-            samples = np.where(np.isfinite(samples), samples, 0).astype(np.complex64)
-        return start, samples
+        return start, plausible(samples) if at_full_scale(samples) else samples
+
+
+def returned_baseband(plan: Plan, sounding: Sounding) -> Baseband | None:
+    """The samples that the UE returned, behind the receive filter. None if no UE could have meant them."""
+    samples = np.frombuffer(sounding.samples, np.complex64, len(sounding.samples) // 8).copy()
+    if not (abs(sounding.position) < len(samples) and abs(sounding.frequency) <= 1 and 0.5 < sounding.stretch < 2):
+        return None
+    return Baseband(plausible(samples), 0, plan.oversampling, sounding.frequency, sounding.stretch)
 
 
 def noise_before(plan: Plan, baseband: Baseband, position: float) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.band import ROLL_OFF
-from transceiver.dsp.clipping import FULL_SCALE, at_full_scale
+from transceiver.dsp.clipping import survey
 from transceiver.dsp.pulse import Shaper
+from transceiver.dsp.scale import FULL_SCALE
 from transceiver.link.plan import Plan
 from transceiver.link.result import Transmission
 from transceiver.radio.base import Radio
@@ -31,16 +32,22 @@ class Transmitter:
         self._papr = self._outside = 0.0
 
     def send(self, samples: Array, position: float, frequency: float, stretch: float = 1.0) -> int | None:
-        """Put samples[0] at the transmit count `position`. Return the burst's start, or None if it is too late."""
-        if position < self._radio.earliest():
+        """Put samples[0] at the transmit count `position`. Return the burst's start, or None if it was not sent.
+
+        A burst that is too late, empty or not finite is not sent. One above the set level in its mean is scaled to it.
+        """
+        if not self._radio.earliest() <= position < math.inf:
             return None
         start, burst = self._shaper.shape(samples, position, frequency, stretch, self._level)
         if start < max(self._radio.earliest(), self._free_from):
             return None
-        if at_full_scale(burst):
-            values = burst.view(np.float32)
-            if not np.isfinite(values).all():
-                raise ValueError("a burst holds NaN or infinity")
+        (at_full_scale, total), allowed = survey(burst), self._level**2 * len(burst)
+        if not 0 < total < math.inf:
+            return None
+        values = burst.view(np.float32)
+        if total > allowed:
+            values *= np.float32(math.sqrt(allowed / total))
+        if at_full_scale:
             self._clipped += int(np.count_nonzero((np.abs(values) > FULL_SCALE).view(np.uint16)))
             np.clip(values, -FULL_SCALE, FULL_SCALE, out=values)
         self._radio.write(start, burst)

@@ -1,0 +1,340 @@
+"""Bad samples, failing solvers and absurd arguments. Any warning fails a test, and `Tampered` checks each burst."""
+
+import logging
+from functools import cache
+
+import numpy as np
+import pytest
+from helpers import inline, settings
+from link.tampering import SPOILERS, Tampered
+from msgspec.structs import replace
+
+import transceiver as tr
+from transceiver.dsp import slp_osqp
+from transceiver.dsp.beacon import Beacon
+from transceiver.dsp.channel import Lines
+from transceiver.dsp.pulse import Baseband
+from transceiver.dsp.tracker import Prediction
+from transceiver.experiments.inline_link import InlineLink
+from transceiver.link.chain import Chain, Estimate
+from transceiver.link.messages import Levels, Report, Sounding
+from transceiver.link.noise_ratio import NoiseRatio
+from transceiver.link.plan import Plan
+from transceiver.link.receiver import returned_baseband
+from transceiver.run.calibrating import on_a_quiet_bench, on_a_still_channel
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+SMALL = {"run__frames": 10_000, "channel__snr": 25, "frame__downlink_symbols": 8}
+WAVEFORM, PILOT = tr.Waveform(), tr.zadoff_chu(64)
+
+
+def tampered(**values):
+    return Tampered(inline(**SMALL | values))
+
+
+@cache
+def _clean(**values):
+    return tampered(**values)
+
+
+def assert_normal(link, frames, **values):
+    """As few errors as the same link has in the same frames when nothing is done to it."""
+    clean = _clean(**values)
+    clean.run(frames.stop - clean.link.frame)
+    for errors, usual in zip(link.errors(frames), clean.errors(frames), strict=True):
+        assert errors <= 1.5 * usual + 10 < np.inf
+
+
+@pytest.mark.parametrize("role", ["bs", "ue"])
+def test_the_link_recovers_from_each_kind_of_bad_input(role):
+    link = tampered()
+    link.run(16)
+    for name in SPOILERS:
+        link.run(3, **{role: name})
+        link.run(2)
+        assert_normal(link, link.run(2))
+    assert link.result().frames.lost >= 20
+
+
+@pytest.mark.parametrize("role", ["bs", "ue"])
+@pytest.mark.parametrize("name", ["loud start", "clicks"])
+def test_a_long_disturbance_does_not_stay_in_the_precoders_idea_of_the_noise(role, name):
+    link = tampered()
+    link.run(16)
+    link.run(12, **{role: name})
+    link.run(9)
+    assert_normal(link, link.run(8))
+
+
+@pytest.mark.parametrize(
+    ("role", "name", "stage"),
+    [
+        ("ue", "nan", "no signal"),
+        ("ue", "tone", "no beacon"),
+        ("bs", "1e30", "uplink estimate"),
+    ],
+)
+def test_bad_input_from_the_start_is_diagnosed_and_the_link_comes_up_once_it_ends(role, name, stage):
+    link = tampered()
+    link.run(24, **{role: name})
+    assert link.link.bs.ledger.judge.verdict(final=True).stage == stage
+    link.run(14)
+    assert_normal(link, link.run(4))
+    link.result()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"link__estimator": "omp", "link__precoder": "zf", "channel__frontend": "usrp"},
+        {"link__estimator": "mmse", "link__precoder": "slp", "link__modulation": "16qam"},
+        {"link__estimator": "sbl-gaussian", "link__precoder": "mmse", "channel__redraw": 0},
+        {"link__solver": "osqp", "frame__downlink_symbols": 1},
+        {"link__precoder": "none", "channel__profile": "awgn", "channel__frontend": "pluto", "frame__guard": "5ms"},
+    ],
+    ids=str,
+)
+def test_other_schemes_and_front_ends_recover_too(values):
+    link = tampered(**values)
+    link.run(14)
+    for name in ("random bits", "clipped", "clicks"):
+        link.run(1, bs=name)
+        link.run(1, ue=name)
+    link.run(6)
+    assert_normal(link, link.run(4), **values)
+    link.result()
+
+
+def test_a_calibration_leaves_out_spoilt_soundings():
+    def calibration(*names):
+        link = InlineLink(on_a_still_channel(on_a_quiet_bench(settings(channel__frontend="usrp"))), calibrating=True)
+        spoilt = Tampered(link)
+        while not link.bs.ledger.counts(link.frame):
+            spoilt.run(1)
+        for name in names:
+            spoilt.run(1, bs=name)
+            spoilt.run(1, ue=name)
+        link.run()
+        return link.bs.calibration(link.radios["bs"].info, link.radios["ue"].info)
+
+    made = calibration("nan", "clipped", "1e30", "clicks", "one inf")
+    assert made.frames == 16
+    assert made.residual_db < -40
+
+
+@pytest.mark.parametrize("field", ["position", "frequency", "stretch"])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])
+def test_returned_samples_that_make_no_sense_are_not_used(field, value):
+    plan, sounding = Plan(settings()), Sounding(np.full(999, np.nan, np.complex64).tobytes(), 10.0, 0.2, 1.0)
+    assert returned_baseband(plan, sounding).mean_power(100, 0, 50) == 0
+    assert returned_baseband(plan, replace(sounding, **{field: value})) is None
+
+
+def test_a_click_beside_its_place_is_no_beacon(rng):
+    beacon = Beacon(64, 12)
+    for index in range(760, 830, 3):
+        samples = 1e-3 * rng.normal(size=(1000, 2)).astype(np.float32).view(np.complex64)[:, 0]
+        samples[100 + index] = 1
+        assert beacon.measure(Baseband(samples, 0, 4, 0.0), 100, 0) is None
+
+
+def test_the_noise_ratio_ignores_a_blip_and_follows_a_change():
+    ratio = NoiseRatio()
+
+    def after(*noises):
+        for noise in noises:
+            ratio.hear(0, Levels(1.0, 0.01, 0.0))
+            ratio.take(Report(0, beacon=True, levels=Levels(1.0, noise, 0.0)))
+        return ratio.value
+
+    assert after(*[0.02] * 50) == pytest.approx(2)
+    assert after(5.0, np.nan, 0.0, 0.02, np.inf) == pytest.approx(2)
+    assert after(5.0, 5.0, 5.0) == pytest.approx(500)
+    assert after(0.02, 0.02, 0.02) == pytest.approx(2)
+
+
+def test_the_transmitter_sends_nothing_that_is_not_finite_and_nothing_too_strong():
+    link = tampered().link
+    transmitter, position, burst = link.bs.cell.transmitter, 10**7, link.plan.sounding(0)
+    for bad in (np.nan, np.inf, 1e30):
+        assert transmitter.send(np.r_[burst, bad], position, 0.2) is None
+        assert transmitter.send(burst, position, np.nan) is None
+    assert transmitter.send(burst, np.nan, 0.2) is None
+    assert transmitter.send(30 * burst, position, 0.2) is not None
+
+
+class Panic(BaseException):
+    pass
+
+
+Panic.__name__ = "PanicException"
+
+
+def _raising(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+FAILURES = {
+    "raises": _raising(RuntimeError("broken")),
+    "panics": _raising(Panic()),
+    "nan": lambda x, converged: (x * np.nan, converged),
+    "zero": lambda x, converged: (x * 0, converged),
+    "unconverged": lambda x, converged: (x[:, ::-1].copy(), converged & False),
+}
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"link__solver": "fast"},
+        {"link__solver": "fast", "link__modulation": "16qam", "channel__snr": 35},
+        {"link__solver": "osqp", "frame__downlink_symbols": 1},
+        {"link__solver": "socp", "frame__downlink_symbols": 1, "waveform__subcarriers": 16},
+    ],
+    ids=str,
+)
+def test_a_solver_that_fails_is_counted_and_mmse_takes_over(values, caplog):
+    link = tampered(**values)
+    while not link.link.bs.ledger.counts(link.link.frame):
+        link.run(1)
+    solver = link.link.bs.chain.precoder._solver
+    solve = solver.solve
+    for failure in FAILURES.values():
+        solver.solve = lambda *problem, failure=failure: failure(*solve(*problem))
+        # Without any precoder, more than one bit in ten would be wrong.
+        assert link.errors(link.run(1))[0] < 0.02 * link.link.plan.downlink_bits
+    solver.solve = solve
+    link.run(2)
+    assert link.result().frames.fallback == len(FAILURES)
+    assert [(record.levelno, "broken" in record.message) for record in caplog.records] == [(logging.WARNING, True)]
+
+
+def test_osqp_does_not_start_from_a_failure():
+    qp = slp_osqp.DualQp(4, 1e-6)
+    assert qp.solve(np.eye(4))[1]
+    for hessian in (np.zeros((4, 4)), np.full((4, 4), np.nan), np.where(np.eye(4), 1, np.nan)):
+        assert not qp.solve(hessian)[1]
+        weights, converged = qp.solve(np.diag([1, 1, 2, 2.0]))
+        assert converged
+        assert weights / weights.sum() == pytest.approx([1 / 3, 1 / 3, 1 / 6, 1 / 6], abs=1e-4)
+
+
+PLUG_INS = """import numpy as np
+import transceiver as tr
+faults = {}
+class Precoder(tr.SlpPrecoder):
+    def precode(self, paths, symbols, noise_var, starts):
+        return faults.get("precoder", lambda x: x)(super().precode(paths, symbols, noise_var, starts=starts))
+class Estimator(tr.OmpEstimator):
+    def estimate(self, y):
+        return faults.get("estimator", lambda paths: paths)(super().estimate(y))
+"""
+
+
+def test_a_plug_in_that_has_worked_may_fail_now_and_then(tmp_path):
+    (path := tmp_path / "mine.py").write_text(PLUG_INS)
+    mine = {"link__precoder": f"{path}:Precoder", "link__estimator": f"{path}:Estimator"}
+    link = tampered(**mine, frame__pilots=1, frame__uplink_symbols=8, channel__speed=0)
+    faults = link.link.bs.chain.precoder._plugin.precode.__globals__["faults"]
+    while not link.link.bs.ledger.counts(link.link.frame):
+        link.run(1)
+    spoilers = [lambda x: x * np.nan, lambda x: x * 1e200, lambda x: 2 * x, lambda x: None, lambda x: 1 / 0]
+    for part, spoil in [*(("precoder", spoil) for spoil in spoilers), ("estimator", spoilers[-1])]:
+        faults[part] = spoil
+        link.run(1)
+        faults.clear()
+    link.run(2)
+    assert link.result().frames.fallback == 6
+
+
+@pytest.mark.parametrize("field", ["taps", "noise_var", "tap_noise"])
+def test_an_estimate_with_nan_is_counted_and_forgotten(field):
+    values = {"channel__profile": "epa", "channel__speed": "5km/h"}
+    link = tampered(**values)
+    link.run(14)
+    estimator = link.link.bs.chain.estimator
+    snapshots = estimator.snapshots
+    estimator.snapshots = lambda y: (good := snapshots(y))._replace(**{field: getattr(good, field) * np.nan})
+    link.run(1)
+    assert link.link.bs.record.fallback
+    estimator.snapshots = snapshots
+    assert_normal(link, link.run(4), **values)
+
+
+@pytest.mark.parametrize("noise_var", [0.0, 1e-4])
+@pytest.mark.parametrize("qam", [False, True])
+@pytest.mark.parametrize("solver", ["fast", "osqp", "socp"])
+def test_an_exact_null_costs_only_its_own_subcarrier(solver, qam, noise_var, rng):
+    waveform, paths = tr.Waveform(16, 0, 0), tr.Paths([1, -1], [0, 1], [0, 0])  # OFDM, with a null on subcarrier 0
+    constellation = tr.Qam16() if qam else tr.Psk(4)
+    symbols = rng.choice(constellation.points, 16)
+    precoder = tr.SlpPrecoder(waveform, constellation.order, solver, qam=qam)
+    x = precoder.precode(paths, symbols, noise_var)
+    heard = waveform.channel_matrix(paths) @ x
+    assert np.linalg.norm(x) ** 2 == pytest.approx(16)
+    assert (heard * symbols.conj()).real[1:].min() > 1e-3
+    assert noise_var or precoder.unconverged == 1
+
+
+@pytest.mark.parametrize("precoder", ["rslp", "slp", "mmse", "zf"])
+@pytest.mark.parametrize("taps", [[1, -1], [0, 0]])
+def test_the_chain_sends_its_usual_power_through_an_exact_null(precoder, taps):
+    plan = Plan(settings(link__precoder=precoder, waveform__kind="ofdm", frame__downlink_symbols=8))
+    estimate = Estimate(Prediction(Lines(np.zeros(1), np.array([taps], complex)), 2.0, 0.0, 0.0, "paths"), 0.0)
+    burst = Chain(plan).precode(estimate, 0, plan.payload("downlink", 0), 0.0, 1.0)
+    assert np.mean(abs(burst.samples.reshape(16, -1)[:, 16:]) ** 2) == pytest.approx(1, rel=1e-4)
+    assert burst.fallback or (any(taps) and precoder != "slp")
+
+
+@pytest.mark.parametrize("kind", [tr.SblEstimator, tr.OmpEstimator, tr.MmseEstimator])
+@pytest.mark.parametrize("scale", [0, 1e-170, 1e-40, 1, 1e40])
+def test_estimators_find_an_exact_null_at_any_scale(kind, scale):
+    matrix = WAVEFORM.channel_matrix(tr.Paths([1, -1], [0, 1], [0, 0]))
+    found = kind(WAVEFORM, PILOT, 2, 0.0).estimate(scale * matrix @ PILOT)
+    assert abs(WAVEFORM.channel_matrix(found) - scale * matrix).max() <= 1e-3 * scale + 1e-100
+
+
+def _precode(gain=1, delay=0, doppler=0, noise_var=0.0, **more):
+    return tr.SlpPrecoder(WAVEFORM).precode(tr.Paths(gain, delay, doppler), np.ones(64), noise_var, **more)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: tr.Waveform(10**12), "16 to 4096"),
+        (lambda: tr.Waveform(np.nan), "16 to 4096"),
+        (lambda: tr.Waveform(c2=1e300), "c1 and c2"),
+        (lambda: tr.Waveform(prefix=10**12), "prefix"),
+        (lambda: tr.zadoff_chu(10**12), "2 to 4096"),
+        (lambda: WAVEFORM.channel_matrix(tr.Paths([1, 1], [0, 1e9], [0, 1])), "does not fit the prefix"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT * np.nan, 2, 0.2), "NaN"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT * 1e-170, 2, 0.2), "all zeros"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 10**12, 0.2), "does not fit the prefix"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, np.nan, 0.2), "max_delay"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, np.nan), "max_doppler"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, 1e12, doppler_step=1e12), "max_doppler"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, 0.2, doppler_step=1e-320), "doppler_step"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, 0.2, doppler_step=1e-8), "2048 atoms"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, 0.2, tolerance=np.nan), "tolerance"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, 0.2, max_iterations=np.inf), "max_iterations"),
+        (lambda: tr.SblEstimator(WAVEFORM, PILOT, 2, 0.2).estimate(PILOT * 1e200), "values near"),
+        (lambda: _precode(gain=1e200), "gain must be within"),
+        (lambda: _precode(gain=1e-170), "channel is zero"),
+        (lambda: _precode(delay=1e30), "delay and doppler within"),
+        (lambda: _precode(doppler=1e308), "delay and doppler within"),
+        (lambda: _precode([1, 1], [0, 1e9], [0, 1]), "does not fit the prefix"),
+        (lambda: _precode(noise_var=np.nan), "noise_var"),
+        (lambda: _precode(starts=[np.nan]), "starts holds NaN"),
+    ],
+)
+def test_the_public_interface_refuses_nan_and_absurd_sizes(call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call()
+
+
+def test_noise_without_limit_gives_the_matched_filter():
+    assert _precode(gain=2j, noise_var=1e300) == pytest.approx(np.full(64, -1j), abs=1e-3)
