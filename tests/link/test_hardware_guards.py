@@ -5,6 +5,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from transceiver.errors import LinkError
 from transceiver.radio.base import Tuning
 from transceiver.radio.driver import Identity, Tuned
 from transceiver.radio.hardware import HardwareRadio
@@ -13,6 +14,7 @@ from transceiver.radio.safety import Permit
 pytestmark = pytest.mark.filterwarnings("error")
 
 RATE, FRAME, LEVEL = 1e6, 4096, 0.25
+TUNING = Tuning(RATE, 2.45e9, 0.0, 4, FRAME, LEVEL, None, None)
 TONE = np.exp(0.5j * np.pi * np.arange(FRAME))
 
 
@@ -63,8 +65,7 @@ def stub():
 
 @pytest.fixture
 def radio(stub):
-    tuning = Tuning(RATE, 2.45e9, 0.0, 4, FRAME, LEVEL, None, None)
-    with closing(HardwareRadio(stub, "stub", tuning, Permit(None, None), None, 30)) as radio:
+    with closing(HardwareRadio(stub, "stub", TUNING, Permit(None, None), None, 30)) as radio:
         yield radio
 
 
@@ -103,3 +104,17 @@ def test_the_receive_gain_comes_back_after_bad_input(radio, stub, junk):
     assert settled == 50  # which brings 0.4 to −18 dBFS
     gain_after(junk)
     assert gain_after(0.4) == settled
+
+
+@pytest.mark.parametrize(
+    ("method", "answer", "words"),
+    [
+        ("gain", np.nan, "gain to nan"),
+        ("tune", Tuned(np.nan, 2.45e9, ""), "rate to nan"),
+        ("tune", Tuned(RATE, np.nan, ""), "oscillator to nan"),
+    ],
+)
+def test_a_read_back_that_is_no_number_is_refused(stub, method, answer, words):
+    setattr(stub, method, lambda *_: answer)
+    with pytest.raises(LinkError, match=words):
+        HardwareRadio(stub, "stub", TUNING, Permit(None, None), None, 30)

@@ -149,13 +149,13 @@ class HardwareRadio:
     def _tune(self, direction: Direction, tuning: Tuning, antenna: str | None) -> None:
         tuned = self._tuned[direction] = self._driver.tune(direction, tuning.sample_rate, tuning.oscillator, antenna)
         start = f"{self._name} set its {direction.upper()}"
-        if abs(tuned.sample_rate - tuning.sample_rate) > max(1e-6 * _RATE_PPM * tuning.sample_rate, _RATE_HZ):
+        if not abs(tuned.sample_rate - tuning.sample_rate) <= max(1e-6 * _RATE_PPM * tuning.sample_rate, _RATE_HZ):
             raise LinkError(
                 "radio",
                 f"{start} rate to {tuned.sample_rate:.0f} S/s, not {tuning.sample_rate:.0f}. The rate is subcarriers × "
                 "waveform.spacing × radio.oversampling: make it one that the radio has, or set its master_clock_rate.",
             )
-        if abs(tuned.frequency - tuning.oscillator) > _FREQUENCY_HZ:
+        if not abs(tuned.frequency - tuning.oscillator) <= _FREQUENCY_HZ:
             raise LinkError(
                 "radio",
                 f"{start} oscillator to {tuned.frequency / 1e6:.4f} MHz, not {tuning.oscillator / 1e6:.4f}. "
@@ -173,7 +173,7 @@ class HardwareRadio:
         self._require_in_range(direction, gain)
         self._driver.set_gain(direction, gain)
         actual = self._gains[direction] = self._driver.gain(direction)
-        if abs(actual - gain) > _GAIN_DB:
+        if not abs(actual - gain) <= _GAIN_DB:
             raise LinkError(
                 "radio",
                 f"{self._name} set its {direction.upper()} gain to {actual:g} dB, not {gain:g}. Its range may be "
@@ -206,7 +206,7 @@ def silence(driver: Driver, name: str, streams: Streams | None = None) -> None:
             afterwards.callback(stop)
             lowest = driver.gain_range("tx")[0]
             driver.set_gain("tx", lowest)
-            if (gain := driver.gain("tx")) > lowest + _GAIN_DB:
+            if not (gain := driver.gain("tx")) <= lowest + _GAIN_DB:
                 raise RuntimeError(f"its transmit gain stays at {gain:g} dB")
     except LinkError:
         # A radio that has gone cannot be silenced, and the error that said so has given the same advice.
