@@ -7,7 +7,7 @@ from transceiver.dsp.arrays import Array
 ROLL_OFF = 0.35
 REACH = 7
 """The pulse ends this many symbol-rate samples from its centre."""
-FLAT_BAND = 0.45
+_FLAT_BAND = 0.45
 """A radio's filters are flat to ± this share of its sample rate."""
 
 
@@ -18,4 +18,4 @@ def root_spectrum(frequency: Array) -> Array:
 
 def band_centre(oversampling: int) -> float:
     """Where the signal goes, in cycles per radio sample: midway from DC to the band's edge, if it fits."""
-    return FLAT_BAND / 2 if (1 + ROLL_OFF) / oversampling <= FLAT_BAND + 1e-9 else 0.0
+    return _FLAT_BAND / 2 if (1 + ROLL_OFF) / oversampling <= _FLAT_BAND + 1e-9 else 0.0

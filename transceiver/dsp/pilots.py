@@ -10,7 +10,7 @@ from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.waveform import MAX_SUBCARRIERS, Waveform
 
 # Above this, two delays look so much alike that noise decides between them.
-MAX_COHERENCE = 0.9
+_MAX_COHERENCE = 0.9
 MAX_ATOMS = 2048
 _MOST_CANDIDATES = 64
 
@@ -50,7 +50,7 @@ def coherence(waveform: Waveform, pilot: Array, taps: int, max_doppler: float) -
 def require_distinct_delays(waveform: Waveform, pilot: Array, taps: int, max_doppler: float) -> None:
     """Raise ValueError if the pilot cannot tell `taps` adjacent delays apart."""
     worst = coherence(waveform, pilot, taps, max_doppler)
-    if not worst <= MAX_COHERENCE:
+    if not worst <= _MAX_COHERENCE:
         raise ValueError(
             f"this pilot cannot tell delays apart with c1 = {waveform.c1:.6g} and c2 = {waveform.c2:.6g}: two "
             f"delays are {worst:.0%} alike. Zadoff-Chu root {best_root(waveform, taps, max_doppler)} does best"

@@ -7,7 +7,7 @@ from transceiver.dsp.channel import Lines, Paths
 from transceiver.dsp.waveform import Waveform, require_within_prefix
 
 
-def taps_over(channel: Lines, n: int, starts: Array, count: int) -> Array:
+def _taps_over(channel: Lines, n: int, starts: Array, count: int) -> Array:
     """The taps (width, k, count) for `count` samples from each of `starts` (k,)."""
     rates = 2j * np.pi * channel.doppler / n
     at_starts = channel.taps.T[:, None] * np.exp(np.outer(starts, rates))
@@ -20,7 +20,7 @@ def through(waveform: Waveform, channel: Lines, x: Array, starts: Array) -> Arra
     require_within_prefix(waveform, channel.last)
     n, prefix, sent = waveform.n, waveform.prefix, waveform.modulate(x)
     received = np.zeros_like(sent)
-    for delay, tap in enumerate(taps_over(channel, n, starts, n), channel.first):
+    for delay, tap in enumerate(_taps_over(channel, n, starts, n), channel.first):
         received[:, prefix:] += tap * sent[:, prefix - delay : prefix - delay + n]
     return waveform.demodulate(received)
 
@@ -35,7 +35,7 @@ def convolved(waveform: Waveform, channel: Lines, samples: Array, start: float) 
     padded, received = np.zeros(samples.size + 2 * reach, complex), np.zeros(samples.shape, complex)
     padded[reach : reach + samples.size] = samples.ravel()
     starts = start - waveform.prefix + length * np.arange(symbols)
-    for delay, tap in enumerate(taps_over(channel, waveform.n, starts, length), channel.first):
+    for delay, tap in enumerate(_taps_over(channel, waveform.n, starts, length), channel.first):
         received += tap * padded[reach - delay :][: samples.size].reshape(samples.shape)
     return received
 

@@ -62,7 +62,7 @@ class Precoded(NamedTuple):
     problem: Problem | None
 
 
-def make_estimator(plan: Plan) -> Estimator:
+def _make_estimator(plan: Plan) -> Estimator:
     """The estimator that the settings name."""
     return estimator_on_grid(
         plan, plan.pilot, plan.taps - 1, plan.doppler_reach, DOPPLER_STEP, tolerance=0.05, max_iterations=20
@@ -72,9 +72,9 @@ def make_estimator(plan: Plan) -> Estimator:
 class Chain:
     """Arrays in, arrays out. It knows the channel only from the samples that it is given."""
 
-    def __init__(self, plan: Plan, correction: Correction | None = None, estimator: Estimator | None = None) -> None:
+    def __init__(self, plan: Plan, correction: Correction | None = None) -> None:
         self.plan, self._correction = plan, correction
-        self.estimator, self.precoder = estimator or make_estimator(plan), make_precoder(plan)
+        self.estimator, self.precoder = _make_estimator(plan), make_precoder(plan)
         self._estimator_guard, self._precoder_guard = Guard("estimator"), Guard("precoder")
         self._linear = LinearPrecoder(plan.waveform, qam=plan.qam)
         self._equaliser = MmseReceiver(plan.waveform, unbiased=plan.qam)

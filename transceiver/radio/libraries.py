@@ -5,7 +5,7 @@ from types import ModuleType
 
 from transceiver.errors import LinkError
 
-SOAPY_FIX = (
+_SOAPY_FIX = (
     "With conda, run `conda install -c conda-forge soapysdr`. On Debian or Ubuntu, run "
     "`sudo apt install python3-soapysdr`, and then `python scripts/link_soapysdr.py` in afdm's folder."
 )
@@ -22,7 +22,7 @@ def load_soapy() -> ModuleType:
     try:
         return import_module("SoapySDR")
     except ImportError as error:
-        raise LinkError("radio", f"SoapySDR's Python binding is missing ({error}). {SOAPY_FIX}") from None
+        raise LinkError("radio", f"SoapySDR's Python binding is missing ({error}). {_SOAPY_FIX}") from None
 
 
 def load_pyadi() -> tuple[ModuleType, ModuleType]:

@@ -31,8 +31,7 @@ class PlutoDriver:
         self._sdr = adi.Pluto(context)
         phy = context.find_device("ad9361-phy")
         self._ports = {"tx": phy.find_channel("voltage0", True), "rx": phy.find_channel("voltage0", False)}
-        self._tx_oscillator = phy.find_channel("altvoltage1", True)
-        self._rx_oscillator = phy.find_channel("altvoltage0", True)
+        self._oscillators = {"tx": phy.find_channel("altvoltage1", True), "rx": phy.find_channel("altvoltage0", True)}
         self._cores = {"rx": context.find_device("cf-ad9361-lpc"), "tx": context.find_device("cf-ad9361-dds-core-lpc")}
         facts = context.attrs
         self.identity = Identity(
@@ -48,13 +47,12 @@ class PlutoDriver:
 
     def tune(self, direction: Direction, sample_rate: float, frequency: float, antenna: str | None) -> Tuned:
         sdr, port = self._sdr, self._ports[direction].attrs
+        # SoapyPlutoSDR leaves the oscillators off when it closes.
+        self._oscillators[direction].attrs["powerdown"].value = "0"
         if direction == "rx":
-            # One clock serves both directions. SoapyPlutoSDR leaves the oscillator off when it closes.
-            self._rx_oscillator.attrs["powerdown"].value = "0"
+            # One clock serves both directions.
             sdr.sample_rate = round(sample_rate)
             sdr.gain_control_mode_chan0 = "manual"
-        else:
-            self._tx_oscillator.attrs["powerdown"].value = "0"
         if antenna:
             port["rf_port_select"].value = antenna
         setattr(sdr, f"{direction}_rf_bandwidth", round(sample_rate))
@@ -105,7 +103,7 @@ class PlutoDriver:
     def power_down(self) -> None:
         sdr = self._sdr
         sdr.tx_hardwaregain_chan0 = _MOST_ATTENUATION
-        self._tx_oscillator.attrs["powerdown"].value = "1"
+        self._oscillators["tx"].attrs["powerdown"].value = "1"
         sdr.tx_destroy_buffer()
         sdr.rx_destroy_buffer()
         # Without a buffer, the FPGA's own tone generators feed the converter.
@@ -114,7 +112,7 @@ class PlutoDriver:
     def close(self) -> None:
         self._sdr.tx_destroy_buffer()
         self._sdr.rx_destroy_buffer()
-        del self._sdr, self._ports, self._cores, self._tx_oscillator, self._rx_oscillator, self._context
+        del self._sdr, self._ports, self._cores, self._oscillators, self._context
 
     def _poll(self, report: bool) -> None:
         watched: list[tuple[str, int, Mishap]] = [("rx", _OVERFLOW, "overflows"), ("tx", _UNDERFLOW, "underflows")]

@@ -12,7 +12,7 @@ from transceiver.errors import InputError
 from transceiver.radio.base import Tuning
 from transceiver.radio.driver import Family
 
-MOST_RECEIVED_DBM = -15.0
+_MOST_RECEIVED_DBM = -15.0
 # A full-scale tone at the highest gain. USRPs differ, so theirs is the figure of the stronger boards.
 _FULL_POWER_DBM: dict[Family, float] = {"pluto": 7.0, "usrp": 20.0, "other": 20.0}
 # Room for sums in single precision.
@@ -49,10 +49,10 @@ class Permit(NamedTuple):
             return
         full_power = _FULL_POWER_DBM[family] if self.full_power is None else self.full_power
         received = full_power - (highest_gain - gain) - self.attenuation
-        if (excess := received - MOST_RECEIVED_DBM) > 1e-9:
+        if (excess := received - _MOST_RECEIVED_DBM) > 1e-9:
             raise InputError(
                 f"a transmit gain of {gain:g} dB through {self.attenuation:g} dB of attenuation could put "
-                f"{received:+.1f} dBm into the receiver, and the limit is {MOST_RECEIVED_DBM:g} dBm. Lower "
+                f"{received:+.1f} dBm into the receiver, and the limit is {_MOST_RECEIVED_DBM:g} dBm. Lower "
                 f"--tx-gain by {math.ceil(excess)} dB, or add as much attenuation."
             )
 
@@ -72,7 +72,7 @@ def limited(samples: Array, level: float) -> Array | None:
     return np.clip(values, -FULL_SCALE, FULL_SCALE).astype(np.float32).view(np.complex64)
 
 
-def occupied_band(tuning: Tuning) -> tuple[float, float]:
+def _occupied_band(tuning: Tuning) -> tuple[float, float]:
     """The edges of what is sent, in Hz. The oscillator leaks, so it is included."""
     half = (1 + ROLL_OFF) / 2 * tuning.sample_rate / tuning.oversampling
     return min(tuning.frequency - half, tuning.oscillator), tuning.frequency + half
@@ -80,7 +80,7 @@ def occupied_band(tuning: Tuning) -> tuple[float, float]:
 
 def band_warnings(tuning: Tuning) -> list[str]:
     """A warning if any of the occupied band is outside the ISM bands."""
-    low, high = (edge / 1e6 for edge in occupied_band(tuning))
+    low, high = (edge / 1e6 for edge in _occupied_band(tuning))
     if any(first <= low and high <= last for first, last in _ISM_MHZ):
         return []
     return [
@@ -91,7 +91,7 @@ def band_warnings(tuning: Tuning) -> list[str]:
 
 def require_within(asked: Tuning, allowed: Tuning) -> None:
     """Raise InputError if the BS asks a UE to send elsewhere, wider or louder than its own user has set."""
-    (low, high), (lowest, highest) = occupied_band(asked), occupied_band(allowed)
+    (low, high), (lowest, highest) = _occupied_band(asked), _occupied_band(allowed)
     if asked.frequency != allowed.frequency or low < lowest - 1 or high > highest + 1:
         raise InputError(
             f"it asks for {low / 1e6:.3f} to {high / 1e6:.3f} MHz, and this UE was allowed {lowest / 1e6:.3f} to "

@@ -113,7 +113,7 @@ class Streams:
                 if self._ring.end != end:
                     heard, end = time.monotonic(), self._ring.end
                 elif time.monotonic() - heard > self._timeout_s + 1:
-                    self.fault = self._silence("sent")
+                    self.fault = self._stalled("sent")
             if self.fault:
                 raise self.fault
             samples, gaps = self._ring.take(start, count)
@@ -202,7 +202,7 @@ class Streams:
         deadline = time.monotonic() + self._timeout_s
         while not len((chunk := self._driver.receive(count))[0]):
             if self._stopped.is_set() or time.monotonic() > deadline:
-                raise self._silence("sent")
+                raise self._stalled("sent")
             # SoapyPlutoSDR reports a timeout at once when its radio has gone.
             time.sleep(2e-4)
         return chunk
@@ -214,10 +214,10 @@ class Streams:
                 time_ns = None if start is None else self._origin_ns + round((start + done) * 1e9 / self._rate)
                 done += self._driver.send(samples[done:], time_ns, first=not done)
                 if done < len(samples) and time.monotonic() > deadline:
-                    raise self._silence("taken")
+                    raise self._stalled("taken")
 
     def _count(self, time_ns: int) -> int:
         return round((time_ns - self._origin_ns) * 1e-9 * self._rate)
 
-    def _silence(self, verb: str) -> LinkError:
+    def _stalled(self, verb: str) -> LinkError:
         return LinkError("radio", f"{self._name} has {verb} no samples for {self._timeout_s:.3g} s. {UNPLUGGED}")
