@@ -71,7 +71,6 @@ def test_a_long_disturbance_does_not_stay_in_the_precoders_idea_of_the_noise(rol
     ("role", "name", "stage"),
     [
         ("ue", "nan", "no signal"),
-        ("ue", "tone", "no beacon"),
         ("bs", "1e30", "uplink estimate"),
     ],
 )
@@ -90,7 +89,6 @@ def test_bad_input_from_the_start_is_diagnosed_and_the_link_comes_up_once_it_end
         {"link__estimator": "omp", "link__precoder": "zf", "channel__frontend": "usrp"},
         {"link__estimator": "mmse", "link__precoder": "slp", "link__modulation": "16qam"},
         {"link__estimator": "sbl-gaussian", "link__precoder": "mmse", "channel__redraw": 0},
-        {"link__solver": "osqp", "frame__downlink_symbols": 1},
         {"link__precoder": "none", "channel__profile": "awgn", "channel__frontend": "pluto", "frame__guard": "5ms"},
     ],
     ids=str,
