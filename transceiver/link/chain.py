@@ -4,7 +4,6 @@ pilots → estimator → tracker ┬→ channel at each uplink symbol → MMSE �
                              └→ channel at each downlink symbol → calibration → precoder → IDAFT
 """
 
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ from transceiver.dsp.tracker import NO_PREDICTION, Prediction, Tracker
 from transceiver.link.guard import Guard
 from transceiver.link.plan import DOPPLER_STEP, Plan
 from transceiver.link.schemes import estimator_on_grid, make_precoder
+from transceiver.plugin_files import PluginError
 
 # Past this share of the channel's power, a prediction's error does more harm than the last estimate's age.
 _HOPELESS = 0.25
@@ -111,12 +111,16 @@ class Chain:
         prepared, self._prepared = self._prepared, None
         ready = prepared is not None and prepared[0] == frame and np.array_equal(prepared[1], bits)
         rows = prepared[2] if prepared and ready else plan.downlink_values(frame, bits)
-        moved, problem, fallback = 0, None, self.precoder is not None
+        moved, problem, fallback = 0, None, False
         if self.precoder is not None:
-            # Without a channel to precode for, the plain symbols are the best that is left.
-            with contextlib.suppress(ValueError):
+            try:
                 moved, problem, solved = self._precode_rows(self.precoder, rows, estimate, gap, noise_ratio)
                 fallback = not solved or self._hopeless(estimate)
+            except PluginError:
+                raise
+            except ValueError:
+                # There is no channel to precode for. The plain symbols are the best that is left.
+                fallback = True
         return Precoded(self._daft.modulate(rows).reshape(-1), moved, fallback, problem)
 
     def equalise(self, estimate: Estimate, symbols: Array) -> tuple[Array, float]:
