@@ -7,10 +7,10 @@ from numbers import Integral
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.waveform import Waveform
+from transceiver.dsp.waveform import MAX_SUBCARRIERS, Waveform
 
 # Above this, two delays look so much alike that noise decides between them.
-MAX_COHERENCE = 0.9
+_MAX_COHERENCE = 0.9
 MAX_ATOMS = 2048
 _MOST_CANDIDATES = 64
 
@@ -19,11 +19,11 @@ def zadoff_chu(n: int, root: int = 1) -> Array:
     """The sequence exp(−jπ · root · m(m + n mod 2) / n), m = 0 … n − 1, shaped (n,).
 
     Args:
-        n: its length.
+        n: its length, 2 to 4096.
         root: from 1 to n − 1, with no factor in common with n.
     """
-    if not isinstance(n, Integral) or n < 2:
-        raise ValueError(f"n must be a whole number, 2 or more; got {n!r}")
+    if not isinstance(n, Integral) or not 2 <= n <= MAX_SUBCARRIERS:
+        raise ValueError(f"n must be a whole number from 2 to {MAX_SUBCARRIERS}; got {n!r}")
     if not isinstance(root, Integral) or not 0 < root < n or gcd(root, n) != 1:
         raise ValueError(f"the root must be from 1 to {n - 1} and share no factor with {n}; got {root!r}")
     m = np.arange(n, dtype=np.int64)
@@ -50,7 +50,7 @@ def coherence(waveform: Waveform, pilot: Array, taps: int, max_doppler: float) -
 def require_distinct_delays(waveform: Waveform, pilot: Array, taps: int, max_doppler: float) -> None:
     """Raise ValueError if the pilot cannot tell `taps` adjacent delays apart."""
     worst = coherence(waveform, pilot, taps, max_doppler)
-    if not worst <= MAX_COHERENCE:
+    if not worst <= _MAX_COHERENCE:
         raise ValueError(
             f"this pilot cannot tell delays apart with c1 = {waveform.c1:.6g} and c2 = {waveform.c2:.6g}: two "
             f"delays are {worst:.0%} alike. Zadoff-Chu root {best_root(waveform, taps, max_doppler)} does best"
@@ -73,6 +73,4 @@ def best_root(waveform: Waveform, taps: int, max_doppler: float) -> int:
 
 def grid_points(max_doppler: float, step: float) -> int:
     """The odd number of Dopplers that covers ±max_doppler in steps of at most `step`."""
-    if not 0 <= max_doppler < np.inf:
-        raise ValueError(f"max_doppler must be finite, 0 or more, in subcarrier spacings; got {max_doppler!r}")
     return 1 + 2 * int(np.ceil(max_doppler / step - 1e-9))

@@ -8,6 +8,7 @@ import numpy as np
 
 from transceiver import stopping
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.scale import plausible
 from transceiver.errors import LinkError
 from transceiver.radio.base import Event, Late
 from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors
@@ -112,7 +113,7 @@ class Streams:
                 if self._ring.end != end:
                     heard, end = time.monotonic(), self._ring.end
                 elif time.monotonic() - heard > self._timeout_s + 1:
-                    self.fault = self._silence("sent")
+                    self.fault = self._stalled("sent")
             if self.fault:
                 raise self.fault
             samples, gaps = self._ring.take(start, count)
@@ -121,8 +122,7 @@ class Streams:
         return samples
 
     def write(self, start: int, samples: Array) -> None:
-        """See `Radio`."""
-        samples = np.ascontiguousarray(samples, np.complex64)
+        """See `Radio`. `samples` are contiguous complex64."""
         with self._changed:
             if start < (self._ring.end if self._driver.timed else self._fed):
                 self._note_late(start)
@@ -180,6 +180,7 @@ class Streams:
     def _accept(self, start: int, samples: Array) -> None:
         while self._feeding and self._fed + self._driver.block <= start + len(samples) + self._ahead:
             self._send(self._next_block(), None)
+        samples = plausible(samples)
         with self._changed:
             self._ring.put(start, samples)
             if self._ring.end >= self._wanted:
@@ -201,7 +202,7 @@ class Streams:
         deadline = time.monotonic() + self._timeout_s
         while not len((chunk := self._driver.receive(count))[0]):
             if self._stopped.is_set() or time.monotonic() > deadline:
-                raise self._silence("sent")
+                raise self._stalled("sent")
             # SoapyPlutoSDR reports a timeout at once when its radio has gone.
             time.sleep(2e-4)
         return chunk
@@ -213,10 +214,10 @@ class Streams:
                 time_ns = None if start is None else self._origin_ns + round((start + done) * 1e9 / self._rate)
                 done += self._driver.send(samples[done:], time_ns, first=not done)
                 if done < len(samples) and time.monotonic() > deadline:
-                    raise self._silence("taken")
+                    raise self._stalled("taken")
 
     def _count(self, time_ns: int) -> int:
         return round((time_ns - self._origin_ns) * 1e-9 * self._rate)
 
-    def _silence(self, verb: str) -> LinkError:
+    def _stalled(self, verb: str) -> LinkError:
         return LinkError("radio", f"{self._name} has {verb} no samples for {self._timeout_s:.3g} s. {UNPLUGGED}")
