@@ -20,8 +20,8 @@ from transceiver.settings.load import load_settings
 # It does what `afdm loopback` does, and says when the first frame has been counted.
 FIRST_FRAME = """
 import sys
-from transceiver.cli import main, output
-output.Progress.show = lambda self, result: result.stages and result.radios and print(flush=True)
+from transceiver.cli import main, progress
+progress.Progress.show = lambda self, result: result.stages and result.radios and print(flush=True)
 main.run(["loopback", "--frames", "1"])
 """
 

@@ -1,6 +1,5 @@
 """The keys that let a BS and a UE on two hosts trust each other, and the file that holds them."""
 
-import os
 from pathlib import Path
 from typing import Literal
 
@@ -25,18 +24,6 @@ class Keys(msgspec.Struct, frozen=True, kw_only=True):
 def public_key(secret: str) -> bytes:
     """The public half of a key."""
     return zmq.curve_public(secret.encode())
-
-
-def write_new_keys(path: Path) -> None:
-    """Make a file that only its owner can read. An existing one is never replaced."""
-    keys = Keys(bs=zmq.curve_keypair()[1].decode(), ue=zmq.curve_keypair()[1].decode())
-    try:
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            file.write(msgspec.json.format(msgspec.json.encode(keys)) + b"\n")
-    except FileExistsError:
-        raise InputError(f"{path} exists, and a host may depend on it. Delete it, or give another --out.") from None
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Give another --out.") from None
 
 
 def read_keys(path: Path) -> Keys:

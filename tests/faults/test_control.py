@@ -13,9 +13,11 @@ from hypothesis import strategies as st
 
 from transceiver.errors import LinkError, SessionLost
 from transceiver.link import messages
-from transceiver.link.control import LAG, BsControl, UeControl
+from transceiver.link.bs_control import BsControl
+from transceiver.link.control import LAG
 from transceiver.link.messages import Break, Burst, Done, Goodbye, Hello, Levels, Ready, Report, Start, Tick, Welcome
 from transceiver.link.result import Diagnosis
+from transceiver.link.ue_control import UeControl
 from transceiver.radio.base import RadioInfo
 from transceiver.run.reporting import cut_short
 

@@ -18,7 +18,7 @@ from transceiver.cli import checkpoint
 from transceiver.emulator.server import Emulator
 from transceiver.errors import LinkError, SessionLost
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control import BsControl
+from transceiver.link.bs_control import BsControl
 from transceiver.link.diagnosis import Judge
 from transceiver.link.plan import Plan
 from transceiver.link.result import Diagnosis

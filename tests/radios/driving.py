@@ -5,8 +5,8 @@ from contextlib import closing
 
 from transceiver.files import write_json
 from transceiver.link.base_station import BaseStation
+from transceiver.link.bs_control import BsControl
 from transceiver.link.calibrator import Calibrator
-from transceiver.link.control import BsControl
 from transceiver.link.plan import Plan
 from transceiver.run.bs import BsRun
 from transceiver.run.radios import open_radio

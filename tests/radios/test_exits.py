@@ -13,7 +13,7 @@ from radios.virtual.rig import KINDS
 
 from transceiver.errors import LinkError
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control import BsControl
+from transceiver.link.bs_control import BsControl
 from transceiver.run.bs import BsRun
 from transceiver.run.ue import run_ue
 

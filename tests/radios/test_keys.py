@@ -12,8 +12,9 @@ from msgspec.structs import replace
 from transceiver.cli.main import run
 from transceiver.errors import InputError, LinkError
 from transceiver.keys import read_keys
-from transceiver.link.control import BsControl, UeControl
+from transceiver.link.bs_control import BsControl
 from transceiver.link.messages import Welcome
+from transceiver.link.ue_control import UeControl
 from transceiver.sockets import require_private
 
 

@@ -1,7 +1,6 @@
 """The flags for watching, recording and carrying data, which `loopback`, `bs` and `ue` share."""
 
 import os
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, finish, note
+from transceiver.cli.output import note
+from transceiver.cli.progress import Progress
+from transceiver.cli.run_report import finish
 from transceiver.errors import InputError, LinkError
-from transceiver.files import require_writable
+from transceiver.files import require_folder, require_writable
 from transceiver.settings.addresses import is_loopback, tcp_address
 from transceiver.settings.load import changed
 from transceiver.settings.schema import ENDLESS, Settings
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from transceiver.run.extras import Extras
 
 Run = Callable[[Settings, "Extras", Callable[["Result"], None]], "Result"]
+# A few frames of samples. How long a recording will be is not known beforehand.
+_RECORDING_ROOM = 1_000_000
 
 
 def _flag(text: str) -> Parameter:
@@ -132,10 +135,7 @@ def _address(text: str | None, flag: str) -> tuple[str, int] | None:
 def _require_fresh(folder: Path, ends: tuple[str, ...]) -> None:
     from transceiver.recording.journal import files_of
 
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot record in {folder}: {error.strerror}. Choose a folder that can be written.") from None
-    if any(path.exists() for end in ends for path in files_of(folder, end)):
+    paths = [path for end in ends for path in files_of(folder, end)]
+    if any(map(os.path.exists, paths)):
         raise InputError(f"{folder} already holds a recording. Choose another folder, or remove it.")
+    require_folder(folder, [path.name for path in paths], _RECORDING_ROOM)

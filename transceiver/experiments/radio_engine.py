@@ -13,8 +13,8 @@ from transceiver.experiments.frame_log import FrameLog
 from transceiver.experiments.tally import Tally, Trial
 from transceiver.link.audit import Auditor
 from transceiver.link.base_station import BaseStation
+from transceiver.link.bs_control import BsControl
 from transceiver.link.chain import Chain, Estimate
-from transceiver.link.control import BsControl
 from transceiver.link.conventional import ConventionalReceiver
 from transceiver.link.messages import Report, Start
 from transceiver.link.plan import Plan
@@ -30,16 +30,13 @@ _LOOK_EVERY = 50
 
 
 class _SteppedLog(FrameLog):
-    """It is finished when the station says so, and forgets the SNRs of the gain before."""
+    """It is finished when the station says so."""
 
     over = False
 
     @property
     def finished(self) -> bool:
         return self.over or super().finished
-
-    def forget_levels(self) -> None:
-        self._recent = [0.0] * len(self._recent)
 
 
 class _SteppingStation(BaseStation):

@@ -14,7 +14,6 @@ from transceiver.errors import InputError
 from transceiver.link.plan import Plan
 from transceiver.run.resolve import profile_of
 
-_WHOLE_DELAYS = ("paper", "awgn", "hst", "hst-tunnel")
 # Taps kept on each side for the pulse's tails, in the paper's frame.
 _TAILS = 3
 _MOST_LINES = 1000
@@ -30,7 +29,7 @@ class Truth:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._profile = plan, profile_of(plan)
-        self._whole = self._profile.kind in _WHOLE_DELAYS
+        self._whole = self._profile.has_whole_delays
         self.max_doppler = self._profile.fastest_hz / plan.settings.waveform.spacing
         spread = math.ceil(self._profile.longest_delay_s * plan.rate_hz - 1e-6)
         self._first, self.max_delay = (plan.taps - 1 - spread) // 2, plan.taps - 1

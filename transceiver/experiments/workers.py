@@ -5,10 +5,10 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
-from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 from transceiver.errors import InputError, LinkError
@@ -17,6 +17,7 @@ _CONNECT_S = 10
 # In a worker, held between batches. One that ended with half a result sent would leave the pool waiting for the rest.
 _between_batches = threading.Lock()
 _SENDING_S = 2
+_MOST = 61 if sys.platform == "win32" else 1024
 
 
 class Workers(NamedTuple):
@@ -33,9 +34,9 @@ def open_workers(count: int | None, scheduler: str | None) -> contextlib.Abstrac
             raise InputError("--workers counts local processes, and a cluster has its own. Leave one flag out.")
         return _cluster(scheduler)
     if count is None:
-        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
-    if not 1 <= count <= 1024:
-        raise InputError(f"--workers cannot be {count}. Give 1 to 1024, or leave it out to use every core.")
+        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, _MOST)
+    if not 1 <= count <= _MOST:
+        raise InputError(f"--workers cannot be {count}. Give 1 to {_MOST}, or leave it out to use every core.")
     return contextlib.nullcontext(Workers(_here, lambda: 1)) if count == 1 else _pool(count)
 
 
@@ -58,7 +59,7 @@ def _pool(count: int) -> Iterator[Workers]:
             ) from None
 
 
-def _start_worker(lifeline: Connection) -> None:
+def _start_worker(lifeline: Any) -> None:
     """End as soon as the parent lets go of the other end, which even a kill makes it do."""
 
     def watch() -> None:

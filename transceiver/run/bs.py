@@ -13,10 +13,10 @@ from transceiver.dsp.correction import Correction
 from transceiver.errors import LinkError, SessionLost
 from transceiver.link.audit import Auditor
 from transceiver.link.base_station import BaseStation
+from transceiver.link.bs_control import BsControl
 from transceiver.link.calibration_file import Calibration
 from transceiver.link.calibrator import Calibrator
 from transceiver.link.chain import Chain
-from transceiver.link.control import BsControl
 from transceiver.link.messages import Cargo, Summary, Welcome
 from transceiver.link.plan import Plan
 from transceiver.link.result import Audit, Diagnosis, Result

@@ -7,7 +7,8 @@ from contextlib import suppress
 
 from transceiver.errors import LinkError, SessionLost
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control import LAG, BsControl
+from transceiver.link.bs_control import BsControl
+from transceiver.link.control import LAG
 from transceiver.link.messages import Summary, Tick
 from transceiver.link.result import Diagnosis, Result
 from transceiver.radio.base import Radio

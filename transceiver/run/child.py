@@ -70,7 +70,7 @@ def _work(role: str, out: BinaryIO) -> None:
             tell(News(address=emulator.address))
             emulator.run()
         elif role == "bs":
-            from transceiver.link.control import BsControl
+            from transceiver.link.bs_control import BsControl
 
             control = BsControl.of(job.settings)
             tell(News(address=control.address))

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from transceiver import stopping
 from transceiver.errors import InputError, LinkError, SessionLost
-from transceiver.link.control import Finished, UeControl
 from transceiver.link.messages import Welcome
 from transceiver.link.plan import Plan
 from transceiver.link.result import Diagnosis, EarlierRun, Outage, Result
+from transceiver.link.ue_control import Finished, UeControl
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.radio.base import Radio
 from transceiver.radio.safety import require_within

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, note, print_table, save
+from transceiver.cli.output import note, print_table, save
+from transceiver.cli.progress import Progress
 from transceiver.settings.keys import find_key
 from transceiver.settings.units import format_quantity
 

@@ -2,12 +2,13 @@
 
 from transceiver.cli.bench_flags import BenchFlags
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, check_before_transmitting
+from transceiver.cli.output import check_before_transmitting
+from transceiver.cli.progress import Progress
 
 
 def bs(*, options: Options | None = None, flags: BenchFlags | None = None) -> int:
     """Run the base station. It hands the link's settings to the user device."""
-    from transceiver.link.control import BsControl
+    from transceiver.link.bs_control import BsControl
     from transceiver.run.bs import BsRun
 
     options, flags = options or Options(), flags or BenchFlags()

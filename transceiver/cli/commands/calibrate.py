@@ -6,7 +6,9 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, check_before_transmitting, exit_status, save
+from transceiver.cli.output import check_before_transmitting, save
+from transceiver.cli.progress import Progress
+from transceiver.cli.run_report import exit_status
 from transceiver.files import require_apart, require_writable
 from transceiver.settings.load import changed
 
@@ -38,8 +40,8 @@ def calibrate(
         with Progress() as progress:
             result, calibration = calibrate_loopback(settings, lambda _: progress.say("Sounding both directions."))
     else:
+        from transceiver.link.bs_control import BsControl
         from transceiver.link.calibrator import Calibrator
-        from transceiver.link.control import BsControl
         from transceiver.run.bs import BsRun
 
         check_before_transmitting(settings)

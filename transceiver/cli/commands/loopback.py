@@ -2,7 +2,8 @@
 
 from transceiver.cli.bench_flags import BenchFlags
 from transceiver.cli.options import Options
-from transceiver.cli.output import STARTING, Progress, note
+from transceiver.cli.output import note
+from transceiver.cli.progress import STARTING, Progress
 
 
 def loopback(*, options: Options | None = None, flags: BenchFlags | None = None) -> int:

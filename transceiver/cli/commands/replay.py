@@ -6,7 +6,9 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, finish, note
+from transceiver.cli.output import note
+from transceiver.cli.progress import Progress
+from transceiver.cli.run_report import finish
 
 
 def replay(

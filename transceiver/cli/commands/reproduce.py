@@ -6,7 +6,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from transceiver.cli.campaign_flags import STOPPED, Out, Scheduler, WorkerCount
-from transceiver.cli.output import Progress, note, print_table, save
+from transceiver.cli.output import note, print_table, save
+from transceiver.cli.progress import Progress
 from transceiver.errors import InputError
 
 _DRAWS, _QUICK_DRAWS, _MOST_DRAWS = 3000, 400, 10**6

@@ -6,7 +6,8 @@ from cyclopts import Parameter
 
 from transceiver.cli.campaign_flags import STOPPED, Out, Scheduler, WorkerCount
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, check_before_transmitting, note, print_table, save
+from transceiver.cli.output import check_before_transmitting, note, print_table, save
+from transceiver.cli.progress import Progress
 from transceiver.settings.load import load_settings
 from transceiver.settings.schema import Settings
 

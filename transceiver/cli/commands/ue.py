@@ -2,7 +2,8 @@
 
 from transceiver.cli.bench_flags import BenchFlags
 from transceiver.cli.options import Options
-from transceiver.cli.output import Progress, check_before_transmitting
+from transceiver.cli.output import check_before_transmitting
+from transceiver.cli.progress import Progress
 
 
 def ue(*, options: Options | None = None, flags: BenchFlags | None = None) -> int:

@@ -1,0 +1,66 @@
+"""What a command shows on standard error while it runs."""
+
+import time
+from types import TracebackType
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+
+from transceiver.cli.output import note, warn_once
+from transceiver.cli.run_report import ber_text
+from transceiver.settings.schema import ENDLESS
+
+if TYPE_CHECKING:
+    from transceiver.link.result import Result
+
+STARTING = "Starting. The first run compiles its kernels, which takes about half a minute."
+
+
+class Progress:
+    """One status line on a terminal. In a log, a line every few seconds."""
+
+    def __init__(self, text: str = STARTING) -> None:
+        console = Console(stderr=True, markup=False, highlight=False)
+        self._status = console.status(text, refresh_per_second=4) if console.is_terminal else None
+        self._logged, self._text, self._down = time.monotonic(), text, False
+
+    def __enter__(self) -> "Progress":
+        if self._status:
+            self._status.start()
+        else:
+            note(self._text)
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self._status:
+            self._status.stop()
+
+    def say(self, text: str) -> None:
+        """Show what is going on."""
+        if self._status:
+            self._status.update(text)
+        elif time.monotonic() - self._logged > 3:
+            self._logged = time.monotonic()
+            note(text)
+
+    def show(self, result: "Result") -> None:
+        """Show a run's counts so far, and each of its warnings once."""
+        for warning in result.notes:
+            warn_once(warning)
+        outage = result.outages[-1] if result.outages and result.outages[-1].duration_s is None else None
+        if outage and not self._down:
+            note(f"the link is down: {outage.message} The radio has been silenced, and a new session is awaited.")
+        elif self._down and not outage and result.frames.planned:
+            note("the link is up again.")
+        self._down = bool(outage) or (self._down and not result.frames.planned)
+        if outage:
+            self.say("Linking up again.")
+            return
+        frames, asked = result.frames, result.settings.run.frames
+        counts = f"Frame {frames.planned}{f' of {asked}' * (asked != ENDLESS)}, "
+        counts += f"{frames.lost} lost, downlink BER {ber_text(result.downlink)}"
+        if result.data and (file := result.data.file):
+            counts += f", {file.acknowledged:,} of {file.size:,} bytes"
+        self.say(counts if frames.planned else "Bringing the link up.")

@@ -1,0 +1,146 @@
+"""The end of a run: its result as a file and as text, and its exit status."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from transceiver.cli.output import note, print_table, save, warn_once
+from transceiver.settings.addresses import is_hardware
+
+if TYPE_CHECKING:
+    from transceiver.link.result import Direction, Result
+    from transceiver.traffic.counts import Data
+
+
+def finish(result: "Result", path: Path | None) -> int:
+    """Write and print a run's result, and return the exit status."""
+    try:
+        save(path, result)
+    finally:
+        if result.frames.planned:
+            _print_result(result)
+    for warning in result.notes:
+        warn_once(warning)
+    for role, radio in result.radios.items():
+        if lost := {name: count for name, count in radio.details.get("losses", {}).items() if count}:
+            counts = ", ".join(f"{name.replace('_', ' ')}: {count}" for name, count in lost.items())
+            note(f"warning: the {role.upper()}'s radio reports {counts}.")
+    return exit_status(result)
+
+
+def exit_status(result: "Result") -> int:
+    """Print the diagnosis, if there is one."""
+    if result.diagnosis is None:
+        return 0
+    note(f"{result.diagnosis.stage}: {result.diagnosis.message}")
+    return 130 if result.diagnosis.stage == "interrupted" else 1
+
+
+def _figure(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def ber_text(direction: "Direction") -> str:
+    """With no errors, the upper bound."""
+    if direction.bits and not direction.errors:
+        return f"< {direction.ber_ci95[1]:.1e}"
+    return _figure(direction.ber, ".2e")
+
+
+def _origin(result: "Result") -> str:
+    if result.source != "replay":
+        return f"{result.source.capitalize()} link"
+    return f"Replay of {next((radio.source for radio in result.radios.values()), 'outside')} samples"
+
+
+def _print_data(data: "Data") -> None:
+    for name, packets in (("Downlink", data.downlink), ("Uplink", data.uplink)):
+        print(
+            f"{name} packets: {packets.packet_errors} of {packets.packets} failed "
+            f"({_figure(packets.packet_error_rate, '.1%')}), {packets.corrected_bytes} bytes corrected, "
+            f"{packets.payload_bytes:,} bytes of payload"
+        )
+    if file := data.file:
+        state = "arrived whole" if file.whole else "not confirmed"
+        print(f"File: {state}, {file.acknowledged:,} of {file.size:,} bytes, {file.retransmitted} packets sent again")
+    for end, udp in data.udp.items():
+        print(
+            f"UDP at the {end.upper()}: {udp.taken} datagrams in ({udp.dropped} dropped), "
+            f"{udp.delivered} out ({udp.undeliverable} more had no taker)"
+        )
+
+
+def _print_result(result: "Result") -> None:
+    settings, frames, turnaround = result.settings, result.frames, result.timing.turnaround_ms
+    link, channel = settings.link, settings.channel
+    solver = f" ({link.solver} solver)" if link.precoder in ("rslp", "slp") else ""
+    print(
+        f"{_origin(result)}: {link.modulation}, N = {settings.waveform.subcarriers}, "
+        f"{link.estimator} estimator, {link.precoder} precoder{solver}, {1e3 * link.lead:g} ms lead"
+    )
+    for role, radio in result.radios.items():
+        if "model" in radio.details:
+            print(
+                f"{role.upper()} radio: "
+                f"{'virtual ' * radio.details['virtual']}{radio.details['model']} {radio.serial}, "
+                f"gain {radio.tx_gain:g} dB to send and {radio.rx_gain:g} dB to receive"
+            )
+    if result.imposed_channel:
+        print(
+            f"Channel imposed by the BS: {result.imposed_channel}, {3.6 * channel.speed:.4g} km/h, "
+            f"{channel.snr:g} dB, seed {settings.run.seed}"
+        )
+    elif result.radios and not is_hardware(settings.radio.device):
+        print(
+            f"Channel: {channel.profile}, {3.6 * channel.speed:.4g} km/h, {channel.snr:g} "
+            f"dB, {channel.frontend} front end, seed {settings.run.seed}"
+        )
+    print()
+    print_table(
+        ["", "BER", "95% interval", "errors", "bits", "SNR dB", "EVM dB", "kbit/s"],
+        [
+            [
+                name,
+                ber_text(d),
+                "{:.1e} to {:.1e}".format(*d.ber_ci95),
+                str(d.errors),
+                str(d.bits),
+                _figure(d.snr_db, ".1f"),
+                _figure(d.evm_db, ".1f"),
+                f"{d.goodput_bps / 1e3:.0f}",
+            ]
+            for name, d in (("downlink", result.downlink), ("uplink", result.uplink))
+            if d.ber_all is not None
+        ],
+    )
+    print(
+        f"\nFrames: {frames.planned} planned, {frames.delivered} delivered, "
+        f"{frames.lost} lost ({frames.late} late), {frames.fallback} fallback"
+    )
+    if result.outages:
+        down_s = sum(outage.duration_s or 0 for outage in result.outages)
+        print(f"Outages: {len(result.outages)}, for {down_s:.1f} s in all; {result.sessions} sessions")
+    for run in result.earlier_runs:
+        print(
+            f"Apart from these, under a BS that went away: {run.frames.planned} planned, "
+            f"{run.frames.lost} lost, downlink BER {ber_text(run.downlink)}"
+        )
+    if result.data:
+        _print_data(result.data)
+    if result.prediction.error_db is not None:
+        print(
+            f"Prediction: expected error {result.prediction.error_db:.1f} dB, "
+            f"{result.prediction.unpredictable} frames unpredictable"
+        )
+    for end, sent in result.transmit.items():
+        if sent.papr_db is not None:
+            print(
+                f"{end.upper()} transmitter: PAPR {sent.papr_db:.1f} dB, out of band "
+                f"{sent.out_of_band_db:.0f} dB, {sent.clipped} samples clipped"
+            )
+    times = ", ".join(f"{name} {_figure(getattr(turnaround, name), '.2f')}" for name in ("p50", "p99", "max"))
+    if result.source != "replay":
+        print(f"Speed: {_figure(result.timing.realtime_factor, '.2f')} x real time; turnaround in ms: {times}")
+    if result.audit.symbols:
+        print(
+            f"Audit: {result.audit.loss_db_p95:.3f} dB from OSQP's optimum at p95, over {result.audit.symbols} symbols"
+        )
