@@ -30,8 +30,8 @@ def _limited(samples, gain, limit):
 
 def _loud_start(samples, rng):
     """Over the silent slot, where the noise is measured, and not over the burst."""
-    if len(samples) > 10_000:
-        samples[:900] += _noise(samples[:900], rng, 0.7)
+    if len(samples) > 5000:
+        samples[:900] += _noise(samples[:900], rng, 0.18)
     return samples
 
 

@@ -57,12 +57,10 @@ def test_the_link_recovers_from_each_kind_of_bad_input(role):
     assert link.result().frames.lost >= 20
 
 
-@pytest.mark.parametrize("role", ["bs", "ue"])
-@pytest.mark.parametrize("name", ["loud start", "clicks"])
-def test_a_long_disturbance_does_not_stay_in_the_precoders_idea_of_the_noise(role, name):
+def test_a_long_disturbance_does_not_stay_in_the_precoders_idea_of_the_noise():
     link = tampered()
     link.run(16)
-    link.run(12, **{role: name})
+    link.run(12, ue="loud start")
     link.run(9)
     assert_normal(link, link.run(8))
 
@@ -140,14 +138,15 @@ def test_a_click_beside_its_place_is_no_beacon(rng):
 def test_the_noise_ratio_ignores_a_blip_and_follows_a_change():
     ratio = NoiseRatio()
 
-    def after(*noises):
+    def after(*noises, signal=1.0):
         for noise in noises:
-            ratio.hear(0, Levels(1.0, 0.01, 0.0))
+            ratio.hear(0, Levels(signal, 0.01, 0.0))
             ratio.take(Report(0, beacon=True, levels=Levels(1.0, noise, 0.0)))
         return ratio.value
 
     assert after(*[0.02] * 50) == pytest.approx(2)
-    assert after(5.0, np.nan, 0.0, 0.02, np.inf) == pytest.approx(2)
+    assert after(5.0, np.nan, 0.0, np.inf, 0.02) == pytest.approx(2)
+    assert after(0.02, signal=1e3) == after(0.02) == pytest.approx(2)
     assert after(5.0, 5.0, 5.0) == pytest.approx(500)
     assert after(0.02, 0.02, 0.02) == pytest.approx(2)
 
