@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -45,8 +46,12 @@ class Bench:
         return json.loads(line)
 
     def link(self, name, *flags, command="bs"):
-        """Run the link to its end, and return the BS's result. A run that fails fails the test."""
+        """Run the link to its end, and return the BS's result. A failure or an outage fails the test."""
         with self.running(name, *flags, command=command) as processes:
+            while all(process.poll() is None for process in processes.values()):
+                time.sleep(0.1)
+                if down := re.search("the link is down: .*", self._log(name, "bs").read_text()):
+                    pytest.fail(down[0], pytrace=False)
             for role, process in processes.items():
                 self._require_success(name, role, process)
         return json.loads((self.folder / f"{name}-bs.json").read_text())

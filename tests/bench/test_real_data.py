@@ -93,7 +93,7 @@ def test_a_ue_that_was_not_started_for_a_file_says_so(launch, tmp_path):
         ("loopback --udp-in 70000 --udp-out 1", "--udp-in cannot be"),
         ("loopback --udp-in 5800 --udp-out localhost:5800", "the same"),
         ("loopback --udp-in 0.0.0.0:5800 --udp-out 5801", "--insecure"),
-        ("loopback --record a.bin", "cannot record in a.bin"),
+        ("loopback --record a.bin", "cannot make the folder a.bin"),
         ("loopback --view --view-port 70000", "--view-port"),
         ("ue --send a.bin", "files go down the link"),
     ],

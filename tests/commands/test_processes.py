@@ -17,7 +17,9 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX sign
 
 
 def counts(result):
-    return result["frames"], result["downlink"], result["uplink"], result["stages"], result["audit"]
+    """Levels are left out: a kernel may round otherwise in the run that compiles it than when it is loaded."""
+    directions = [[result[name][key] for key in ("bits", "errors", "goodput_bps")] for name in ("downlink", "uplink")]
+    return result["frames"], directions, result["stages"], result["audit"]["symbols"]
 
 
 @pytest.fixture

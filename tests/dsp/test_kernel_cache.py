@@ -60,3 +60,14 @@ def test_kernels_run_without_a_cache_folder_that_can_be_written(start, tmp_path)
     (tmp_path / "cache").touch()
     assert start() == start() == (21, False)
     assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_kernels_run_when_the_disk_fills_as_they_are_saved(start):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10, limits[1]))
+    try:
+        on_a_full_disk = start()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (on_a_full_disk, start(), start()) == ((21, False), (21, False), (21, True))

@@ -157,6 +157,7 @@ def test_lists_and_ranges(name, text, values):
     assert read_axes({name: text}) == {name: values}
 
 
+@pytest.mark.filterwarnings("ignore:.*A range is start")
 @given(st.integers(-50, 50), st.integers(1, 9), st.integers(-50, 50))
 def test_a_range_has_both_ends(start, size, stop):
     step = size if stop >= start else -size

@@ -1,8 +1,8 @@
 """Compile kernels with numba, and cache them where a read-only or upgraded install cannot hurt."""
 
+import contextlib
 import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -27,9 +27,21 @@ def kernel(function: F) -> F:
     # numba reads this setting as it decorates, so the user's own functions are not affected.
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
     try:
-        return compile_(function)
+        compiled = compile_(function)
     finally:
         numba.config.CACHE_DIR = previous
+    if saving := getattr(compiled, "_cache", None):
+        # numba lets a full disk end the run, although the kernel is compiled by then.
+        saving.save_overload = _unless_refused(saving.save_overload)
+    return compiled
+
+
+def _unless_refused(save: Callable[..., None]) -> Callable[..., None]:
+    def attempt(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    return attempt
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:
@@ -56,7 +68,9 @@ def _cache_folder(fingerprint: str) -> str | None:
     folder = Path(root) / fingerprint
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # On Windows, tempfile would try a forbidden folder for hours.
+        (probe := folder / f"probe-{os.getpid()}").touch()
+        probe.unlink()
     except OSError:
         return None
     return str(folder)

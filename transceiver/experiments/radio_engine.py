@@ -112,7 +112,6 @@ class _SteppingStation(BaseStation):
         gain = self._campaign.points[self._steps[0][0]].settings.radio.tx_gain
         assert gain is not None
         self.radio.set_gains(gain, self.radio.info.rx_gain)
-        self.ledger.forget_levels()
         self._settled_at, self._draining = frame + _SETTLE, False
 
 

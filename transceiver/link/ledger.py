@@ -91,17 +91,11 @@ class Ledger:
         self.begin_session()
 
     def begin_session(self) -> None:
-        """Frame numbers start afresh, and the link must come up again before the rest of the frames are counted."""
-        self.abandon()
+        """After `abandon`: frame numbers start afresh, and the link must come up again before any is counted."""
         self._before, self._frames = self.planned, self._plan.settings.run.frames - self.planned
         self._uplinks, self._first = 0, math.inf
         self._earlier_s, self._began, self._ended = self._wall_s(), 0.0, 0.0
         self.judge, self.ue_transmission = Judge(self._plan), Transmission()
-        self.forget_levels()
-
-    def forget_levels(self) -> None:
-        """Measure `noise_ratio` anew."""
-        self._recent = [0.0] * 4
 
     @property
     def finished(self) -> bool:
@@ -115,12 +109,6 @@ class Ledger:
     def is_over(self, frame: int) -> bool:
         """Whether this frame comes after those planned."""
         return frame >= self._first + self._frames
-
-    @property
-    def noise_ratio(self) -> float:
-        """The uplink's SNR over the downlink's, in recent frames."""
-        up_signal, up_noise, down_signal, down_noise = self._recent
-        return min(max(up_signal * down_noise / (up_noise * down_signal), 1e-4), 1e4) if min(self._recent) > 0 else 1.0
 
     def count_packets(self) -> None:
         """The bursts carry real data, so errors are counted on their known bits alone. Call it before any frame."""
@@ -199,9 +187,6 @@ class Ledger:
         return self._earlier_s + max(self._ended - self._began, 0.0)
 
     def _close(self, record: Record, report: Report) -> None:
-        if record.levels and record.found and report.levels and report.beacon:
-            news = record.levels.signal, record.levels.noise, report.levels.signal, report.levels.noise
-            self._recent = [0.98 * old + new for old, new in zip(self._recent, news, strict=True)]
         if self.is_over(record.frame):
             return
         counted = self.counts(record.frame)
