@@ -2,7 +2,7 @@
 
     python scripts/long_run.py --minutes 30 [flags of afdm loopback]
 
-It wants the machine to itself. It exits with 1 if the run fails, or if BER or memory has grown.
+It wants the machine to itself. It exits with 1 if the run fails or has an outage, or if BER or memory has grown.
 """
 
 import argparse
@@ -19,7 +19,9 @@ import psutil
 
 AFDM = [sys.executable, "-m", "transceiver"]
 # The crystals are 4 ppm apart, and each wanders by 1 ppm: fifty times what the front end has by itself.
-SCENE = ["--realtime", "--frontend=usrp", *(f"--set=frontend.{key}" for key in ("bs_ppm=2", "ue_ppm=-2", "drift=1"))]
+_CRYSTALS = [f"--set=frontend.{key}" for key in ("bs_ppm=2", "ue_ppm=-2", "drift=1")]
+# The lead is that of the `usrp` preset.
+SCENE = ["--realtime", "--frontend=usrp", "--lead=10ms", *_CRYSTALS]
 _PARTS = 6
 _MOST_BER_RATIO, _MOST_MEMORY_RATIO = 1.5, 1.02
 
@@ -80,10 +82,12 @@ def main() -> int:
         frames = round(60 * arguments.minutes / json.loads(path.read_text(encoding="utf-8"))["derived"]["frame_s"])
         with psutil.Popen([*AFDM, "loopback", *words, f"--frames={frames}"]) as process:
             readings = follow(process, Path(name))
+        # A new session starts the clocks afresh, so it would hide what a long one does.
+        unbroken = not process.returncode and json.loads(path.read_text(encoding="utf-8"))["sessions"] == 1
     if len(readings) <= _PARTS:
         print("The run was too short to compare its parts.")
         return 1
-    return 0 if report(readings) and not process.returncode else 1
+    return 0 if report(readings) and unbroken else 1
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The BS process: one session after another, until the frames that were asked for have been counted."""
 
+import gc
 import secrets
 import time
 from collections.abc import Callable
@@ -139,6 +140,8 @@ class BsRun:
             self._control.send(Summary(result := books.result(), "running"))
             self._control.break_off(diagnosis)
             self._on_progress(result)
+            # The next session would freeze this one's garbage.
+            gc.collect()
             if books.sessions == begun:
                 time.sleep(_RETRY_S)
 

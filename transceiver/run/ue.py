@@ -56,6 +56,8 @@ class _UeRun:
                     self._session(control.hello())
                 except SessionLost as lost:
                     self._lose_session(Diagnosis(lost.stage, str(lost)))
+                # The next session would freeze this one's garbage.
+                gc.collect()
         except Finished as finished:
             return replace(finished.result, earlier_runs=self._earlier)
         except LinkError as error:
