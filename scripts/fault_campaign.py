@@ -25,7 +25,9 @@ _FRAMES_FOR_A_FAULT = 110
 def trial(folder: Path, scene: str, faults: list[str], seed: int, **values: object) -> tuple[list[str], list[str]]:
     """One run of the link. Returns the faults that were injected before it ended, and what went wrong."""
     tapped = any(name in kinds.MESSAGE for name in faults)
-    frames = _FRAMES_FOR_A_FAULT * (len(faults) + 2 + 3 * sum(name in kinds.STRANGER for name in faults))
+    # Lock-step frames race by while a stranger's process starts.
+    strangers = 0 if scene == "real time" else sum(name in kinds.STRANGER for name in faults)
+    frames = _FRAMES_FOR_A_FAULT * (len(faults) + 2 + 3 * strangers)
     injected, found = [], []
     with closing(Rack(folder, scene, frames, tapped, seed)) as rack:
         rack.values |= values

@@ -15,7 +15,7 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis
+from transceiver.link.result import Diagnosis, Outage
 from transceiver.run.reporting import cut_short
 from transceiver.run.viewer import Viewer
 from transceiver.view.feed import Feed, Look
@@ -88,6 +88,8 @@ def test_text_stays_text_and_the_radio_s_state_is_always_shown(page):
         for part in ("#diagnosis", "#settings", "#counters"):
             assert markup in page.inner_text(part)
         assert (page.locator("img, b").count(), page.title()) == (0, "AFDM link")
+        viewer.show(replace(made_up, diagnosis=None, outages=[Outage("radio", "A loose cable.", 5)]))
+        page.wait_for_selector("#diagnosis:text('radio: A loose cable. Linking up again.')")
         viewer._process.kill()
         page.wait_for_selector("#transmit:text('may still be transmitting')")
 

@@ -46,10 +46,12 @@ class Progress:
             note(text)
 
     def show(self, result: "Result") -> None:
-        """Show a run's counts so far, and each of its warnings once."""
+        """Show a run's counts so far, and each of its warnings and outages once."""
+        from transceiver.link.result import ongoing
+
         for warning in result.notes:
             warn_once(warning)
-        outage = result.outages[-1] if result.outages and result.outages[-1].duration_s is None else None
+        outage = ongoing(result.outages)
         if outage and not self._down:
             note(f"the link is down: {outage.message} The radio has been silenced, and a new session is awaited.")
         elif self._down and not outage and result.frames.planned:

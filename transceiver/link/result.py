@@ -1,5 +1,6 @@
 """The result of a run, as it is written to JSON. docs/results.md defines each field."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from msgspec import Struct
@@ -106,3 +107,8 @@ class Result(Struct, frozen=True, kw_only=True):
     sessions: int = 1
     outages: list[Outage] = []
     earlier_runs: list[EarlierRun] = []
+
+
+def ongoing(outages: Sequence[Outage]) -> Outage | None:
+    """The one that has not ended, if there is one."""
+    return outages[-1] if outages and outages[-1].duration_s is None else None

@@ -10,7 +10,7 @@ from transceiver.link.base_station import BaseStation
 from transceiver.link.ledger import Ledger
 from transceiver.link.messages import Report
 from transceiver.link.plan import Plan
-from transceiver.link.result import Audit, Diagnosis, Outage, Result, Transmission
+from transceiver.link.result import Audit, Diagnosis, Outage, Result, Transmission, ongoing
 from transceiver.radio.base import RadioInfo
 from transceiver.run.reporting import make_result
 from transceiver.traffic.counts import Data, Datagrams
@@ -41,7 +41,7 @@ class Books:
     @property
     def outage(self) -> Outage | None:
         """The one that is going on."""
-        return self._outages[-1] if self._outages and self._outages[-1].duration_s is None else None
+        return ongoing(self._outages)
 
     def hand_to(self, station: BaseStation) -> None:
         """A new session's station goes on with the counts."""

@@ -10,7 +10,7 @@ from transceiver import stopping
 from transceiver.errors import InputError, LinkError, SessionLost
 from transceiver.link.messages import Welcome
 from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis, EarlierRun, Outage, Result
+from transceiver.link.result import Diagnosis, EarlierRun, Outage, Result, ongoing
 from transceiver.link.ue_control import Finished, UeControl
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.radio.base import Radio
@@ -79,7 +79,7 @@ class _UeRun:
 
     def _so_far(self, diagnosis: Diagnosis | None = None) -> Result:
         result = replace(cut_short(self._settings, self._control.latest, diagnosis), earlier_runs=self._earlier)
-        if self._outage is None or (result.outages and result.outages[-1].duration_s is None):
+        if self._outage is None or ongoing(result.outages):
             return result
         return replace(result, outages=[*result.outages, self._outage])
 

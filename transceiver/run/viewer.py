@@ -6,7 +6,7 @@ import subprocess
 from msgspec.structs import replace
 
 from transceiver.errors import LinkError
-from transceiver.link.result import Diagnosis, Result
+from transceiver.link.result import Diagnosis, Result, ongoing
 from transceiver.run.radios import expected_source
 from transceiver.run.spawning import spawn
 from transceiver.settings.schema import Settings
@@ -33,7 +33,9 @@ class Viewer:
 
     def show(self, result: Result) -> None:
         """Take the counts so far."""
-        self._status = replace(self._status, state="running", result=result, trouble=result.diagnosis)
+        outage = ongoing(result.outages)
+        trouble = result.diagnosis or (outage and Diagnosis(outage.stage, f"{outage.message} Linking up again."))
+        self._status = replace(self._status, state="running", result=result, trouble=trouble)
         self._feed.send(self._status)
 
     def close(self, trouble: Diagnosis | None = None) -> None:
