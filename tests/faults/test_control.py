@@ -144,6 +144,23 @@ def test_a_closed_connection_is_noticed_without_waiting_for_the_timeout(stack):
         frames()
 
 
+@pytest.mark.parametrize("leaver", ["bs", "ue"])
+def test_it_is_noticed_too_by_an_end_that_waits_in_lock_step(stack, leaver):
+    run = settings(run__timeout=60).run
+    bs = stack.enter_context(closing(BsControl(SETTINGS.control.address, run)))
+    ue = stack.enter_context(closing(UeControl(bs.address, run)))
+    with ThreadPoolExecutor(1) as pool:
+        ready = pool.submit(lambda: (ue.hello(), ue.ready(RADIO)))
+        bs.welcome(Welcome(SETTINGS))
+        bs.await_ready()
+        bs.start(Start(0, True))
+        ready.result()
+    gone, waiting = (bs, ue) if leaver == "bs" else (ue, bs)
+    gone.close()
+    with pytest.raises(SessionLost, match="connection has closed"):
+        waiting.due(LAG, lockstep=True)
+
+
 def test_a_ue_that_talks_but_has_lost_count_cannot_hold_the_run(stack):
     def frames():
         for frame in range(6000):

@@ -117,6 +117,9 @@ class BsControl(Control[Report]):
         if self._identity is not None:
             self._send_to(self._identity, self.session, message)
 
+    def _try_the_connection(self) -> None:
+        self.send(self._answers[Ready])
+
     def _enter(self, session: int) -> None:
         super()._enter(session)
         self._ready = None

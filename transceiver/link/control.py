@@ -61,6 +61,7 @@ class Control(Generic[PerFrame]):
                     raise SessionLost("control", f"the {self._peer_name} has been silent for {timeout_s:.3g} s.")
                 if not must_wait:
                     break
+                self._try_the_connection()
         due = []
         while self._inbox and self._inbox[0].frame <= frame - LAG:
             due.append(self._inbox.popleft())
@@ -97,6 +98,10 @@ class Control(Generic[PerFrame]):
 
     def _open(self, frames: list[zmq.Frame]) -> Message | None:
         """The message in `frames`, if it belongs to the latest session."""
+        raise NotImplementedError
+
+    def _try_the_connection(self) -> None:
+        """Set `_hung_up` if it has closed. Sending does so too."""
         raise NotImplementedError
 
     def _enter(self, session: int) -> None:

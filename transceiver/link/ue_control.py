@@ -70,9 +70,12 @@ class UeControl(Control[Tick]):
         super().close()
 
     def send(self, message: Message) -> None:
-        self._hung_up |= sockets.discard(self._hang_ups)
+        self._try_the_connection()
         with contextlib.suppress(zmq.Again):
             self._socket.send(messages.encode(self.session, message), zmq.NOBLOCK)
+
+    def _try_the_connection(self) -> None:
+        self._hung_up |= sockets.discard(self._hang_ups)
 
     def _open(self, frames: list[zmq.Frame]) -> Message | None:
         try:
