@@ -16,8 +16,9 @@ from transceiver.dsp.channel import Lines
 from transceiver.dsp.pulse import Baseband
 from transceiver.dsp.tracker import Prediction
 from transceiver.experiments.inline_link import InlineLink
+from transceiver.link.acquisition import Searcher
 from transceiver.link.chain import Chain, Estimate
-from transceiver.link.messages import Levels, Report, Sounding
+from transceiver.link.messages import Levels, Report, Sounding, Start
 from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.plan import Plan
 from transceiver.link.receiver import returned_baseband
@@ -335,3 +336,37 @@ def test_the_public_interface_refuses_nan_and_absurd_sizes(call, cause):
 
 def test_noise_without_limit_gives_the_matched_filter():
     assert _precode(gain=2j, noise_var=1e300) == pytest.approx(np.full(64, -1j), abs=1e-3)
+
+
+def _search_until_heard(link, monkeypatch):
+    """The BS stays ahead, and the UE stops after the first search that finds a beacon."""
+    find, found = Searcher.find, []
+    with monkeypatch.context() as patch:
+        patch.setattr(Searcher, "find", lambda *arguments: found.append(find(*arguments)) or found[-1])
+        while not any(found):
+            while link.radios["bs"].now() < link.radios["ue"].now() + 2 * link.plan.frame_samples:
+                link.step_bs()
+            link.ue.step()
+    return found[-1].frame
+
+
+@pytest.mark.parametrize("wrong_by", [22, -100])
+def test_one_beacon_with_another_number_does_not_move_the_ue(wrong_by, monkeypatch):
+    link, samples = inline(**SMALL), Beacon.samples
+    with monkeypatch.context() as patch:
+        patch.setattr(Beacon, "samples", lambda beacon, frame: samples(beacon, frame + wrong_by))
+        link.step_bs()
+    assert _search_until_heard(link, monkeypatch) == 2 + wrong_by
+    assert abs(link.ue.frame - link.frame) <= 2
+    tampered = Tampered(link)
+    tampered.run(20)
+    assert max(tampered.errors(tampered.run(5))) < 5
+
+
+def test_an_unexpected_number_is_believed_when_it_is_heard_again(monkeypatch):
+    link = inline(**SMALL)
+    link.ue.begin(Start(link.frame - 40, timestamps=True))
+    heard = _search_until_heard(link, monkeypatch)
+    assert link.ue.frame < heard - 30
+    heard = _search_until_heard(link, monkeypatch)
+    assert heard < link.ue.frame <= heard + 2

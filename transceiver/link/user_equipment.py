@@ -8,7 +8,7 @@ from transceiver.dsp.clipping import clipped_share
 from transceiver.dsp.clock import RemoteClock
 from transceiver.dsp.downlink_sync import DownlinkSync
 from transceiver.dsp.pulse import Baseband
-from transceiver.link.acquisition import Searcher
+from transceiver.link.acquisition import Found, Searcher
 from transceiver.link.messages import Burst, Levels, Report, Sounding, Start
 from transceiver.link.plan import QUIET, Plan
 from transceiver.link.receiver import Receiver, noise_before, score, unload
@@ -24,6 +24,8 @@ _SEARCH_AFTER = 4
 _GIVE_UP_AFTER = 32
 _EXPLAIN_AFTER, _EXPLAIN_EVERY = 8, 32
 _MOST_FRAMES_BEHIND = 8
+# How far a beacon's number may be from the frame that the radio's count gives.
+_EXPECTED_WITHIN = 2
 
 
 class UserEquipment:
@@ -48,6 +50,8 @@ class UserEquipment:
         self._trouble: Diagnosis | None = None
         self._bursts: dict[int, int | None] = {}
         self._misses = self.advance = 0
+        self._knows_the_frame = radio.info.lockstep
+        self._doubted: int | None = None
 
     def begin(self, start: Start) -> None:
         """Take note that the BS sends the beacon of `start.frame` about now."""
@@ -141,8 +145,9 @@ class UserEquipment:
         span = (plan.centre, plan.max_offset) if clock is None else (clock.frequency, 0.0)
         found = self._searcher.find(first, samples, guess, *span)
         self._misses += 1
-        if found is not None:
+        if found is not None and self._believes(found):
             self._anchor, self._misses, self._trouble = (found.frame, found.fix.position), 0, None
+            self._knows_the_frame |= self._radio.info.timestamps
             if clock is None:
                 # One crystal drives carrier and clock, so the frequency tells how fast the frames will drift.
                 stretch = (
@@ -160,6 +165,14 @@ class UserEquipment:
         if clock is not None:
             self._send_uplink(clock, self.frame)
         return Report(max(reported, guess), trouble=self._trouble)
+
+    def _believes(self, found: Found) -> bool:
+        """An unexpected number must be heard twice. It may be misread, or left over from an earlier session."""
+        surprise, before = found.frame - self._frame_at(round(found.fix.position)), self._doubted
+        confirmed = before is not None and abs(surprise - before) <= 1
+        believed = confirmed or not self._knows_the_frame or abs(surprise) <= _EXPECTED_WITHIN
+        self._doubted = None if believed else surprise
+        return believed
 
     def _was_late(self, frame: int) -> bool:
         """Whether this frame's uplink missed its time. The radio has said so by now, if it did."""
