@@ -209,22 +209,11 @@ def test_a_lead_that_the_radios_latency_eats_gives_late_bursts(tmp_path):
 
 @posix_only
 def test_in_real_time_a_stalled_bs_skips_its_frames_and_catches_up(start, tmp_path):
-    # A narrow band and a long lead leave room for a machine that is busy with other tests.
-    slow = (
-        "--set",
-        "waveform.spacing=1kHz",
-        "--speed",
-        0,
-        "--lead",
-        "150ms",
-        "--set",
-        "frame.uplink_symbols=12",
-        "--set",
-        "frame.pilots=8",
-    )
-    loopback = start(
-        "loopback", "--realtime", "--frames", 45, *slow, "--set", "frame.downlink_symbols=8", "--frequency", "400MHz"
-    )
+    # A narrow band and a long lead leave room for a machine that is busy with other tests. The channel is the same
+    # in every frame, since the wall clock decides which frames are counted.
+    slow = ("--set=waveform.spacing=1kHz", "--lead=150ms", "--frequency=400MHz", "--speed=0", "--channel=awgn")
+    short = ("--set=frame.uplink_symbols=12", "--set=frame.pilots=8", "--set=frame.downlink_symbols=8")
+    loopback = start("loopback", "--realtime", "--frames", 45, *slow, *short)
     await_counting(loopback)
     bs = next(child for child in psutil.Process(loopback.pid).children() if child.cmdline()[-1] == "bs")
     bs.suspend()
