@@ -15,8 +15,8 @@ from transceiver.link.ledger import Ledger
 from transceiver.link.messages import Report, Start
 from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.plan import Plan
-from transceiver.link.receiver import score, unload
 from transceiver.link.record import Outlook, Record
+from transceiver.link.scoring import score, unload
 from transceiver.radio.base import Radio
 from transceiver.traffic.endpoint import Endpoint
 

@@ -7,7 +7,8 @@ from transceiver.dsp.uplink_sync import UplinkSync
 from transceiver.link.chain import Chain
 from transceiver.link.messages import Burst, Sounding
 from transceiver.link.plan import Plan
-from transceiver.link.receiver import noise_before, returned_baseband, score
+from transceiver.link.receiver import noise_before, returned_baseband
+from transceiver.link.scoring import score
 
 
 class ConventionalReceiver:

@@ -1,4 +1,4 @@
-"""The first and last steps behind a radio: reading a stretch of its stream, and counting errors."""
+"""The first step behind a radio: reading a stretch of its stream, and the noise in it."""
 
 import math
 
@@ -8,10 +8,9 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.clipping import at_full_scale
 from transceiver.dsp.pulse import Baseband
 from transceiver.dsp.scale import plausible
-from transceiver.link.messages import Burst, Sounding
+from transceiver.link.messages import Sounding
 from transceiver.link.plan import QUIET, Plan
 from transceiver.radio.base import Radio
-from transceiver.traffic.endpoint import Endpoint
 
 
 class Receiver:
@@ -42,15 +41,3 @@ def returned_baseband(plan: Plan, sounding: Sounding) -> Baseband | None:
 def noise_before(plan: Plan, baseband: Baseband, position: float) -> float:
     """The power of the silent slot before a burst that starts at `position`."""
     return baseband.mean_power(position, -plan.edge - QUIET, QUIET)
-
-
-def score(decided: Array, expected: Array, error_power: float) -> Burst:
-    """Count the errors in bits shaped (symbols, bits per symbol)."""
-    errors = np.count_nonzero(decided != expected, axis=1)
-    return Burst(int(errors.sum()), int(np.count_nonzero(errors == 0)) * expected.shape[1], error_power)
-
-
-def unload(endpoint: Endpoint, frame: int, decided: Array, error_power: float) -> Burst:
-    """Hand a burst of real data to `endpoint`, and return its counts."""
-    errors, packets, corrected, payload = endpoint.take(frame, decided)
-    return Burst(errors, 8 * payload, error_power, packets, corrected)

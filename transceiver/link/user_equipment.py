@@ -11,8 +11,9 @@ from transceiver.dsp.pulse import Baseband
 from transceiver.link.acquisition import Found, Searcher
 from transceiver.link.messages import Burst, Levels, Report, Sounding, Start
 from transceiver.link.plan import QUIET, Plan
-from transceiver.link.receiver import Receiver, noise_before, score, unload
+from transceiver.link.receiver import Receiver, noise_before
 from transceiver.link.result import Diagnosis
+from transceiver.link.scoring import score, unload
 from transceiver.link.transmitter import Transmitter
 from transceiver.radio.base import Late, Radio
 from transceiver.traffic.endpoint import Endpoint

@@ -21,9 +21,9 @@ from transceiver.link.chain import Chain
 from transceiver.link.ledger import Ledger
 from transceiver.link.messages import Report, Start
 from transceiver.link.plan import Plan
-from transceiver.link.receiver import score
 from transceiver.link.record import Record
 from transceiver.link.result import Diagnosis, Frames, Result
+from transceiver.link.scoring import score
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.radio.base import RadioInfo, Role
 from transceiver.recording.ends import OnChannel, replayed_reports
