@@ -22,7 +22,8 @@ def truncated(channel: Lines, n: int, reach: int) -> Lines:
     """
     offsets = np.arange(-min(reach, n // 2), min(reach, (n - 1) // 2) + 1)
     whole = np.rint(channel.doppler)[:, None] + offsets
-    series = np.exp(2j * np.pi * (channel.doppler[:, None] - whole)[:, :, None] * np.arange(n) / n).mean(axis=2)
+    rest = channel.doppler[:, None] - whole
+    series = np.exp(1j * np.pi * rest * (n - 1) / n) * np.sinc(rest) / np.sinc(rest / n)
     doppler, line = np.unique(whole.ravel(), return_inverse=True)
     taps = np.zeros((len(doppler), channel.taps.shape[1]), complex)
     np.add.at(taps, line, (series[:, :, None] * channel.taps[:, None]).reshape(len(line), -1))
