@@ -6,10 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import LARGEST, Array, power
+from transceiver.dsp.arrays import LARGEST, Array, energy, power
 
 # In samples for a delay, and in subcarrier spacings for a Doppler. It is far beyond any symbol.
 _FURTHEST = 1e9
+
+
+def _require_in_range(gains: Array, places: Array) -> None:
+    if not (np.isfinite(gains).all() and np.isfinite(places).all()):
+        raise ValueError("gain, delay or doppler holds NaN or infinity")
+    if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs(places).max() > _FURTHEST:
+        raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_FURTHEST:g}")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -37,14 +44,14 @@ class Paths:
                 "gain, delay and doppler need one entry per path, and at least one path; "
                 f"their shapes are {gains.shape}, {delays.shape} and {dopplers.shape}"
             )
-        if not np.isfinite([gains, delays, dopplers]).all():
-            raise ValueError("gain, delay or doppler holds NaN or infinity")
-        if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs([delays, dopplers]).max() > _FURTHEST:
-            raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_FURTHEST:g}")
-        if (delays < 0).any() or (delays % 1).any():
+        # Three sums clear all ordinary paths, at a fraction of the cost of looking at each value.
+        if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _FURTHEST**2):
+            _require_in_range(gains, np.array([delays, dopplers]))
+        whole = delays.astype(np.int64)
+        if (abs(whole) != delays).any():
             raise ValueError(f"each delay must be a whole number of samples, 0 or more; got {delays.tolist()}")
         object.__setattr__(self, "gain", gains)
-        object.__setattr__(self, "delay", delays.astype(np.int64))
+        object.__setattr__(self, "delay", whole)
         object.__setattr__(self, "doppler", dopplers)
 
     def __len__(self) -> int:

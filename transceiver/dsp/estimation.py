@@ -177,13 +177,16 @@ class GridEstimator:
         received = finite_complex(y, "y", self._n)[None]
         if received.ndim != 2:
             raise ValueError(f"y has shape {received.shape[1:]}; give one pilot, shaped ({self._n},)")
-        return self._dictionary.paths(self._gains(received, self._dictionary.noise_var(received))[:, 0])
+        return self._dictionary.paths(self._gains(received, self._noise_var(received))[:, 0])
 
     def snapshots(self, received: Array) -> Snapshots:
         """Estimate from all pilots (pilots, n) of a frame. It is for the link, and not a public method."""
         dictionary = self._dictionary
         atoms, noise_var = dictionary.occupied(received)
         return dictionary.snapshots(self._gains(received, noise_var)[atoms], atoms, noise_var)
+
+    def _noise_var(self, received: Array) -> float:
+        return self._dictionary.noise_var(received)
 
     def _gains(self, received: Array, noise_var: float) -> Array:
         """The gain of each atom in each pilot, (atoms, pilots)."""

@@ -183,6 +183,10 @@ class SblEstimator(GridEstimator):
         gains, noise_var = self._fit(received, atoms)
         return self._dictionary.snapshots(gains, atoms, noise_var)
 
+    def _noise_var(self, received: Array) -> float:
+        # The fit learns its own.
+        return 0.0
+
     def _gains(self, received: Array, noise_var: float) -> Array:
         return self._fit(received, slice(None))[0]
 
