@@ -20,8 +20,8 @@ import psutil
 AFDM = [sys.executable, "-m", "transceiver"]
 # The crystals are 4 ppm apart, and each wanders by 1 ppm: fifty times what the front end has by itself.
 _CRYSTALS = [f"--set=frontend.{key}" for key in ("bs_ppm=2", "ue_ppm=-2", "drift=1")]
-# The lead is that of the `usrp` preset. With this patience a stall of the host costs frames, and not the session.
-SCENE = ["--realtime", "--frontend=usrp", "--lead=10ms", "--set=run.patience=5000", *_CRYSTALS]
+# With this patience a stall of the host costs frames, and not the session.
+SCENE = ["--realtime", "--frontend=usrp", "--set=run.patience=5000", *_CRYSTALS]
 _PARTS = 6
 _MOST_BER_RATIO, _MOST_MEMORY_RATIO = 1.5, 1.02
 
@@ -73,10 +73,11 @@ def report(readings: list[Reading]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--lead", default="10ms", help="by default, that of the usrp preset")
     arguments, flags = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "result.json"
-        words = [*SCENE, *flags, f"--json={path}"]
+        words = [*SCENE, f"--lead={arguments.lead}", *flags, f"--json={path}"]
         if subprocess.run([*AFDM, "config", *words], stdout=subprocess.DEVNULL).returncode:
             return 2
         frames = round(60 * arguments.minutes / json.loads(path.read_text(encoding="utf-8"))["derived"]["frame_s"])
