@@ -7,7 +7,7 @@ import pytest
 from bench import ROLES, Bench
 from rig_file import read_rig
 
-from transceiver.errors import InputError
+from transceiver.support.errors import InputError
 
 _RIG, _FOLDER = pytest.StashKey(), pytest.StashKey()
 

@@ -14,12 +14,12 @@ import msgspec
 import numpy as np
 from rig_file import read_rig
 
-from transceiver.errors import InputError, LinkError
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 from transceiver.radio.base import Late
-from transceiver.run import process
-from transceiver.run.radios import hold_gain, open_driver, open_radio
-from transceiver.run.stream_trial import try_streaming
+from transceiver.runtime import process
+from transceiver.runtime.radios import hold_gain, open_driver, open_radio
+from transceiver.runtime.stream_trial import try_streaming
+from transceiver.support.errors import InputError, LinkError
 
 _BINS, _AVERAGES, _BURSTS = 16384, 8, 50
 

@@ -7,16 +7,16 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Struct
 
-from transceiver.errors import InputError
-from transceiver.files import read_text
-from transceiver.run.resolve import resolve
-from transceiver.settings.addresses import is_hardware, radio_address
+from transceiver.runtime.resolve import resolve
 from transceiver.settings.keys import find_key, key_name, keys_of, plain_name
 from transceiver.settings.load import load_settings
 from transceiver.settings.schema import ENDLESS, Settings
 from transceiver.settings.section import about
 from transceiver.settings.settings_file import beside, take_format
 from transceiver.settings.typed_toml import parse_toml
+from transceiver.support.addresses import is_hardware, radio_address
+from transceiver.support.errors import InputError
+from transceiver.support.files import read_text
 
 FORMAT = 1
 Quantity = str | float

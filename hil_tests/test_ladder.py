@@ -5,7 +5,7 @@ import signal
 import pytest
 from bench import ROLES
 
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 
 
 def test_open_and_read_back(bench):

@@ -12,9 +12,9 @@ import time
 
 import psutil
 
-from transceiver.link.result import Result
-from transceiver.run.loopback import run_loopback
-from transceiver.run.resolve import derived, resolve
+from transceiver.metrics.result import Result
+from transceiver.runtime.loopback import run_loopback
+from transceiver.runtime.resolve import derived, resolve
 from transceiver.settings.load import load_settings
 
 # It does what `afdm loopback` does, and says when the first frame has been counted.

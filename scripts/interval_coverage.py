@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from transceiver.experiments.table import read_results
+from transceiver.experiments.sweep.table import read_results
 
 SNR_DB = 15
 # QPSK with perfect CSI: ½ (1 − √(γ / (1 + γ))), where γ is Eb/N0.

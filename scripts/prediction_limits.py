@@ -13,8 +13,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from matplotlib.figure import Figure
 
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.run.resolve import resolve
+from transceiver.runtime.resolve import resolve
+from transceiver.runtime.simulation import InlineLink
 from transceiver.settings.load import load_settings
 
 LEADS_MS = (1, 4, 10, 50)

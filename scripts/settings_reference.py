@@ -4,16 +4,16 @@ from pathlib import Path
 
 from transceiver.cli.options import SHORT_FORMS
 from transceiver.dsp.pilots import MAX_ATOMS
-from transceiver.emulator.measured import MAX_FILE_BYTES, MAX_LINE_BYTES
-from transceiver.emulator.profile_csv import MAX_PATHS
+from transceiver.emulator.channel.measured import MAX_FILE_BYTES, MAX_LINE_BYTES
+from transceiver.emulator.channel.profile_csv import MAX_PATHS
 from transceiver.experiments.axes import MOST_POINTS
 from transceiver.experiments.campaign import MAX_TAP_SAMPLES
-from transceiver.files import MAX_TEXT_BYTES
-from transceiver.link.messages import MAX_BYTES
-from transceiver.radio.wire import MAX_SAMPLES
-from transceiver.run.resolve import MAX_DENSE_SUBCARRIERS, MAX_FRAME_SAMPLES, MAX_PATH_SAMPLES
+from transceiver.link.control.messages import MAX_BYTES
+from transceiver.radio.emulated.wire import MAX_SAMPLES
+from transceiver.runtime.resolve import MAX_DENSE_SUBCARRIERS, MAX_FRAME_SAMPLES, MAX_PATH_SAMPLES
 from transceiver.settings.keys import KEYS, Key
 from transceiver.settings.schema import Settings
+from transceiver.support.files import MAX_TEXT_BYTES
 
 PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
 MARK = "<!-- scripts/settings_reference.py writes what follows. -->\n"

@@ -6,8 +6,8 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.run.resolve import resolve
+from transceiver.runtime.resolve import resolve
+from transceiver.runtime.simulation import InlineLink
 from transceiver.settings.load import load_settings
 
 AFDM = [sys.executable, "-m", "transceiver"]

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from transceiver.dsp.channel import Paths
-    from transceiver.dsp.linear_estimator import MmseEstimator
-    from transceiver.dsp.omp import OmpEstimator
+    from transceiver.dsp.estimation.mmse import MmseEstimator
+    from transceiver.dsp.estimation.omp import OmpEstimator
+    from transceiver.dsp.estimation.sbl import SblEstimator
     from transceiver.dsp.pilots import zadoff_chu
-    from transceiver.dsp.precoders import SlpPrecoder
+    from transceiver.dsp.precoding.precoders import SlpPrecoder
     from transceiver.dsp.psk import Psk
     from transceiver.dsp.qam import Qam16
-    from transceiver.dsp.sbl import SblEstimator
-    from transceiver.dsp.waveform import Waveform
-    from transceiver.link.result import Result
-    from transceiver.run.api import run_link
+    from transceiver.dsp.waveform.afdm import Waveform
+    from transceiver.metrics.result import Result
+    from transceiver.runtime.api import run_link
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,16 +36,16 @@ __all__ = [
 
 # Loaded on first use, so that `afdm --help` does not wait for numba.
 _HOMES = {
-    "MmseEstimator": "dsp.linear_estimator",
-    "OmpEstimator": "dsp.omp",
+    "MmseEstimator": "dsp.estimation.mmse",
+    "OmpEstimator": "dsp.estimation.omp",
     "Paths": "dsp.channel",
     "Psk": "dsp.psk",
     "Qam16": "dsp.qam",
-    "Result": "link.result",
-    "SblEstimator": "dsp.sbl",
-    "SlpPrecoder": "dsp.precoders",
-    "Waveform": "dsp.waveform",
-    "run_link": "run.api",
+    "Result": "metrics.result",
+    "SblEstimator": "dsp.estimation.sbl",
+    "SlpPrecoder": "dsp.precoding.precoders",
+    "Waveform": "dsp.waveform.afdm",
+    "run_link": "runtime.api",
     "zadoff_chu": "dsp.pilots",
 }
 

@@ -17,8 +17,8 @@ from typing import IO, Any
 import psutil
 
 from campaign_parts.taps import ControlTap, RadioTap
-from transceiver.link.plan import Plan
-from transceiver.run.resolve import resolve
+from transceiver.phy.config import Plan
+from transceiver.runtime.resolve import resolve
 from transceiver.settings.load import load_settings
 
 ROLES = ("emulator", "bs", "ue")

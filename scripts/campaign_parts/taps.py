@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 import zmq
 
-from transceiver.link import messages
-from transceiver.link.plan import Plan
-from transceiver.radio import wire
+from transceiver.link.control import messages
+from transceiver.phy.config import Plan
+from transceiver.radio.emulated import wire
 
 Frames = list[bytes]
 # A burst's mean power may exceed the set level by this much: it is a mean over few symbols.

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from transceiver.errors import LinkError
+from transceiver.support.errors import LinkError
 from transceiver.traffic.bridge import Bridge
 from transceiver.traffic.endpoint import Endpoint
 from transceiver.traffic.packets import Kind, Packet, Packing

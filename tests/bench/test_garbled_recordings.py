@@ -16,14 +16,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from transceiver.cli.main import run
-from transceiver.errors import InputError
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.link.messages import Burst, Report
-from transceiver.link.record import Record
+from transceiver.link.control.messages import Burst, Report
+from transceiver.metrics.records import Record
 from transceiver.recording import one_end
 from transceiver.recording.reader import Recording
-from transceiver.run.extras import Extras
-from transceiver.run.instruments import Instruments
+from transceiver.runtime.instruments import Instruments
+from transceiver.runtime.options import Extras
+from transceiver.runtime.simulation import InlineLink
+from transceiver.support.errors import InputError
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ODD = st.sampled_from(

@@ -15,20 +15,19 @@ import pytest
 import sigmf
 from helpers import settings
 
-from transceiver import draft
 from transceiver.cli.main import run
-from transceiver.errors import InputError, LinkError
-from transceiver.experiments import folder as campaign_folder
 from transceiver.experiments.bench import report
 from transceiver.experiments.campaign import plan_campaign
-from transceiver.experiments.inline_link import InlineLink
+from transceiver.experiments.sweep import folder as campaign_folder
 from transceiver.experiments.tally import Trial
-from transceiver.files import require_writable, write_bytes
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
-from transceiver.run.extras import Extras
+from transceiver.runtime.options import Extras
+from transceiver.runtime.simulation import InlineLink
 from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError, LinkError
+from transceiver.support.files import require_writable, write_bytes
 from transceiver.traffic.packets import Kind, Packet
 from transceiver.traffic.transfer import FileReceiver
 
@@ -74,9 +73,9 @@ def contents(folder):
 def any_system(request, monkeypatch):
     """Linux's way of drafting a file, that of other systems, and that of a Linux without /proc."""
     if request.param == "named":
-        monkeypatch.setattr(draft, "_open_unnamed", lambda *_: None)
+        monkeypatch.setattr(atomic_file, "_open_unnamed", lambda *_: None)
     if request.param == "copied":
-        monkeypatch.setattr(draft, "_OPEN_FILES", Path("nowhere"))
+        monkeypatch.setattr(atomic_file, "_OPEN_FILES", Path("nowhere"))
 
 
 @pytest.fixture
@@ -164,10 +163,10 @@ def test_a_kill_in_the_middle_of_a_write_leaves_the_old_file_and_no_scratch(tmp_
     (tmp_path / "file").write_bytes(b"old")
     script = f"""
 import os, pathlib
-from transceiver import draft
+from transceiver.support import atomic_file
 if {named}:
-    draft._open_unnamed = lambda *_: None
-(half := draft.Draft(pathlib.Path("file"))).write(bytes(100_000))
+    atomic_file._open_unnamed = lambda *_: None
+(half := atomic_file.Draft(pathlib.Path("file"))).write(bytes(100_000))
 os.kill(os.getpid(), 9)
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
@@ -178,7 +177,8 @@ os.kill(os.getpid(), 9)
 
 def test_a_log_behind_standard_output_is_added_to(tmp_path):
     (log := tmp_path / "log").write_text("before\n")
-    script = "import pathlib, transceiver.files as f; print(1); f.write_json(pathlib.Path('/dev/stdout'), 2); print(3)"
+    script = "import pathlib, transceiver.support.files as f;"
+    script += "print(1); f.write_json(pathlib.Path('/dev/stdout'), 2); print(3)"
     with log.open("a") as output:
         subprocess.run([sys.executable, "-c", script], stdout=output, check=True)
     assert log.read_text() == "before\n1\n2\n3\n"
@@ -206,7 +206,7 @@ def test_no_output_may_replace_what_its_command_needs(tmp_path, monkeypatch, cap
 
 def test_a_sweep_that_fills_the_disk_goes_on_to_the_same_counts(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("transceiver.experiments.plots.plot_campaigns", lambda *_: None)
+    monkeypatch.setattr("transceiver.experiments.sweep.plots.plot_campaigns", lambda *_: None)
     line = "sweep --frames 120 --snr 5 --precision 0 --workers 1 --set experiment.frame=paper --out"
     with ExitStack() as stack, pytest.MonkeyPatch.context() as patch:
 
@@ -241,7 +241,7 @@ def test_an_export_that_fills_the_disk_costs_neither_the_counts_nor_the_old_file
     assert (recorded[0] / "channel").stat().st_size > 1000
     (old := tmp_path / "old").write_text("good")
     with pytest.MonkeyPatch.context() as patch, room_for(1000):
-        patch.setattr("transceiver.run.replay.require_writable", lambda path: None)
+        patch.setattr("transceiver.runtime.replay.require_writable", lambda path: None)
         status = run(["replay", str(recorded[0]), "--export-channel", str(old)])
     said = capsys.readouterr()
     assert (status, "too large" in said.err, "planned" in said.out) == (1, True, True)

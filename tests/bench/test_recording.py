@@ -13,16 +13,16 @@ import sigmf
 from helpers import afdm, inline, settings
 
 from transceiver.cli.main import run
-from transceiver.emulator.channels import draw
-from transceiver.errors import InputError
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.link.plan import Plan
+from transceiver.emulator.channel.draws import draw
+from transceiver.phy.config import Plan
 from transceiver.radio.base import Gap
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
-from transceiver.run.extras import Extras
-from transceiver.run.resolve import profile_of
+from transceiver.runtime.options import Extras
+from transceiver.runtime.resolve import profile_of
+from transceiver.runtime.simulation import InlineLink
+from transceiver.support.errors import InputError
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and signals")

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver.errors import InputError, LinkError
+from transceiver.support.errors import InputError, LinkError
 from transceiver.traffic.bridge import Bridge
 from transceiver.traffic.endpoint import Endpoint
 from transceiver.traffic.packets import Kind, Packet, Packing

@@ -14,10 +14,10 @@ from msgspec.structs import replace
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis, Outage
-from transceiver.run.reporting import cut_short
-from transceiver.run.viewer import Viewer
+from transceiver.metrics.reporting import cut_short
+from transceiver.metrics.result import Diagnosis, Outage
+from transceiver.phy.config import Plan
+from transceiver.runtime.viewer import Viewer
 from transceiver.view.feed import Feed, Look
 from transceiver.view.scene import delay_doppler_db, spectrum_db
 

@@ -8,12 +8,12 @@ import pytest
 from cyclopts import CycloptsError
 
 import transceiver
+from transceiver.cli.command_line import mended
 from transceiver.cli.main import app
-from transceiver.cli.words import mended
-from transceiver.errors import InputError
 from transceiver.experiments.axes import read_axes
 from transceiver.settings.keys import find_key
 from transceiver.settings.load import load_settings
+from transceiver.support.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

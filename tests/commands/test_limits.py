@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from transceiver.cli.main import run
-from transceiver.emulator import measured
-from transceiver.files import MAX_TEXT_BYTES
+from transceiver.emulator.channel import measured
+from transceiver.support.files import MAX_TEXT_BYTES
 
 HEADER = json.dumps({"format": 1, "kind": "measured channel", "source": "emulated", "tap_spacing_s": 1e-6}) + "\n"
 FRAME = json.dumps({"power": 1, "doppler_hz": [250], "real": [[0.6, 0]], "imag": [[0, 0.8]]}) + "\n"

@@ -11,12 +11,12 @@ from fractions import Fraction
 
 import pytest
 
-from transceiver.emulator.profile_csv import MAX_PATHS, parse_taps
-from transceiver.errors import InputError
+from transceiver.emulator.channel.profile_csv import MAX_PATHS, parse_taps
 from transceiver.experiments.axes import MOST_POINTS, read_axes
 from transceiver.settings.doubts import doubts_told_to
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import load_settings, revalidated
+from transceiver.support.errors import InputError
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "400"))
 SCRAPS = [*"0123456789.,;:-+eE/_ \t\n\"'[]{}=#\\\0−²½٣µ\xa0\u200b\ufeff", "1e999", "1e-999", "nan", "auto", "ms", "G"]

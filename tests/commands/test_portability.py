@@ -27,7 +27,7 @@ for module, names in {
 
 import transceiver
 for module in pkgutil.walk_packages(transceiver.__path__, "transceiver."):
-    if module.name not in ("transceiver.radio.pluto", "transceiver.radio.soapy"):
+    if module.name not in ("transceiver.radio.hardware.pluto", "transceiver.radio.hardware.soapy"):
         importlib.import_module(module.name)
         print(module.name)
 
@@ -39,12 +39,12 @@ transceiver.cli.main.main()
 def test_every_module_loads_and_a_command_runs_without_posix():
     done = subprocess.run([sys.executable, "-c", WITHOUT_POSIX], capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
-    assert {"transceiver.run.loopback", "transceiver.view.server", "[waveform]"} <= set(done.stdout.split())
+    assert {"transceiver.runtime.loopback", "transceiver.view.server", "[waveform]"} <= set(done.stdout.split())
 
 
 def test_on_windows_the_pipe_from_the_parent_is_not_at_descriptor_0():
     script = (
-        "import os, sys; from transceiver.run import process; sys.platform = 'win32'; process.set_up();"
+        "import os, sys; from transceiver.runtime import process; sys.platform = 'win32'; process.set_up();"
         "print(os.read(0, 9), os.read(sys.stdin.fileno(), 9))"
     )
     done = subprocess.run([sys.executable, "-c", script], input="job", capture_output=True, text=True, timeout=400)

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from transceiver.cli.command_line import mended
 from transceiver.cli.main import run
-from transceiver.cli.words import mended
-from transceiver.errors import InputError
 from transceiver.experiments.axes import read_axes
 from transceiver.settings.doubts import doubts_told_to
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import changed, load_settings
 from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 read_rig = runpy.run_path(str(ROOT / "hil_tests" / "rig_file.py"))["read_rig"]

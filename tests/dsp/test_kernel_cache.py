@@ -5,17 +5,17 @@ import sys
 
 import pytest
 
-from transceiver.dsp import jit
+from transceiver.dsp.kernels import jit
 
 SOURCES = {
     "numbers_of_it": "FACTOR = 2.0\n",
     "callee_of_it": """from numbers_of_it import FACTOR
-from transceiver.dsp.jit import kernel
+from transceiver.dsp.kernels.jit import kernel
 @kernel
 def scaled(x): return FACTOR * x
 """,
     "caller_of_it": """from callee_of_it import scaled
-from transceiver.dsp.jit import kernel
+from transceiver.dsp.kernels.jit import kernel
 @kernel
 def outer(x): return scaled(x) + 1.0
 """,

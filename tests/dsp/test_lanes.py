@@ -7,12 +7,12 @@ import twins
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver.dsp import lane_fft
 from transceiver.dsp.banded import Workspace, solve
 from transceiver.dsp.channel import Lines
-from transceiver.dsp.lane_daft import LaneDaft
-from transceiver.dsp.lanes import LANES, divide, join, lane_array, load, maximum, pack_columns, store, with_sign
-from transceiver.dsp.waveform import Waveform
+from transceiver.dsp.kernels import fft
+from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, pack_columns, store, with_sign
+from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.dsp.waveform.simd_daft import LaneDaft
 
 
 def unpacked(array):
@@ -41,11 +41,11 @@ def test_lanes_do_the_arithmetic_of_numpy(dtype, rng):
 
 @given(st.one_of(st.integers(16, 300), st.sampled_from([16, 32, 64, 128, 2048, 4093, 4096])))
 def test_the_lane_fft_matches_numpy(n):
-    plan, x = lane_fft.plan_fft(n, np.complex64), twins.complex_normal(np.random.default_rng(n), n, LANES)
+    plan, x = fft.plan_fft(n, np.complex64), twins.complex_normal(np.random.default_rng(n), n, LANES)
     data = pack_columns(np.pad(x, ((0, len(plan.twiddles) - n), (0, 0))), np.float32)
-    lane_fft.forward(data, plan)
+    fft.forward(data, plan)
     assert abs(unpacked(data)[:n] - np.fft.fft(x, axis=0)[plan.order]).max() < 1e-5 * n**0.5
-    lane_fft.backward(data, plan)
+    fft.backward(data, plan)
     assert abs(unpacked(data)[:n] / n - x).max() < 1e-5
 
 

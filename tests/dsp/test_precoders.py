@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import transceiver as tr
 from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import Lines
-from transceiver.dsp.precoders import LinearPrecoder
-from transceiver.dsp.slp_cost import slp_cost
+from transceiver.dsp.precoding.precoders import LinearPrecoder
+from transceiver.dsp.precoding.slp_cost import slp_cost
 
 
 def psk(rng, order, *shape):

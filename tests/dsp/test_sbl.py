@@ -5,7 +5,7 @@ from scipy.optimize import brentq
 from scipy.special import digamma
 
 import transceiver as tr
-from transceiver.dsp.sbl import _half_shape
+from transceiver.dsp.estimation.sbl import _half_shape
 
 WAVEFORM, PILOT = tr.Waveform(), tr.zadoff_chu(64, 1)
 GRID = [(lag, nu) for lag in range(3) for nu in np.linspace(-0.2, 0.2, 5)]

@@ -6,11 +6,11 @@ from helpers import settings
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver.dsp.beacon import Beacon
-from transceiver.dsp.downlink_sync import DownlinkSync
-from transceiver.dsp.pulse import Baseband, Shaper, raised_cosine
-from transceiver.dsp.uplink_sync import UplinkSync
-from transceiver.link.plan import Plan
+from transceiver.dsp.frontend.pulse import Baseband, Shaper, raised_cosine
+from transceiver.dsp.sync.beacon import Beacon
+from transceiver.dsp.sync.downlink import DownlinkSync
+from transceiver.dsp.sync.uplink import UplinkSync
+from transceiver.phy.config import Plan
 
 PLAN = Plan(settings())
 SHAPER = Shaper(4)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import twins
 
-from transceiver.dsp.estimation import Snapshots
-from transceiver.dsp.tracker import Tracker
+from transceiver.dsp.estimation.dictionary import Snapshots
+from transceiver.dsp.tracking.tracker import Tracker
 
 STARTS = 80 * np.rint(np.linspace(0, 47, 32))
 NOISE = 0.01

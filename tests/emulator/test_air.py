@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from transceiver.emulator.air import PEER, Air
+from transceiver.emulator.clocks import Counter
 from transceiver.emulator.noise import WhiteNoise
-from transceiver.emulator.timebase import Counter
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 
 RATE, LEVEL, SCALE = 3.84e6, 10 ** (-12 / 20), 0.1 / 10 ** (-12 / 20)
 

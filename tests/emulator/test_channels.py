@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 from scipy.special import j0
 
-from transceiver.emulator.channels import draw
-from transceiver.emulator.profiles import load_profile
+from transceiver.emulator.channel.draws import draw
+from transceiver.emulator.channel.profiles import load_profile
 from transceiver.settings.schema import ChannelSettings
 
 LIGHT = 299_792_458

@@ -1,7 +1,7 @@
 import pytest
 
-from transceiver.emulator.profile_csv import read_taps
-from transceiver.errors import InputError
+from transceiver.emulator.channel.profile_csv import read_taps
+from transceiver.support.errors import InputError
 
 TAPS = [(0.0, 0.0, 120.5), (1250.5e-9, -3.5, None)]
 

@@ -10,10 +10,10 @@ import pytest
 from transceiver.cli.main import run
 from transceiver.experiments.axes import read_axes
 from transceiver.experiments.campaign import plan_campaign
-from transceiver.experiments.runner import run_batches
-from transceiver.experiments.table import row_of
+from transceiver.experiments.sweep.dispatch import run_batches
+from transceiver.experiments.sweep.table import row_of
+from transceiver.experiments.sweep.workers import open_workers
 from transceiver.experiments.tally import Tally
-from transceiver.experiments.workers import open_workers
 from transceiver.settings.schema import Settings
 
 

@@ -9,10 +9,10 @@ from scipy.optimize import nnls
 import transceiver as tr
 from transceiver.dsp.channel import Lines
 from transceiver.dsp.equaliser import MmseReceiver
-from transceiver.dsp.knowledge import bayesian_bound, squared_error, strongest, truncated
-from transceiver.dsp.propagate import as_paths, convolved, through
-from transceiver.dsp.slp_cost import margin
-from transceiver.dsp.waveform import apply_channel
+from transceiver.dsp.estimation.bounds import bayesian_bound, squared_error, strongest, truncated
+from transceiver.dsp.precoding.slp_cost import margin
+from transceiver.dsp.waveform.afdm import apply_channel
+from transceiver.dsp.waveform.propagation import as_paths, convolved, through
 
 WF, PILOT = tr.Waveform(), tr.zadoff_chu(64)
 seeds = st.integers(0, 2**32)

@@ -5,14 +5,14 @@ import pytest
 from helpers import inline, settings
 from scipy.special import erfc
 
-from transceiver.emulator.channels import draw
+from transceiver.emulator.channel.draws import draw
 from transceiver.emulator.noise import generator
-from transceiver.errors import InputError
-from transceiver.experiments.inline_link import InlineLink
+from transceiver.experiments.engines.true_channel import Truth
 from transceiver.experiments.paper import probes
-from transceiver.experiments.truth import Truth
-from transceiver.link.plan import Plan
-from transceiver.run.resolve import profile_of
+from transceiver.phy.config import Plan
+from transceiver.runtime.resolve import profile_of
+from transceiver.runtime.simulation import InlineLink
+from transceiver.support.errors import InputError
 
 PAPER = {"experiment__frame": "paper", "frame__downlink_symbols": 8, "waveform__pilot_root": 1}
 # From a dense NumPy model that shares no code with this one: 500 channels, perfect CSI, 0 to 20 dB.

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erfc
 
-from transceiver.emulator.channels import draw
-from transceiver.emulator.profile_csv import Tap
-from transceiver.emulator.profiles import Profile
+from transceiver.emulator.channel.draws import draw
+from transceiver.emulator.channel.profile_csv import Tap
+from transceiver.emulator.channel.profiles import Profile
 from transceiver.experiments.paper.evidence import judge, ratio
 from transceiver.experiments.tally import Tally, Trial
-from transceiver.link.intervals import ErrorRate
+from transceiver.metrics.intervals import ErrorRate
 
 BITS = 5120
 

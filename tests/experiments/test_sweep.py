@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
-from transceiver.errors import InputError
-from transceiver.experiments import workers
 from transceiver.experiments.axes import column, read_axes
-from transceiver.experiments.plots import draw_ber
+from transceiver.experiments.sweep import workers
+from transceiver.experiments.sweep.plots import draw_ber
 from transceiver.settings.keys import KEYS
+from transceiver.support.errors import InputError
 
 # Some points stop on their precision and some on their budget, and a tracker keeps history in each batch.
 LONG = "sweep --snr 0,8,16 --precoder rslp,mmse --frames 400 --precision 0.1"

@@ -18,7 +18,7 @@ from campaign_parts.rack import Rack
 from fault_campaign import trial
 from helpers import inline
 
-from transceiver.radio import wire
+from transceiver.radio.emulated import wire
 
 
 @pytest.mark.parametrize(

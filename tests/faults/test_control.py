@@ -11,15 +11,27 @@ from helpers import settings
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver.errors import LinkError, SessionLost
-from transceiver.link import messages
-from transceiver.link.bs_control import BsControl
-from transceiver.link.control import LAG
-from transceiver.link.messages import Break, Burst, Done, Goodbye, Hello, Levels, Ready, Report, Start, Tick, Welcome
-from transceiver.link.result import Diagnosis
-from transceiver.link.ue_control import UeControl
+from transceiver.link.control import messages
+from transceiver.link.control.bs import BsControl
+from transceiver.link.control.messages import (
+    Break,
+    Burst,
+    Done,
+    Goodbye,
+    Hello,
+    Levels,
+    Ready,
+    Report,
+    Start,
+    Tick,
+    Welcome,
+)
+from transceiver.link.control.session import LAG
+from transceiver.link.control.ue import UeControl
+from transceiver.metrics.reporting import cut_short
+from transceiver.metrics.result import Diagnosis
 from transceiver.radio.base import RadioInfo
-from transceiver.run.reporting import cut_short
+from transceiver.support.errors import LinkError, SessionLost
 
 SETTINGS = settings(control__address="127.0.0.1:0", run__timeout=600, run__wait=60)
 RADIO = RadioInfo("emulated", "ue", True, True, 0, 0)

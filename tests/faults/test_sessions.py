@@ -13,21 +13,21 @@ from helpers import afdm, inline, settings
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver import sockets
 from transceiver.cli import checkpoint
 from transceiver.emulator.server import Emulator
-from transceiver.errors import LinkError, SessionLost
 from transceiver.link.base_station import BaseStation
-from transceiver.link.bs_control import BsControl
-from transceiver.link.diagnosis import Judge
-from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis
-from transceiver.radio import wire
-from transceiver.run.bs import BsRun
-from transceiver.run.extras import Extras
-from transceiver.run.radios import open_radio
-from transceiver.run.ue import run_ue
+from transceiver.link.control.bs import BsControl
+from transceiver.metrics.diagnosis import Judge
+from transceiver.metrics.result import Diagnosis
+from transceiver.phy.config import Plan
+from transceiver.radio.emulated import wire
+from transceiver.runtime.bs import BsRun
+from transceiver.runtime.options import Extras
+from transceiver.runtime.radios import open_radio
+from transceiver.runtime.ue import run_ue
 from transceiver.settings.load import changed
+from transceiver.support import sockets
+from transceiver.support.errors import LinkError, SessionLost
 
 
 class Served:

@@ -5,7 +5,7 @@ import math
 import msgspec
 import numpy as np
 
-from transceiver.run.reporting import make_result
+from transceiver.metrics.reporting import make_result
 
 
 def _noise(samples, rng, rms):

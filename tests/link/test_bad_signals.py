@@ -10,19 +10,19 @@ from link.tampering import SPOILERS, Tampered
 from msgspec.structs import replace
 
 import transceiver as tr
-from transceiver.dsp import slp_osqp
-from transceiver.dsp.beacon import Beacon
 from transceiver.dsp.channel import Lines
-from transceiver.dsp.pulse import Baseband
-from transceiver.dsp.tracker import Prediction
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.link.acquisition import Searcher
-from transceiver.link.chain import Chain, Estimate
-from transceiver.link.messages import Levels, Report, Sounding, Start
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.precoding import slp_osqp
+from transceiver.dsp.sync.beacon import Beacon
+from transceiver.dsp.tracking.tracker import Prediction
+from transceiver.link.beacon_search import Searcher
+from transceiver.link.control.messages import Levels, Report, Sounding, Start
 from transceiver.link.noise_ratio import NoiseRatio
-from transceiver.link.plan import Plan
 from transceiver.link.receiver import returned_baseband
-from transceiver.run.calibrating import on_a_quiet_bench, on_a_still_channel
+from transceiver.phy.config import Plan
+from transceiver.phy.uplink_receiver import Chain, Estimate
+from transceiver.runtime.calibration import on_a_quiet_bench, on_a_still_channel
+from transceiver.runtime.simulation import InlineLink
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,11 +5,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from transceiver.errors import LinkError
 from transceiver.radio.base import Tuning
 from transceiver.radio.driver import Identity, Tuned
-from transceiver.radio.hardware import HardwareRadio
+from transceiver.radio.hardware.radio import HardwareRadio
 from transceiver.radio.safety import Permit
+from transceiver.support.errors import LinkError
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,7 @@ import twins
 from helpers import inline, settings
 from scipy.special import erfc
 
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 
 
 def test_the_papers_frame_is_within_its_limits():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import inline, settings
 
-from transceiver.dsp.correction import GRID
-from transceiver.errors import LinkError
-from transceiver.experiments.inline_link import InlineLink
+from transceiver.dsp.frontend.reciprocity import GRID
+from transceiver.runtime.simulation import InlineLink
+from transceiver.support.errors import LinkError
 
 SLOW = {"channel__frontend": "pluto", "channel__speed": "1km/h", "channel__redraw": 0, "run__seed": 2}
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from transceiver.link.intervals import Durations, ErrorRate
+from transceiver.metrics.intervals import Durations, ErrorRate
 
 
 def rate_of(errors, bits=5120):

@@ -7,8 +7,8 @@ import subprocess
 import pytest
 from radios.virtual.rig import VirtualRig, build_module
 
-from transceiver.errors import LinkError
-from transceiver.radio.libraries import load_pyadi, load_soapy
+from transceiver.radio.hardware.libraries import load_pyadi, load_soapy
+from transceiver.support.errors import LinkError
 
 
 def _missing(reason):

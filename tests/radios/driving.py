@@ -3,16 +3,16 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from transceiver.files import write_json
 from transceiver.link.base_station import BaseStation
-from transceiver.link.bs_control import BsControl
-from transceiver.link.calibrator import Calibrator
-from transceiver.link.plan import Plan
-from transceiver.run.bs import BsRun
-from transceiver.run.radios import open_radio
-from transceiver.run.resolve import resolve
-from transceiver.run.ue import run_ue
+from transceiver.link.calibration import Calibrator
+from transceiver.link.control.bs import BsControl
+from transceiver.phy.config import Plan
+from transceiver.runtime.bs import BsRun
+from transceiver.runtime.radios import open_radio
+from transceiver.runtime.resolve import resolve
+from transceiver.runtime.ue import run_ue
 from transceiver.settings.load import load_settings
+from transceiver.support.files import write_json
 
 # At the rigs' 2.45 GHz, this speed gives the Doppler that the paper has at 4 GHz.
 PAPER_DOPPLER = {"channel__speed": "1020km/h"}

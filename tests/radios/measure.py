@@ -9,7 +9,7 @@ from helpers import settings
 from radios.driving import PAPER_DOPPLER, calibrated, link
 from radios.virtual.rig import KINDS, VirtualRig, build_module, three_paths
 
-from transceiver.run.loopback import run_loopback
+from transceiver.runtime.loopback import run_loopback
 
 
 def fixed_channel(folder):

@@ -11,9 +11,9 @@ from radios.driving import link, opened
 from radios.virtual.board import RX_GAIN, TX_GAIN
 from radios.virtual.rig import FREQUENCY, KINDS, TIMESTAMP_PLUTO
 
-from transceiver.errors import InputError, LinkError
 from transceiver.radio.base import Gap, Late
-from transceiver.radio.libraries import load_pyadi
+from transceiver.radio.hardware.libraries import load_pyadi
+from transceiver.support.errors import InputError, LinkError
 
 ALL = (*KINDS, TIMESTAMP_PLUTO)
 BURST = np.exp(2j * np.pi * 0.2 * np.arange(30_000)).astype(np.complex64) / 4

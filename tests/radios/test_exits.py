@@ -11,11 +11,11 @@ from radios.driving import end_settings, link, opened
 from radios.virtual.board import TX_GAIN
 from radios.virtual.rig import KINDS
 
-from transceiver.errors import LinkError
 from transceiver.link.base_station import BaseStation
-from transceiver.link.bs_control import BsControl
-from transceiver.run.bs import BsRun
-from transceiver.run.ue import run_ue
+from transceiver.link.control.bs import BsControl
+from transceiver.runtime.bs import BsRun
+from transceiver.runtime.ue import run_ue
+from transceiver.support.errors import LinkError
 
 
 def signalled(rig, victim, number):
@@ -116,8 +116,8 @@ def test_a_radio_that_will_not_fall_silent_is_an_error(make_rig):
 def test_a_radio_that_nobody_closed_is_silenced_when_python_ends(make_rig):
     rig = make_rig("usrp")
     script = (
-        "import sys\nfrom transceiver.cli.options import Options\nfrom transceiver.link.plan import Plan\n"
-        "from transceiver.run.radios import open_radio\n"
+        "import sys\nfrom transceiver.cli.options import Options\nfrom transceiver.phy.config import Plan\n"
+        "from transceiver.runtime.radios import open_radio\n"
         "asked = Options(radio=sys.argv[1], frequency='2.45GHz', transmit=True, tx_gain='30').settings()\n"
         "open_radio(asked, 'bs', Plan(asked).tuning())\n"
     )

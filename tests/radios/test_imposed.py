@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from radios.driving import PAPER_DOPPLER, calibrated, link
 
-from transceiver.errors import InputError
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 from transceiver.radio.base import Late, RadioInfo
-from transceiver.run.radios import with_imposed_channel
+from transceiver.runtime.radios import with_imposed_channel
+from transceiver.support.errors import InputError
 
 START, LENGTH = 4000, 12_000
 

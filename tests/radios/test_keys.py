@@ -10,12 +10,12 @@ from helpers import settings
 from msgspec.structs import replace
 
 from transceiver.cli.main import run
-from transceiver.errors import InputError, LinkError
-from transceiver.keys import read_keys
-from transceiver.link.bs_control import BsControl
-from transceiver.link.messages import Welcome
-from transceiver.link.ue_control import UeControl
-from transceiver.sockets import require_private
+from transceiver.link.control.bs import BsControl
+from transceiver.link.control.keys import read_keys
+from transceiver.link.control.messages import Welcome
+from transceiver.link.control.ue import UeControl
+from transceiver.support.errors import InputError, LinkError
+from transceiver.support.sockets import require_private
 
 
 def make_keys(path):

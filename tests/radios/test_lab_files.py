@@ -14,12 +14,12 @@ from helpers import settings
 from radios.driving import link, opened
 from radios.virtual.rig import ROOT
 
-from transceiver.errors import InputError
-from transceiver.link.plan import Plan
-from transceiver.run.radios import radio_warnings
-from transceiver.run.resolve import resolve
-from transceiver.settings.addresses import radio_address
+from transceiver.phy.config import Plan
+from transceiver.runtime.radios import radio_warnings
+from transceiver.runtime.resolve import resolve
 from transceiver.settings.load import load_settings
+from transceiver.support.addresses import radio_address
+from transceiver.support.errors import InputError
 
 FOLDER = ROOT / "firmware_cfg"
 read_rig = runpy.run_path(str(ROOT / "hil_tests" / "rig_file.py"))["read_rig"]

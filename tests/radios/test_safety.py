@@ -10,11 +10,11 @@ from radios.virtual.board import TX_GAIN
 from radios.virtual.rig import KINDS
 
 from transceiver.cli.main import run
-from transceiver.errors import InputError
 from transceiver.radio.safety import Permit
-from transceiver.run.radios import radio_warnings
-from transceiver.settings.addresses import radio_address
+from transceiver.runtime.radios import radio_warnings
 from transceiver.settings.load import load_settings
+from transceiver.support.addresses import radio_address
+from transceiver.support.errors import InputError
 
 # Nothing opens it: each test that names it stops at the settings.
 NOWHERE = "usrp:driver=afdm_virtual,addr=1"

@@ -9,7 +9,7 @@ from radios.driving import end_settings
 from radios.virtual.board import TX_GAIN
 
 from transceiver.cli.main import run
-from transceiver.run.ue import run_ue
+from transceiver.runtime.ue import run_ue
 
 
 def test_the_measured_snr_follows_the_gain(make_rig, tmp_path):

@@ -12,15 +12,15 @@ from transceiver.cli.options import Options
 from transceiver.cli.output import note
 from transceiver.cli.progress import Progress
 from transceiver.cli.run_report import finish
-from transceiver.errors import InputError, LinkError
-from transceiver.files import require_folder, require_writable
-from transceiver.settings.addresses import is_loopback, tcp_address
 from transceiver.settings.load import changed
 from transceiver.settings.schema import ENDLESS, Settings
+from transceiver.support.addresses import is_loopback, tcp_address
+from transceiver.support.errors import InputError, LinkError
+from transceiver.support.files import require_folder, require_writable
 
 if TYPE_CHECKING:
-    from transceiver.link.result import Result
-    from transceiver.run.extras import Extras
+    from transceiver.metrics.result import Result
+    from transceiver.runtime.options import Extras
 
 Run = Callable[[Settings, "Extras", Callable[["Result"], None]], "Result"]
 # A few frames of samples. How long a recording will be is not known beforehand.
@@ -49,14 +49,14 @@ class BenchFlags:
         from msgspec.structs import replace
 
         from transceiver.cli.checkpoint import Checkpoint
-        from transceiver.link.result import Diagnosis
-        from transceiver.run.viewer import Viewer
+        from transceiver.metrics.result import Diagnosis
+        from transceiver.runtime.viewer import Viewer
 
         extras = self._extras(command, settings, options.json)
         if endless := command != "ue" and (extras.send or extras.udp) and not options.limits_frames():
             settings = changed(settings, {"run.frames": ENDLESS})
         if command != "ue" and (extras.send or extras.udp or settings.link.fec):
-            from transceiver.run.carrying import cargo_of
+            from transceiver.runtime.traffic import cargo_of
 
             cargo_of(settings, extras)
         viewer, trouble = Viewer(command, settings, self.view_port) if self.view else None, None
@@ -90,7 +90,7 @@ class BenchFlags:
                 viewer.close(trouble)
 
     def _extras(self, command: str, settings: Settings, json: Path | None) -> "Extras":
-        from transceiver.run.extras import Extras
+        from transceiver.runtime.options import Extras
 
         if (command == "bs" and self.receive) or (command == "ue" and self.send):
             raise InputError("files go down the link. Give --send to `afdm bs`, and --receive to `afdm ue`.")

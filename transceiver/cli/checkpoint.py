@@ -9,8 +9,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from transceiver.files import write_json
-from transceiver.link.result import Diagnosis, Result
+from transceiver.metrics.result import Diagnosis, Result
+from transceiver.support.files import write_json
 
 _EVERY_S = 10.0
 _UNFINISHED = Diagnosis("interrupted", "the run had not ended when this was written. The counts are those so far.")

@@ -9,11 +9,11 @@ from cyclopts import App, CycloptsError
 
 from transceiver import __version__
 from transceiver.cli import commands
+from transceiver.cli.command_line import explained, mended
 from transceiver.cli.output import note
-from transceiver.cli.words import explained, mended
-from transceiver.errors import InputError, LinkError
-from transceiver.run import process
+from transceiver.runtime import process
 from transceiver.settings.doubts import doubts_told_to
+from transceiver.support.errors import InputError, LinkError
 
 app = App(
     name="afdm",

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from transceiver.errors import InputError
-from transceiver.files import require_writable
 from transceiver.settings.keys import KEYS, find_key
 from transceiver.settings.load import PRESETS, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import unquoted
+from transceiver.support.errors import InputError
+from transceiver.support.files import require_writable
 
 SHORT_FORMS = {
     "frames": "run.frames",
@@ -112,7 +112,7 @@ class Options:
         settings = load_settings(self.preset, self.config, self.values())
         if not checked:
             return settings
-        from transceiver.run.resolve import resolve
+        from transceiver.runtime.resolve import resolve
 
         settings = resolve(settings)
         if self.json is not None:

@@ -9,9 +9,9 @@ import msgspec
 from rich.console import Console
 from rich.table import Table
 
-from transceiver import stopping
-from transceiver.errors import LinkError
-from transceiver.files import cause_and_fix, write_json
+from transceiver.support import signals
+from transceiver.support.errors import LinkError
+from transceiver.support.files import cause_and_fix, write_json
 
 if TYPE_CHECKING:
     from transceiver.settings.schema import Settings
@@ -27,7 +27,7 @@ def note(text: str) -> None:
 
 def check_before_transmitting(settings: "Settings") -> None:
     """Raise InputError unless the radio may transmit, and give any warning while there is time to stop."""
-    from transceiver.run.radios import radio_warnings, require_leave_to_transmit
+    from transceiver.runtime.radios import radio_warnings, require_leave_to_transmit
 
     require_leave_to_transmit(settings)
     for warning in radio_warnings(settings):
@@ -56,7 +56,7 @@ def save(path: Path | None, value: Any) -> None:
     if path is None:
         return
     try:
-        with stopping.shielded():
+        with signals.shielded():
             write_json(path, value)
     except OSError as error:
         print(msgspec.json.encode(value).decode())

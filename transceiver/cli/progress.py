@@ -11,7 +11,7 @@ from transceiver.cli.run_report import ber_text
 from transceiver.settings.schema import ENDLESS
 
 if TYPE_CHECKING:
-    from transceiver.link.result import Result
+    from transceiver.metrics.result import Result
 
 STARTING = "Starting. The first run compiles its kernels, which takes about half a minute."
 
@@ -47,7 +47,7 @@ class Progress:
 
     def show(self, result: "Result") -> None:
         """Show a run's counts so far, and each of its warnings and outages once."""
-        from transceiver.link.result import ongoing
+        from transceiver.metrics.result import ongoing
 
         for warning in result.notes:
             warn_once(warning)

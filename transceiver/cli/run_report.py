@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from transceiver.cli.output import note, print_table, save, warn_once
-from transceiver.settings.addresses import is_hardware
+from transceiver.support.addresses import is_hardware
 
 if TYPE_CHECKING:
-    from transceiver.link.result import Direction, Result
+    from transceiver.metrics.result import Direction, Result
     from transceiver.traffic.counts import Data
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex
 from transceiver.dsp.channel import Lines, Paths
-from transceiver.dsp.jit import kernel
-from transceiver.dsp.lane_fft import FftPlan, backward, forward, plan_fft
-from transceiver.dsp.lanes import LANES, divide, join, lane_array, load, maximum, store
-from transceiver.dsp.waveform import Waveform, chirp, lines_within_prefix, require_within_prefix
+from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, store
+from transceiver.dsp.waveform.afdm import Waveform, chirp, lines_within_prefix, require_within_prefix
 
 # Fill-in decays along the last rows. This floor keeps it out of the subnormal range, where CPUs crawl.
 _FLOOR = 1e-15

@@ -5,9 +5,9 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import Lines
-from transceiver.dsp.propagate import through
 from transceiver.dsp.sequences import random_qpsk
-from transceiver.dsp.waveform import Waveform
+from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.dsp.waveform.propagation import through
 
 
 class MmseReceiver:

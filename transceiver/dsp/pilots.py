@@ -7,7 +7,7 @@ from numbers import Integral
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.waveform import MAX_SUBCARRIERS, Waveform
+from transceiver.dsp.waveform.afdm import MAX_SUBCARRIERS, Waveform
 
 # Above this, two delays look so much alike that noise decides between them.
 _MAX_COHERENCE = 0.9

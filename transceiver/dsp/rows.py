@@ -4,7 +4,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import Lines
-from transceiver.dsp.jit import kernel
+from transceiver.dsp.kernels.jit import kernel
 
 
 @kernel

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.emulator import channels
+from transceiver.emulator.channel import draws
+from transceiver.emulator.channel.profiles import load_profile
+from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
 from transceiver.emulator.faults import faults_of
 from transceiver.emulator.frontend import FILTER_REACH, Frontend, amplitude
 from transceiver.emulator.noise import generator
-from transceiver.emulator.profiles import load_profile
-from transceiver.emulator.propagation import MAX_BLOCK, TAPS, block_length, propagate
 from transceiver.radio.base import Role, Tuning
 from transceiver.settings.schema import ChannelSettings, Settings
 
@@ -140,9 +140,9 @@ class Air:
         redraw, bs = self._settings.channel.redraw, self.radios["bs"]
         return bs.tx.count(bs.crystal.clock(time)) // (redraw * self.tuning.frame_samples) if redraw else 0
 
-    def _make_draw(self, index: int) -> tuple[channels.Draw, int]:
+    def _make_draw(self, index: int) -> tuple[draws.Draw, int]:
         channel = self._settings.channel
-        draw = channels.draw(self._profile, channel.speed, generator(self._settings.run.seed, "channel", index), index)
+        draw = draws.draw(self._profile, channel.speed, generator(self._settings.run.seed, "channel", index), index)
         return draw, index * channel.redraw * self.tuning.frame_samples
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from transceiver.errors import InputError
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import tidy
+from transceiver.support.errors import InputError
 
 NONE_DB = -200.0
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.jit import kernel
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.emulator.channel.propagation import filtered
+from transceiver.emulator.clocks import Counter, Crystal
 from transceiver.emulator.faults import NONE_DB, Faults, planned_slips
 from transceiver.emulator.noise import WhiteNoise, generator
-from transceiver.emulator.propagation import filtered
-from transceiver.emulator.timebase import Counter, Crystal
 from transceiver.radio.base import Role, Tuning
 from transceiver.settings.schema import Settings
 

@@ -7,11 +7,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.band import ROLL_OFF
-from transceiver.emulator import channels
+from transceiver.dsp.frontend.band import ROLL_OFF
+from transceiver.emulator.channel import draws
+from transceiver.emulator.channel.profiles import load_profile
+from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
 from transceiver.emulator.noise import WhiteNoise, generator
-from transceiver.emulator.profiles import load_profile
-from transceiver.emulator.propagation import MAX_BLOCK, TAPS, block_length, propagate
 from transceiver.radio.base import Event, Late, Radio, RadioInfo, Tuning
 from transceiver.radio.own_bursts import OwnBursts
 from transceiver.settings.schema import ChannelSettings
@@ -140,8 +140,8 @@ class ImposedChannel:
         padded = np.pad(np.asarray(samples, np.complex64), _PAD)
         return propagate(padded, middles - rate * delays[:, 1::2], gains, block, 0.0, 0.0)[start - first :][:count]
 
-    def _make_draw(self, index: int) -> channels.Draw:
-        return channels.draw(self._profile, self._channel.speed, generator(self._seed, "channel", index), index)
+    def _make_draw(self, index: int) -> draws.Draw:
+        return draws.draw(self._profile, self._channel.speed, generator(self._seed, "channel", index), index)
 
 
 def _noise_in_band(tuning: Tuning, rng: np.random.Generator) -> Array:

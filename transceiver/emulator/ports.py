@@ -18,10 +18,10 @@ from transceiver.dsp.arrays import Array
 from transceiver.emulator.air import LOOKAHEAD, PEER, Air
 from transceiver.emulator.frontend import Frontend
 from transceiver.emulator.noise import session_seed
-from transceiver.errors import InputError
-from transceiver.radio import wire
 from transceiver.radio.base import Event, Gap, Late, RadioInfo, Role, Tuning
+from transceiver.radio.emulated import wire
 from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError
 
 _BUFFER_S = 1.0
 

@@ -6,14 +6,14 @@ import msgspec
 import numpy as np
 import zmq
 
-from transceiver import sockets
 from transceiver.dsp.arrays import Array
 from transceiver.emulator.air import warm_up
 from transceiver.emulator.ports import Ports
-from transceiver.errors import InputError, LinkError
-from transceiver.newcomers import Newcomers
-from transceiver.radio import wire
+from transceiver.radio.emulated import wire
 from transceiver.settings.schema import Settings
+from transceiver.support import sockets
+from transceiver.support.admission import Newcomers
+from transceiver.support.errors import InputError, LinkError
 
 
 class Emulator:

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
-from transceiver.errors import InputError
 from transceiver.settings.doubts import doubt
 from transceiver.settings.keys import KEYS, Key, find_key, is_plugin
 from transceiver.settings.units import parse_quantity, tidy
+from transceiver.support.errors import InputError
 
 MOST_POINTS = 2000
 # Commas and colons are a part of these, or they say how a point is run and not what it is.

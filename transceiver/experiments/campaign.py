@@ -11,16 +11,16 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from transceiver.emulator.profiles import standard_name
-from transceiver.errors import InputError
+from transceiver.emulator.channel.profiles import standard_name
 from transceiver.experiments.axes import MOST_POINTS, column
-from transceiver.link.plan import Plan
-from transceiver.plugin_files import split
-from transceiver.run.resolve import calibration_of, profile_of, resolve
+from transceiver.phy.config import Plan
+from transceiver.runtime.resolve import calibration_of, profile_of, resolve
 from transceiver.settings.keys import is_plugin
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 from transceiver.settings.settings_file import flatten
+from transceiver.support.errors import InputError
+from transceiver.support.plugin_files import split
 
 Engine = Literal["block", "link", "radio"]
 MAX_TAP_SAMPLES = 1 << 27

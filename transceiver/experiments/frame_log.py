@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Callable
 
 from transceiver.experiments.tally import Trial
-from transceiver.link.diagnosis import Judge
-from transceiver.link.ledger import Ledger
-from transceiver.link.messages import Report
-from transceiver.link.plan import Plan
-from transceiver.link.record import Record
-from transceiver.link.result import Diagnosis
+from transceiver.link.control.messages import Report
+from transceiver.metrics.diagnosis import Judge
+from transceiver.metrics.records import Record
+from transceiver.metrics.result import Diagnosis
+from transceiver.metrics.run_statistics import Ledger
+from transceiver.phy.config import Plan
 
 
 class _Lenient(Judge):

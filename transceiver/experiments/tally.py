@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from transceiver.link.intervals import ErrorRate, Series
-from transceiver.link.plan import Plan
+from transceiver.metrics.intervals import ErrorRate, Series
+from transceiver.phy.config import Plan
 from transceiver.settings.schema import Settings
 
 # Fewer frames than this can look precise by having met no fade.

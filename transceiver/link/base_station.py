@@ -5,18 +5,18 @@ import time
 from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.correction import Correction
-from transceiver.dsp.uplink_sync import Uplink
-from transceiver.link.audit import Auditor
-from transceiver.link.cell import Cell, Heard
-from transceiver.link.chain import Chain, Estimate
+from transceiver.dsp.frontend.reciprocity import Correction
+from transceiver.dsp.sync.uplink import Uplink
+from transceiver.link.control.messages import Report, Start
 from transceiver.link.conventional import ConventionalReceiver
-from transceiver.link.ledger import Ledger
-from transceiver.link.messages import Report, Start
 from transceiver.link.noise_ratio import NoiseRatio
-from transceiver.link.plan import Plan
-from transceiver.link.record import Outlook, Record
-from transceiver.link.scoring import score, unload
+from transceiver.link.payload import score, unload
+from transceiver.link.uplink_timing import Cell, Heard
+from transceiver.metrics.audit import Auditor
+from transceiver.metrics.records import Outlook, Record
+from transceiver.metrics.run_statistics import Ledger
+from transceiver.phy.config import Plan
+from transceiver.phy.uplink_receiver import Chain, Estimate
 from transceiver.radio.base import Radio
 from transceiver.traffic.endpoint import Endpoint
 

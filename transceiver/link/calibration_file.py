@@ -8,10 +8,10 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
-from transceiver.dsp.correction import GRID, Correction
-from transceiver.errors import InputError
-from transceiver.files import read_text
+from transceiver.dsp.frontend.reciprocity import GRID, Correction
 from transceiver.radio.base import RadioInfo, Tuning
+from transceiver.support.errors import InputError
+from transceiver.support.files import read_text
 
 FORMAT = 1
 SOUNDINGS = 24

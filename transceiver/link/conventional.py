@@ -3,12 +3,12 @@
 The UE has no estimator or equaliser. This is what one would do there: the uplink's own receiver.
 """
 
-from transceiver.dsp.uplink_sync import UplinkSync
-from transceiver.link.chain import Chain
-from transceiver.link.messages import Burst, Sounding
-from transceiver.link.plan import Plan
+from transceiver.dsp.sync.uplink import UplinkSync
+from transceiver.link.control.messages import Burst, Sounding
+from transceiver.link.payload import score
 from transceiver.link.receiver import noise_before, returned_baseband
-from transceiver.link.scoring import score
+from transceiver.phy.config import Plan
+from transceiver.phy.uplink_receiver import Chain
 
 
 class ConventionalReceiver:

@@ -2,7 +2,7 @@
 
 import math
 
-from transceiver.link.messages import Levels, Report
+from transceiver.link.control.messages import Levels, Report
 
 _MEMORY = 0.98
 # A silent slot gives its noise to about 7 %. One that is this many times off the mean met something else.

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.clipping import at_full_scale
-from transceiver.dsp.pulse import Baseband
-from transceiver.dsp.scale import plausible
-from transceiver.link.messages import Sounding
-from transceiver.link.plan import QUIET, Plan
+from transceiver.dsp.frontend.clipping import at_full_scale
+from transceiver.dsp.frontend.full_scale import plausible
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.link.control.messages import Sounding
+from transceiver.phy.config import QUIET, Plan
 from transceiver.radio.base import Radio
 
 

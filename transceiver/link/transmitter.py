@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.band import ROLL_OFF
-from transceiver.dsp.clipping import survey
-from transceiver.dsp.pulse import Shaper
-from transceiver.dsp.scale import FULL_SCALE
-from transceiver.link.plan import Plan
-from transceiver.link.result import Transmission
+from transceiver.dsp.frontend.band import ROLL_OFF
+from transceiver.dsp.frontend.clipping import survey
+from transceiver.dsp.frontend.full_scale import FULL_SCALE
+from transceiver.dsp.frontend.pulse import Shaper
+from transceiver.metrics.result import Transmission
+from transceiver.phy.config import Plan
 from transceiver.radio.base import Radio
 
 _METER_EVERY = 16

@@ -3,18 +3,18 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.beacon import Beacon
-from transceiver.dsp.clipping import clipped_share
-from transceiver.dsp.clock import RemoteClock
-from transceiver.dsp.downlink_sync import DownlinkSync
-from transceiver.dsp.pulse import Baseband
-from transceiver.link.acquisition import Found, Searcher
-from transceiver.link.messages import Burst, Levels, Report, Sounding, Start
-from transceiver.link.plan import QUIET, Plan
+from transceiver.dsp.frontend.clipping import clipped_share
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.sync.beacon import Beacon
+from transceiver.dsp.sync.clock import RemoteClock
+from transceiver.dsp.sync.downlink import DownlinkSync
+from transceiver.link.beacon_search import Found, Searcher
+from transceiver.link.control.messages import Burst, Levels, Report, Sounding, Start
+from transceiver.link.payload import score, unload
 from transceiver.link.receiver import Receiver, noise_before
-from transceiver.link.result import Diagnosis
-from transceiver.link.scoring import score, unload
 from transceiver.link.transmitter import Transmitter
+from transceiver.metrics.result import Diagnosis
+from transceiver.phy.config import QUIET, Plan
 from transceiver.radio.base import Late, Radio
 from transceiver.traffic.endpoint import Endpoint
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, Protocol
 
 from transceiver.dsp.arrays import Array
-from transceiver.errors import InputError, LinkError
+from transceiver.support.errors import InputError, LinkError
 
 Direction = Literal["tx", "rx"]
 Family = Literal["usrp", "pluto", "other"]

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.band import ROLL_OFF
-from transceiver.dsp.scale import FULL_SCALE, peak
-from transceiver.errors import InputError
+from transceiver.dsp.frontend.band import ROLL_OFF
+from transceiver.dsp.frontend.full_scale import FULL_SCALE, peak
 from transceiver.radio.base import Tuning
 from transceiver.radio.driver import Family
+from transceiver.support.errors import InputError
 
 _MOST_RECEIVED_DBM = -15.0
 # A full-scale tone at the highest gain. USRPs differ, so theirs is the figure of the stronger boards.

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 from transceiver.dsp.channel import Lines
 from transceiver.link.base_station import BaseStation
-from transceiver.link.cell import Heard
-from transceiver.link.chain import Estimate
-from transceiver.link.messages import Report
-from transceiver.link.plan import Plan
-from transceiver.link.record import Record
+from transceiver.link.control.messages import Report
+from transceiver.link.uplink_timing import Heard
 from transceiver.link.user_equipment import UserEquipment
+from transceiver.metrics.records import Record
+from transceiver.phy.config import Plan
+from transceiver.phy.uplink_receiver import Estimate
 from transceiver.radio.base import Role
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording

@@ -7,9 +7,9 @@ import numpy as np
 
 from transceiver.dsp.arrays import power
 from transceiver.dsp.channel import Lines
-from transceiver.emulator.measured import Header, Snapshot
-from transceiver.files import write_bytes
-from transceiver.link.plan import Plan
+from transceiver.emulator.channel.measured import Header, Snapshot
+from transceiver.phy.config import Plan
+from transceiver.support.files import write_bytes
 
 _MOST_FRAMES = 10_000
 # Lines, and taps at the edges, are left out while they hold less than this share of the power.

@@ -6,8 +6,8 @@ from typing import Annotated
 from msgspec import UNSET, Meta, Struct, UnsetType, ValidationError, convert
 from msgspec.json import Decoder
 
-from transceiver.link.messages import Report, Start
-from transceiver.link.result import Diagnosis
+from transceiver.link.control.messages import Report, Start
+from transceiver.metrics.result import Diagnosis
 from transceiver.radio.base import Event, RadioInfo, Role
 from transceiver.settings.schema import ChannelSettings, FrontendSettings, Settings
 

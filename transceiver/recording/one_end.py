@@ -10,26 +10,26 @@ from itertools import islice
 import numpy as np
 from msgspec.structs import replace
 
-from transceiver import stopping
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.beacon import TAGS, Beacon
-from transceiver.dsp.downlink_sync import DownlinkSync
-from transceiver.dsp.pulse import Baseband
-from transceiver.link.acquisition import Searcher
-from transceiver.link.cell import Cell
-from transceiver.link.chain import Chain
-from transceiver.link.ledger import Ledger
-from transceiver.link.messages import Report, Start
-from transceiver.link.plan import Plan
-from transceiver.link.record import Record
-from transceiver.link.result import Diagnosis, Frames, Result
-from transceiver.link.scoring import score
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.sync.beacon import TAGS, Beacon
+from transceiver.dsp.sync.downlink import DownlinkSync
+from transceiver.link.beacon_search import Searcher
+from transceiver.link.control.messages import Report, Start
+from transceiver.link.payload import score
+from transceiver.link.uplink_timing import Cell
 from transceiver.link.user_equipment import UserEquipment
+from transceiver.metrics.records import Record
+from transceiver.metrics.result import Diagnosis, Frames, Result
+from transceiver.metrics.run_statistics import Ledger
+from transceiver.phy.config import Plan
+from transceiver.phy.uplink_receiver import Chain
 from transceiver.radio.base import RadioInfo, Role
 from transceiver.recording.ends import OnChannel, replayed_reports
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorded_radio import RecordedRadio
 from transceiver.recording.replay import Progress, replay_result
+from transceiver.support import signals
 
 # The file must begin within this many frames of its run's start.
 _SEARCHED_FRAMES = 2**17
@@ -72,7 +72,7 @@ def _first_to_last_received(frames: Iterator[_Frame]) -> Iterator[_Frame]:
     waiting: list[_Frame] = []
     expected: int | None = None
     for record, report in frames:
-        stopping.check()
+        signals.check()
         received = bool(report.downlink or record.uplink)
         if received or (expected is not None and len(waiting) < _MOST_WAITING):
             waiting.append((record, report))
@@ -120,7 +120,7 @@ def _bursts(plan: Plan, recording: Recording) -> Iterator[tuple[int, float, Base
     """Each beacon's tag and place, with the samples and the place of its downlink, if that slot is not silent."""
     searcher = Searcher(plan, Beacon(plan.segment, plan.taps // 2 + 4))
     for first in range(0, recording.count, plan.frame_samples):
-        stopping.check()
+        signals.check()
         samples = recording.samples(first, 2 * plan.frame_samples)
         window = samples[: plan.frame_samples + (plan.beacon_length + plan.edge) * plan.oversampling]
         if window.any() and (found := searcher.find(first, window, 0, plan.centre, plan.max_offset)):

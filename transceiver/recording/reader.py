@@ -13,9 +13,9 @@ from sigmf import SigMFFile
 from sigmf.error import SigMFError
 
 from transceiver.dsp.arrays import Array
-from transceiver.errors import InputError
 from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, decode_line, files_of
 from transceiver.settings.load import revalidated
+from transceiver.support.errors import InputError
 
 _HEAD_BYTES, _MOST_METADATA_BYTES, _MOST_LINE_BYTES = 200_000, 200_000_000, 10_000_000
 _ANNOTATIONS = b'\n    "annotations": ['

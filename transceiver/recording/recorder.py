@@ -20,11 +20,11 @@ from sigmf import SigMFFile
 
 from transceiver import __version__
 from transceiver.dsp.arrays import Array
-from transceiver.errors import LinkError
-from transceiver.files import cause_and_fix, write_bytes
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 from transceiver.radio.base import Gap
 from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, files_of
+from transceiver.support.errors import LinkError
+from transceiver.support.files import cause_and_fix, write_bytes
 
 _MOST_WAITING_BYTES = 256_000_000
 _WRITE_EVERY_S, _LONGEST_WAIT_S, _SYNC_EVERY_S = 0.1, 0.5, 2.0

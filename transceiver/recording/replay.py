@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
-from transceiver import stopping
-from transceiver.errors import InputError
-from transceiver.link.ledger import Ledger
-from transceiver.link.messages import Report
-from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis, Result, Timing
+from transceiver.link.control.messages import Report
+from transceiver.metrics.reporting import make_result
+from transceiver.metrics.result import Diagnosis, Result, Timing
+from transceiver.metrics.run_statistics import Ledger
+from transceiver.phy.config import Plan
 from transceiver.radio.base import RadioInfo
 from transceiver.recording.ends import ListeningStation, OnChannel, counting_endpoint, replayed_reports
 from transceiver.recording.journal import End, Header, Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorded_radio import RecordedRadio
-from transceiver.run.reporting import make_result
+from transceiver.support import signals
+from transceiver.support.errors import InputError
 
 Progress = Callable[[int], None]
 
@@ -48,7 +48,7 @@ def replay_run(plan: Plan, bs: Recording, ue: Recording | None, on_channel: OnCh
     reports, ledger = _Reports(replayed_reports(plan, ue) if ue else None), station.ledger
     ending = None
     for entry in bs.entries():
-        stopping.check()
+        signals.check()
         again = [reports.again(report) for report in entry.reports]
         for report in filter(None, again):
             station.take(report)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
-from transceiver.errors import InputError
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import format_quantity, parse_quantity, tidy
+from transceiver.support.errors import InputError
 
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import msgspec
 
-from transceiver.errors import InputError
-from transceiver.settings.addresses import is_hardware
 from transceiver.settings.keys import find_key, plain_name
 from transceiver.settings.schema import Settings
 from transceiver.settings.settings_file import flatten, read_values
+from transceiver.support.addresses import is_hardware
+from transceiver.support.errors import InputError
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},

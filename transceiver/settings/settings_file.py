@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from transceiver.errors import InputError
-from transceiver.files import read_text
 from transceiver.settings.doubts import doubt
 from transceiver.settings.keys import find_key, is_plugin, key_name
 from transceiver.settings.schema import FORMAT
 from transceiver.settings.typed_toml import parse_toml
 from transceiver.settings.units import parse_quantity
+from transceiver.support.errors import InputError
+from transceiver.support.files import read_text
 
 # These name files relative to the settings file, as a plug-in does.
 _FILE_KEYS = ("channel.profile", "radio.calibration", "radio.impose_channel", "control.keys")

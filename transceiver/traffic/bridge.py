@@ -8,7 +8,7 @@ import socket
 from collections import deque
 from typing import Any
 
-from transceiver.errors import LinkError
+from transceiver.support.errors import LinkError
 from transceiver.traffic.counts import Datagrams
 from transceiver.traffic.packets import Kind, Packet
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.sequences import random_bits
-from transceiver.errors import InputError
+from transceiver.support.errors import InputError
 from transceiver.traffic.reed_solomon import LONGEST, ReedSolomon
 
 # A prime, so that the known bits fall on every bit of a point and on every subcarrier in turn.

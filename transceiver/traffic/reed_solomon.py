@@ -7,7 +7,7 @@ A word's first byte is its highest coefficient.
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.jit import kernel
+from transceiver.dsp.kernels.jit import kernel
 
 LONGEST = 255
 

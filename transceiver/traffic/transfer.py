@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from transceiver.draft import Draft
-from transceiver.errors import LinkError
-from transceiver.files import writing
+from transceiver.support.atomic_file import Draft
+from transceiver.support.errors import LinkError
+from transceiver.support.files import writing
 from transceiver.traffic.counts import Transfer
 from transceiver.traffic.packets import LEAST_ROOM, Kind, Packet
 

@@ -7,10 +7,10 @@ import msgspec
 import zmq
 from msgspec import Struct
 
-from transceiver import sockets
-from transceiver.link.result import Diagnosis, Result
+from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import Role
 from transceiver.settings.schema import Settings
+from transceiver.support import sockets
 
 MAX_BYTES = 4_000_000
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.link.ledger import decibels
-from transceiver.link.messages import Levels, Report
-from transceiver.link.record import Record
-from transceiver.link.result import Diagnosis
+from transceiver.link.control.messages import Levels, Report
+from transceiver.metrics.records import Record
+from transceiver.metrics.result import Diagnosis
+from transceiver.metrics.run_statistics import decibels
 from transceiver.radio.base import Role
 from transceiver.settings.schema import Settings
 from transceiver.view.feed import Feed, Look

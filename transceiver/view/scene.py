@@ -9,8 +9,8 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.qam import STEP
-from transceiver.link.plan import Plan
-from transceiver.link.result import Diagnosis, Result
+from transceiver.metrics.result import Diagnosis, Result
+from transceiver.phy.config import Plan
 from transceiver.view.feed import Look, Status
 
 _KEPT_POINTS, _SPECTRUM_BINS, _DOPPLER_BINS, _CLEAN_STEPS = 300, 256, 129, 24

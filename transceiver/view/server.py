@@ -21,7 +21,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.http11 import Request, Response
 from websockets.sync.server import ServerConnection, serve
 
-from transceiver import sockets
+from transceiver.support import sockets
 from transceiver.view import feed
 from transceiver.view.scene import Scene
 

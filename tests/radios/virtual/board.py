@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from transceiver.emulator.air import LOOKAHEAD, PEER, Air
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 
 # At these gains the SNR is the emulator's `channel.snr`, and the received level is −20 dBFS.
 TX_GAIN, RX_GAIN = 60, 40

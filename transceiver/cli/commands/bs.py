@@ -8,8 +8,8 @@ from transceiver.cli.progress import Progress
 
 def bs(*, options: Options | None = None, flags: BenchFlags | None = None) -> int:
     """Run the base station. It hands the link's settings to the user device."""
-    from transceiver.link.bs_control import BsControl
-    from transceiver.run.bs import BsRun
+    from transceiver.link.control.bs import BsControl
+    from transceiver.runtime.bs import BsRun
 
     options, flags = options or Options(), flags or BenchFlags()
     settings = options.settings()

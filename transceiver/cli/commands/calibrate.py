@@ -9,8 +9,8 @@ from transceiver.cli.options import Options
 from transceiver.cli.output import check_before_transmitting, save
 from transceiver.cli.progress import Progress
 from transceiver.cli.run_report import exit_status
-from transceiver.files import require_apart, require_writable
 from transceiver.settings.load import changed
+from transceiver.support.files import require_apart, require_writable
 
 
 def calibrate(
@@ -27,7 +27,7 @@ def calibrate(
     the emulator and a UE itself.
     """
     from transceiver.link.calibration_file import SOUNDINGS
-    from transceiver.run.loopback import calibrate_loopback
+    from transceiver.runtime.loopback import calibrate_loopback
 
     options = options or Options()
     named = None if (options.calibration or "").lower() in ("off", "none") else options.calibration
@@ -40,9 +40,9 @@ def calibrate(
         with Progress() as progress:
             result, calibration = calibrate_loopback(settings, lambda _: progress.say("Sounding both directions."))
     else:
-        from transceiver.link.bs_control import BsControl
-        from transceiver.link.calibrator import Calibrator
-        from transceiver.run.bs import BsRun
+        from transceiver.link.calibration import Calibrator
+        from transceiver.link.control.bs import BsControl
+        from transceiver.runtime.bs import BsRun
 
         check_before_transmitting(settings)
         control = BsControl.of(settings)

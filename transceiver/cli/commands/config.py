@@ -13,7 +13,7 @@ from transceiver.settings.units import format_quantity
 
 def config(*, options: Options | None = None) -> int:
     """Print the resolved settings as TOML, and what follows from them."""
-    from transceiver.run.resolve import advice, derived
+    from transceiver.runtime.resolve import advice, derived
 
     options = options or Options()
     settings = options.settings()

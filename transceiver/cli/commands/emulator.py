@@ -7,7 +7,7 @@ from transceiver.settings.schema import FORMAT
 
 def emulator(*, options: Options | None = None) -> int:
     """Serve two emulated radios until a run has ended. The channel, front end, seed and clock are set here."""
-    from transceiver.run.emulator import EmulatorRun
+    from transceiver.runtime.emulator import EmulatorRun
 
     options = options or Options()
     settings = options.settings()

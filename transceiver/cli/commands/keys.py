@@ -6,15 +6,15 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from transceiver.errors import InputError
-from transceiver.files import require_writable, write_json, writing
+from transceiver.support.errors import InputError
+from transceiver.support.files import require_writable, write_json, writing
 
 
 def keys(*, out: Annotated[Path, Parameter(help="The file to make.")] = Path("afdm-keys.json")) -> int:
     """Make the keys that protect the control link between two hosts."""
     import zmq
 
-    from transceiver.keys import Keys
+    from transceiver.link.control.keys import Keys
 
     if os.path.lexists(out):
         raise InputError(f"{out} exists, and a host may depend on it. Delete it, or give another --out.")

@@ -8,8 +8,8 @@ from transceiver.cli.progress import STARTING, Progress
 
 def loopback(*, options: Options | None = None, flags: BenchFlags | None = None) -> int:
     """Run the emulator, the base station and the user device as three processes, and report."""
-    from transceiver.run.loopback import run_loopback
-    from transceiver.run.resolve import advice
+    from transceiver.runtime.loopback import run_loopback
+    from transceiver.runtime.resolve import advice
 
     options, flags = options or Options(), flags or BenchFlags()
     settings = options.settings()

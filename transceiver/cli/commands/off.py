@@ -1,20 +1,20 @@
 """afdm off"""
 
-from transceiver import stopping
 from transceiver.cli.options import Options
 from transceiver.cli.output import save
 from transceiver.settings.schema import FORMAT
+from transceiver.support import signals
 
 
 def off(*, options: Options | None = None) -> int:
     """Silence the radio that --radio names, such as after its program was killed."""
-    from transceiver.radio.hardware import silence
-    from transceiver.run.radios import open_driver
+    from transceiver.radio.hardware.radio import silence
+    from transceiver.runtime.radios import open_driver
 
     options = options or Options()
     settings = options.settings(checked=False)
     driver = open_driver(settings)
-    with stopping.shielded():
+    with signals.shielded():
         silence(driver, settings.radio.device)
     identity = driver.identity
     print(f"{identity.model} {identity.serial} is silent.")

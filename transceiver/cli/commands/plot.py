@@ -6,8 +6,8 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from transceiver.errors import InputError
-from transceiver.files import require_writable, writing
+from transceiver.support.errors import InputError
+from transceiver.support.files import require_writable, writing
 
 _FORMATS = (".png", ".pdf", ".svg")
 
@@ -22,8 +22,8 @@ def plot(
     if out.suffix.lower() not in _FORMATS:
         raise InputError(f"--out cannot be {out}. Its name must end in one of {', '.join(_FORMATS)}.")
     require_writable(out)
-    from transceiver.experiments.plots import plot_campaigns, shared_abscissa
-    from transceiver.experiments.table import RESULTS, read_results
+    from transceiver.experiments.sweep.plots import plot_campaigns, shared_abscissa
+    from transceiver.experiments.sweep.table import RESULTS, read_results
 
     places = [Path(os.path.realpath(path.parent if path.name == RESULTS else path)) for path in campaigns]
     names = [place.name for place in places]

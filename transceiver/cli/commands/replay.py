@@ -26,7 +26,7 @@ def replay(
 ) -> int:
     """Run a recording through the receivers again, with its own settings or with another --estimator."""
     from transceiver.recording.reader import recorded_subfolders
-    from transceiver.run.replay import Replay
+    from transceiver.runtime.replay import Replay
 
     options = options or Options()
     run = Replay(path, end, rate, options.preset, options.config, options.values(), export_channel)

@@ -8,7 +8,7 @@ from cyclopts import Parameter
 from transceiver.cli.campaign_flags import STOPPED, Out, Scheduler, WorkerCount
 from transceiver.cli.output import note, print_table, save
 from transceiver.cli.progress import Progress
-from transceiver.errors import InputError
+from transceiver.support.errors import InputError
 
 _DRAWS, _QUICK_DRAWS, _MOST_DRAWS = 3000, 400, 10**6
 
@@ -26,9 +26,9 @@ def reproduce(
     """Draw the paper's seven figures and one more, and test its claims against them."""
     if draws is not None and (quick or not 2 <= draws <= _MOST_DRAWS):
         raise InputError(f"--draws must be from 2 to {_MOST_DRAWS}, and cannot go with --quick.")
-    from transceiver.experiments.folder import FORMAT
     from transceiver.experiments.paper.reproduction import Reproduction
-    from transceiver.experiments.workers import open_workers
+    from transceiver.experiments.sweep.folder import FORMAT
+    from transceiver.experiments.sweep.workers import open_workers
 
     pool = open_workers(workers, scheduler)
     job = Reproduction(out, seed, draws or (_QUICK_DRAWS if quick else _DRAWS))

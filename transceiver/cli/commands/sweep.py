@@ -35,9 +35,9 @@ def sweep(
     """
     from transceiver.experiments.axes import read_axes
     from transceiver.experiments.campaign import plan_campaign
-    from transceiver.experiments.folder import FORMAT
-    from transceiver.experiments.sweep import Sweep
-    from transceiver.run.resolve import advice
+    from transceiver.experiments.sweep.folder import FORMAT
+    from transceiver.experiments.sweep.job import Sweep
+    from transceiver.runtime.resolve import advice
 
     options = options or Options()
     axes = read_axes(options.values())
@@ -70,7 +70,7 @@ def sweep(
 
 
 def _print_rows(rows: list[dict[str, Any]]) -> None:
-    from transceiver.experiments.table import is_lossy, settings_columns
+    from transceiver.experiments.sweep.table import is_lossy, settings_columns
 
     for method in dict.fromkeys(row["method"] for row in rows):
         print(f"{rows[0]['source'].capitalize()}: {method.replace(' / ', ', ')}")

@@ -11,7 +11,7 @@ def ue(*, options: Options | None = None, flags: BenchFlags | None = None) -> in
 
     On hardware it refuses a BS that asks for another frequency, a wider band or more power than is set here.
     """
-    from transceiver.run.ue import run_ue
+    from transceiver.runtime.ue import run_ue
 
     options, flags = options or Options(), flags or BenchFlags()
     settings = options.settings()

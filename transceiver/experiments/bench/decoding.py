@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from transceiver.errors import InputError
 from transceiver.experiments.bench.timing import Stopwatch
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError
 
 
 def time_decoding(settings: Settings, frames: int) -> float | None:

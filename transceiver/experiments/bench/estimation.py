@@ -6,13 +6,13 @@ from scipy.optimize import brentq
 from scipy.special import digamma
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.estimation import Dictionary
+from transceiver.dsp.estimation.dictionary import Dictionary
+from transceiver.dsp.estimation.sbl import SblEstimator
+from transceiver.dsp.frontend.pulse import Baseband, Shaper
 from transceiver.dsp.pilots import zadoff_chu
-from transceiver.dsp.pulse import Baseband, Shaper
-from transceiver.dsp.sbl import SblEstimator
 from transceiver.emulator.air import Air
 from transceiver.experiments.bench.timing import Stopwatch, Times
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 from transceiver.settings.schema import ChannelSettings, RunSettings, Settings
 
 

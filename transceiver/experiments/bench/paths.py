@@ -5,14 +5,14 @@ import time
 from collections import defaultdict, deque
 from typing import Any, NamedTuple
 
-from transceiver.dsp.correction import Correction
+from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.experiments.bench.timing import Stopwatch
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.link.chain import Problem
-from transceiver.run.process import frame_loop
+from transceiver.phy.uplink_receiver import Problem
+from transceiver.runtime.process import frame_loop
+from transceiver.runtime.simulation import InlineLink
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
-from transceiver.stopping import check
+from transceiver.support.signals import check
 
 SETTLING_FRAMES = 48
 

@@ -12,13 +12,13 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.precoders import SlpPrecoder
-from transceiver.dsp.slp_cost import slp_cost
-from transceiver.dsp.slp_osqp import DualQp, dual_problem
-from transceiver.dsp.waveform import apply_channel
+from transceiver.dsp.precoding.precoders import SlpPrecoder
+from transceiver.dsp.precoding.slp_cost import slp_cost
+from transceiver.dsp.precoding.slp_osqp import DualQp, dual_problem
+from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.experiments.bench.timing import Stopwatch, Times
-from transceiver.link.chain import Problem
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
+from transceiver.phy.uplink_receiver import Problem
 
 # Adjacent symbols of each burst that the baselines solve, so that a warm start has its chance.
 _ROWS = 4

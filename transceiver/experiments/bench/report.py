@@ -8,9 +8,8 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from transceiver.dsp.correction import Correction
+from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.emulator.faults import faults_of
-from transceiver.errors import LinkError
 from transceiver.experiments.bench.decoding import time_decoding
 from transceiver.experiments.bench.estimation import Estimator, compare_estimators
 from transceiver.experiments.bench.liquid import time_liquid
@@ -18,10 +17,11 @@ from transceiver.experiments.bench.paths import Measured, measure_paths
 from transceiver.experiments.bench.precoding import Solver, compare_solvers
 from transceiver.experiments.bench.timing import Stopwatch, Times
 from transceiver.experiments.bench.watching import Watching, time_watching
-from transceiver.experiments.inline_link import calibrate_inline
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
+from transceiver.runtime.simulation import calibrate_inline
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
+from transceiver.support.errors import LinkError
 
 FORMAT = 1
 _LARGE_N = 1024

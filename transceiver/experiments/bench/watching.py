@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 from msgspec import Struct
 
-from transceiver.dsp.correction import Correction
+from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.experiments.bench.paths import SETTLING_FRAMES
-from transceiver.experiments.inline_link import InlineLink
-from transceiver.link.plan import Plan
+from transceiver.phy.config import Plan
 from transceiver.recording.journal import files_of
-from transceiver.run.extras import Extras
-from transceiver.run.process import frame_loop
-from transceiver.run.viewer import Viewer
+from transceiver.runtime.options import Extras
+from transceiver.runtime.process import frame_loop
+from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.viewer import Viewer
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
-from transceiver.stopping import check
+from transceiver.support.signals import check
 
 # The recording has to fit in the temporary folder.
 _MOST_SAMPLES = 30_000_000

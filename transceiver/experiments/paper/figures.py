@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from transceiver.experiments.paper import curves as c
 from transceiver.experiments.paper.claims import Measurements
 from transceiver.experiments.paper.probes import constellation
-from transceiver.experiments.plots import draw_ber, line_styles, new_figure, paper_style, save_figure
-from transceiver.experiments.table import Row, csv_of, decibels
-from transceiver.files import write_bytes
-from transceiver.link.intervals import Series
+from transceiver.experiments.sweep.plots import draw_ber, line_styles, new_figure, paper_style, save_figure
+from transceiver.experiments.sweep.table import Row, csv_of, decibels
+from transceiver.metrics.intervals import Series
+from transceiver.support.files import write_bytes
 
 _MODEL = "Emulated, block model, N = 64, 625 km/h."
 _ASSUMED = f"{_MODEL} As in the paper, the downlink sees the uplink's channel matrix unchanged."

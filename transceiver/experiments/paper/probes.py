@@ -7,15 +7,15 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.channel import Lines, Paths
-from transceiver.dsp.knowledge import bayesian_bound
-from transceiver.dsp.precoders import SlpPrecoder
-from transceiver.dsp.propagate import as_paths
-from transceiver.dsp.sbl import SblEstimator
+from transceiver.dsp.estimation.bounds import bayesian_bound
+from transceiver.dsp.estimation.sbl import SblEstimator
+from transceiver.dsp.precoding.precoders import SlpPrecoder
+from transceiver.dsp.waveform.propagation import as_paths
 from transceiver.emulator.noise import generator
-from transceiver.experiments.block_frame import Moment
+from transceiver.experiments.engines.block import Moment
+from transceiver.experiments.engines.block_paper import DOPPLER_STEP, PaperFrame
 from transceiver.experiments.paper.curves import PATHS, UPLINK_SNRS, paper_settings
-from transceiver.experiments.paper_frame import DOPPLER_STEP, PaperFrame
-from transceiver.link.intervals import Series
+from transceiver.metrics.intervals import Series
 
 PATH_COUNTS = (3, 6, 9)
 MOST_ITERATIONS = 100

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from transceiver.experiments.conduct import Conductor
-from transceiver.experiments.folder import Folder
 from transceiver.experiments.paper import probes
 from transceiver.experiments.paper.claims import Measurements, findings, report
 from transceiver.experiments.paper.curves import Data, paper_campaign
 from transceiver.experiments.paper.evidence import Finding
-from transceiver.experiments.table import Row, row_of
-from transceiver.experiments.workers import Workers
-from transceiver.files import write_bytes
+from transceiver.experiments.sweep.folder import Folder
+from transceiver.experiments.sweep.run import Conductor
+from transceiver.experiments.sweep.table import Row, row_of
+from transceiver.experiments.sweep.workers import Workers
+from transceiver.support.files import write_bytes
 
 _CLAIMS = "claims.md"
 _OUTPUTS = (_CLAIMS, *(f"fig{number}.{kind}" for number in range(1, 9) for kind in ("png", "pdf", "csv")))

@@ -1,0 +1,211 @@
+"""What the channel estimators share: the delay-Doppler dictionary, and the form of their output."""
+
+from numbers import Integral
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, power
+from transceiver.dsp.channel import Paths
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.pilots import MAX_ATOMS, delayed_copies, grid_points, require_distinct_delays
+from transceiver.dsp.waveform.afdm import Waveform, require_within_prefix
+
+# Fewer pilots than this cannot tell an empty tap from a weak one.
+_PILOTS_TO_SCREEN = 8
+
+
+class Snapshots(NamedTuple):
+    """What an estimator makes of the pilots of one frame.
+
+    Attributes:
+        taps: each tap's mean over each pilot's N samples, (pilots, width).
+        first: the delay of the first tap, in samples.
+        noise_var: the noise variance per subcarrier.
+        tap_noise: the variance that this noise gives one entry of `taps`.
+    """
+
+    taps: Array
+    first: int
+    noise_var: float
+    tap_noise: float
+
+
+class Estimator(Protocol):
+    """A channel estimator, as the base station uses one."""
+
+    def snapshots(self, received: Array) -> Snapshots:
+        """Estimate from the demodulated pilots (pilots, n) of one frame."""
+
+
+class PathEstimator(Protocol):
+    """A channel estimator, as a user calls or writes one."""
+
+    def estimate(self, y: ArrayLike) -> Paths:
+        """Estimate from one demodulated pilot (n,)."""
+
+
+@kernel
+def _loud_taps(projections: Array, noise_gain: Array, total: float, spare_dimensions: int) -> tuple[int, int, float]:
+    """The first and last tap above the noise, and what is left of the energy `total` without the signal.
+
+    `projections` has the taps' levels, and then a basis of the signal.
+    """
+    (rows, pilots), width = projections.shape, len(noise_gain)
+    energies, loudest = np.zeros(rows), 0.0
+    for row in range(rows):
+        for k in range(pilots):
+            energies[row] += projections[row, k].real ** 2 + projections[row, k].imag ** 2
+        if row < width:
+            energies[row] /= noise_gain[row]
+            loudest = max(loudest, energies[row])
+        else:
+            total -= energies[row]
+    first, last, least = width - 1, 0, min(loudest, total / spare_dimensions * (1 + 4 / np.sqrt(pilots)))
+    for tap in range(width):
+        if not energies[tap] < least:
+            first, last = min(first, tap), tap
+    return first, last, total
+
+
+class Dictionary:
+    """The paper's Φ: the pilot as it arrives over each whole delay and each Doppler of a grid.
+
+    Attributes:
+        delay, doppler: those of each atom, delay by delay, (atoms,).
+        atoms: Φᵀ, (atoms, n).
+        gram: Φᴴ Φ, (atoms, atoms).
+    """
+
+    delay: Array
+    doppler: Array
+    atoms: Array
+    gram: Array
+    width: int
+    points: int
+
+    def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, points: int) -> None:
+        n = waveform.n
+        sent = finite_complex(pilot, "pilot", n)
+        if sent.ndim != 1 or not energy(sent) > LARGEST**-2:
+            raise ValueError(f"pilot must be one symbol, shaped ({n},), that is not all zeros")
+        if not isinstance(max_delay, Integral) or max_delay < 0:
+            raise ValueError(f"max_delay must be a whole number of samples, 0 or more; got {max_delay!r}")
+        require_within_prefix(waveform, max_delay)
+        self.width, self.points = max_delay + 1, points
+        if not 0 < self.width * points <= MAX_ATOMS:
+            raise ValueError(f"a grid of {self.width} delays by {points} Dopplers must have 1 to {MAX_ATOMS} atoms")
+        require_distinct_delays(waveform, sent, self.width, max_doppler)
+        grid = np.linspace(-max_doppler, max_doppler, points) if points > 1 else np.zeros(1)
+        self.delay, self.doppler = np.repeat(np.arange(self.width), points), np.tile(grid, self.width)
+        copies = delayed_copies(waveform, sent, self.width)
+        turns = np.exp(2j * np.pi * np.outer(grid, np.arange(n)) / n)
+
+        def demodulated(shapes: Array) -> Array:
+            bodies = (copies[:, None] * shapes).reshape(-1, n)
+            return waveform.demodulate(np.pad(bodies, ((0, 0), (waveform.prefix, 0))))
+
+        self.atoms = demodulated(turns)
+        self._matched: Array = self.atoms.conj()
+        self.gram = self._matched @ self.atoms.T
+        self._symbol_means: Array = turns.mean(axis=1)
+        # A level and a slope for each tap are nearly all that a small Doppler can do within one symbol.
+        ramps = demodulated(np.array([np.ones(n), np.linspace(-1, 1, n)]))
+        self._ramp_basis: Array = np.linalg.qr(ramps.T)[0].conj()
+        # With a window near N/2 the slopes would leave no room in which to see noise alone.
+        roomy = 8 * len(ramps) <= 7 * n
+        self._signal_basis: Array = self._ramp_basis if roomy else np.linalg.qr(ramps[::2].T)[0].conj()
+        self._levels: Array = np.linalg.solve(
+            ramps.conj() @ ramps.T + 1e-3 * energy(sent) * np.eye(len(ramps)), ramps.conj()
+        )[::2]
+        self._noise_gain: Array = power(self._levels).sum(axis=1)
+        self._screen: Array = np.vstack((self._levels, self._ramp_basis.T))
+
+    def correlate(self, received: Array, atoms: slice = slice(None)) -> Array:
+        """Φᴴ y for each row of `received` (pilots, n), as (atoms, pilots)."""
+        return self._matched[atoms] @ received.T
+
+    def noise_var(self, received: Array) -> float:
+        """The power per subcarrier, in `received` (pilots, n), that no channel in the window could have made."""
+        pilots, n = received.shape
+        spare = pilots * max(n - self._signal_basis.shape[1], 1)
+        return max(energy(received) - energy(received @ self._signal_basis), 0.0) / spare
+
+    def occupied(self, received: Array) -> tuple[slice, float]:
+        """The atoms left without the edge taps that hold only noise, with one to spare. Also `noise_var`."""
+        pilots, n = received.shape
+        spare = n - self._ramp_basis.shape[1]
+        if pilots < _PILOTS_TO_SCREEN or spare < n // 4:
+            return slice(0, len(self.atoms)), self.noise_var(received)
+        # One product gives both the taps' levels and all that the window can explain.
+        first, last, left = _loud_taps(self._screen @ received.T, self._noise_gain, energy(received), spare)
+        atoms = slice(max(first - 1, 0) * self.points, min(last + 2, self.width) * self.points)
+        return atoms, max(left, 0.0) / (pilots * spare)
+
+    def paths(self, gains: Array) -> Paths:
+        """One path per atom, with `gains` (atoms,)."""
+        return Paths(gains, self.delay, self.doppler)
+
+    def snapshots(self, gains: Array, atoms: slice, noise_var: float) -> Snapshots:
+        """Reduce the `gains` (atoms, pilots) of a run of whole taps to snapshots."""
+        taps = self._symbol_means @ gains.reshape(-1, self.points, gains.shape[1])
+        return self.snapshots_of_taps(taps, atoms.start // self.points, noise_var)
+
+    def snapshots_of_taps(self, taps: Array, first: int, noise_var: float) -> Snapshots:
+        """Snapshots from each tap's mean over each pilot, (width, pilots), from the delay `first` on."""
+        # The gain of the whole window's least squares is pessimistic for a narrow one, and 1/‖pilot‖² is ideal.
+        gain = (sum(self._noise_gain[first : first + len(taps)].tolist()) / len(taps) / self.gram[0, 0].real) ** 0.5
+        return Snapshots(np.ascontiguousarray(taps.T), first, noise_var, float(noise_var * gain))
+
+
+class GridEstimator:
+    """An estimator that is defined by the gains that it gives the atoms. The arguments are `SblEstimator`'s."""
+
+    def __init__(
+        self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, doppler_step: float = 0.1
+    ) -> None:
+        n = self._n = waveform.n
+        if not 0 <= max_doppler <= n / 2:
+            raise ValueError(f"max_doppler must be from 0 to {n / 2:g} subcarrier spacings; got {max_doppler!r}")
+        if not doppler_step >= 1e-9:
+            raise ValueError(f"doppler_step must be above 0, and at least 1e-9; got {doppler_step!r}")
+        self._dictionary = Dictionary(waveform, pilot, max_delay, max_doppler, grid_points(max_doppler, doppler_step))
+
+    def estimate(self, y: ArrayLike) -> Paths:
+        """One path per grid point, from one demodulated pilot y (n,)."""
+        received = finite_complex(y, "y", self._n)[None]
+        if received.ndim != 2:
+            raise ValueError(f"y has shape {received.shape[1:]}; give one pilot, shaped ({self._n},)")
+        return self._dictionary.paths(self._gains(received, self._noise_var(received))[:, 0])
+
+    def snapshots(self, received: Array) -> Snapshots:
+        """Estimate from all pilots (pilots, n) of a frame. It is for the link, and not a public method."""
+        dictionary = self._dictionary
+        atoms, noise_var = dictionary.occupied(received)
+        return dictionary.snapshots(self._gains(received, noise_var)[atoms], atoms, noise_var)
+
+    def _noise_var(self, received: Array) -> float:
+        return self._dictionary.noise_var(received)
+
+    def _gains(self, received: Array, noise_var: float) -> Array:
+        """The gain of each atom in each pilot, (atoms, pilots)."""
+        raise NotImplementedError
+
+
+class PilotByPilot:
+    """Makes an `Estimator` of a `PathEstimator` whose delays run from 0 to `max_delay`."""
+
+    def __init__(self, estimator: PathEstimator, waveform: Waveform, pilot: ArrayLike, max_delay: int) -> None:
+        self.estimate, self._n = estimator.estimate, waveform.n
+        self._dictionary = Dictionary(waveform, pilot, max_delay, 0.0, 1)
+
+    def snapshots(self, received: Array) -> Snapshots:
+        """See `Estimator`."""
+        taps = np.zeros((self._dictionary.width, len(received)), complex)
+        for column, y in zip(taps.T, received, strict=True):
+            paths = self.estimate(y)
+            means = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(self._n) / self._n)).mean(axis=1)
+            np.add.at(column, paths.delay, paths.gain * means)
+        window, noise_var = self._dictionary.occupied(received)
+        return self._dictionary.snapshots_of_taps(taps[window], window.start, noise_var)

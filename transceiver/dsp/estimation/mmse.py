@@ -1,0 +1,27 @@
+"""The conventional MMSE channel estimator, which knows nothing of sparsity."""
+
+from functools import cached_property
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.estimation.dictionary import GridEstimator
+
+
+class MmseEstimator(GridEstimator):
+    """h = (Φᴴ Φ / σ² + R⁻¹)⁻¹ Φᴴ y / σ², with the received power spread evenly over the grid as R.
+
+    It measures that power and σ² from the pilots. The arguments are those of `SblEstimator`.
+    """
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array]:
+        sizes, modes = np.linalg.eigh(self._dictionary.gram)
+        return np.maximum(sizes, 0), modes
+
+    def _gains(self, received: Array, noise_var: float) -> Array:
+        sizes, modes = self._modes
+        total = energy(received) / received.size
+        prior = max(total - noise_var, 0.05 * total) * received.shape[1] / sizes.sum()
+        weights = prior / (prior * sizes + max(noise_var, 1e-10 * total, 1e-300))
+        return modes @ (weights[:, None] * (modes.conj().T @ self._dictionary.correlate(received)))

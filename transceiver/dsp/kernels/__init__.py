@@ -1,0 +1,1 @@
+"""What numba kernels are built from: the compiler's settings, a SIMD type and an FFT."""

@@ -1,0 +1,138 @@
+"""An FFT of any length on lane arrays, one symbol per lane.
+
+The solver's inner loop takes two transforms per step. Calling a library there would cost more in
+calls and transposes than the whole step does.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.kernels.simd import join, load, store
+
+
+class FftPlan(NamedTuple):
+    """Tables for one length n.
+
+    Attributes:
+        twiddles: exp(−j2πk/size), (size,). size is n if that is a power of two, else Bluestein's length.
+        order: the frequency bin that each row of a transform holds, (n,).
+        chirp: Bluestein's exp(−jπk²/n), (n,); empty for a power of two.
+        response: the spectrum of his convolution kernel in bit-reversed order, over size.
+    """
+
+    twiddles: Array
+    order: Array
+    chirp: Array
+    response: Array
+
+
+@cache
+def plan_fft(n: int, dtype: Any) -> FftPlan:
+    """The plan for length `n`, with tables of the complex `dtype`."""
+    bits = (n - 1).bit_length() if n & (n - 1) == 0 else (2 * n - 2).bit_length()
+    size = 1 << bits
+    rows = np.arange(size)
+    reversed_rows = np.sum([(rows >> bit & 1) << (bits - 1 - bit) for bit in range(bits)], axis=0)
+    twiddles = np.exp(-2j * np.pi * rows / size).astype(dtype)
+    if size == n:
+        return FftPlan(twiddles, reversed_rows, np.empty(0, dtype), np.empty(0, dtype))
+    chirp = np.exp(-1j * np.pi * (rows[:n] ** 2 % (2 * n)) / n)
+    convolver = np.zeros(size, complex)
+    convolver[:n], convolver[size - n + 1 :] = chirp.conj(), chirp[:0:-1].conj()
+    response = np.fft.fft(convolver)[reversed_rows] / size
+    return FftPlan(twiddles, rows[:n].copy(), chirp.astype(dtype), response.astype(dtype))
+
+
+@kernel
+def _pairs(data: Array, size: int) -> None:
+    for i in range(0, size, 2):
+        a, b = load(data, i), load(data, i + 1)
+        store(data, i, a + b)
+        store(data, i + 1, a - b)
+
+
+@kernel
+def _decimate(data: Array, twiddles: Array) -> None:
+    """The forward transform by radix 4, from natural to bit-reversed order."""
+    size = span = len(twiddles)
+    while span >= 4:
+        quarter, step = span // 4, size // span
+        for k in range(quarter):
+            w1, w2, w3 = twiddles[k * step], twiddles[2 * k * step], twiddles[3 * k * step]
+            for i in range(k, size, span):
+                a, b = load(data, i), load(data, i + quarter)
+                c, d = load(data, i + 2 * quarter), load(data, i + 3 * quarter)
+                odd = b - d
+                odd = join(odd.imag, -odd.real)
+                store(data, i, (a + c) + (b + d))
+                store(data, i + quarter, ((a + c) - (b + d)) * w2)
+                store(data, i + 2 * quarter, ((a - c) + odd) * w1)
+                store(data, i + 3 * quarter, ((a - c) - odd) * w3)
+        span = quarter
+    if span == 2:
+        _pairs(data, size)
+
+
+@kernel
+def _recombine(data: Array, twiddles: Array) -> None:
+    """The conjugate transpose of `_decimate`."""
+    size = quarter = len(twiddles)
+    while quarter >= 4:
+        quarter //= 4
+    if quarter == 2:
+        _pairs(data, size)
+    while quarter < size:
+        span = 4 * quarter
+        step = size // span
+        for k in range(quarter):
+            w1, w2, w3 = twiddles[k * step], twiddles[2 * k * step], twiddles[3 * k * step]
+            for i in range(k, size, span):
+                a, b = load(data, i), load(data, i + quarter) * w2.conjugate()
+                c = load(data, i + 2 * quarter) * w1.conjugate()
+                d = load(data, i + 3 * quarter) * w3.conjugate()
+                odd = c - d
+                odd = join(-odd.imag, odd.real)
+                store(data, i, (a + b) + (c + d))
+                store(data, i + quarter, (a - b) + odd)
+                store(data, i + 2 * quarter, (a + b) - (c + d))
+                store(data, i + 3 * quarter, (a - b) - odd)
+        quarter = span
+
+
+@kernel
+def _bluestein(data: Array, plan: FftPlan, sign: float) -> None:
+    n, size = len(plan.order), len(plan.twiddles)
+    for i in range(n):
+        value = load(data, i)
+        store(data, i, join(value.real, value.imag * sign) * plan.chirp[i])
+    for i in range(n, size):
+        store(data, i, 0.0)
+    _decimate(data, plan.twiddles)
+    for i in range(size):
+        store(data, i, load(data, i) * plan.response[i])
+    _recombine(data, plan.twiddles)
+    for i in range(n):
+        value = load(data, i) * plan.chirp[i]
+        store(data, i, join(value.real, value.imag * sign))
+
+
+@kernel
+def forward(data: Array, plan: FftPlan) -> None:
+    """The unscaled DFT in place, with its bins in `plan.order`. `data` has len(plan.twiddles) rows."""
+    if len(plan.chirp):
+        _bluestein(data, plan, 1.0)
+    else:
+        _decimate(data, plan.twiddles)
+
+
+@kernel
+def backward(data: Array, plan: FftPlan) -> None:
+    """The conjugate transpose of `forward`: n times its inverse."""
+    if len(plan.chirp):
+        _bluestein(data, plan, -1.0)
+    else:
+        _recombine(data, plan.twiddles)

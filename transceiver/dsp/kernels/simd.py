@@ -1,0 +1,224 @@
+"""A SIMD value for numba kernels: LANES real or complex numbers that act as one.
+
+A recursion such as a Cholesky factorisation cannot be vectorised along its own length, but eight of
+them can run side by side. These values are LLVM vectors, so the kernels are vectorised by
+construction, and LLVM maps them to whatever instructions the host has.
+
+A *lane array* is a float array shaped (rows, 2, LANES): the real parts of a row, then its imaginary
+parts. `load` and `store` move one row and do not check bounds. Values support +, −, *, unary minus,
+`.real`, `.imag` and `.conjugate()`, and mix with scalars.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, overload_attribute, overload_method, register_model
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import FAST_MATH
+
+LANES = 8
+_FLAGS = tuple(sorted(FAST_MATH))
+_CACHE_LINE = 64
+
+# The real and imaginary LLVM vectors of a value. A real value has None for the second.
+_Parts = tuple[Any, Any]
+
+
+def lane_array(rows: int, dtype: Any) -> Array:
+    """A zeroed lane array that starts on a cache line."""
+    size = rows * 2 * LANES * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(rows, 2, LANES)
+
+
+def pack_columns(matrix: Array, dtype: Any) -> Array:
+    """Spread the columns of `matrix` (rows, columns) over lanes. Group g holds rows g·rows onwards."""
+    rows, columns = matrix.shape
+    groups = -(-columns // LANES)
+    padded = np.zeros((rows, groups * LANES), np.complex128)
+    padded[:, :columns] = matrix
+    grouped = padded.reshape(rows, groups, LANES).swapaxes(0, 1).reshape(-1, LANES)
+    packed = lane_array(groups * rows, dtype)
+    packed[:, 0], packed[:, 1] = grouped.real, grouped.imag
+    return packed
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any, is_complex: bool) -> None:
+        self.dtype, self.is_complex = dtype, is_complex
+        super().__init__(name=f"Lanes({dtype}, {is_complex})")
+
+
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        vector = _vector(kind.dtype)
+        super().__init__(manager, kind, ir.LiteralStructType([vector, vector]) if kind.is_complex else vector)
+
+
+def _is_complex(kind: Any) -> bool:
+    return kind.is_complex if isinstance(kind, _Lanes) else isinstance(kind, types.Complex)
+
+
+def _split(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> _Parts:
+    """The vectors of a value. A scalar is repeated in every lane."""
+    parts = [builder.extract_value(value, i) for i in (0, 1)] if _is_complex(kind) else [value]
+    if not isinstance(kind, _Lanes):
+        scalar = kind.underlying_float if _is_complex(kind) else kind
+        empty = ir.Constant(_vector(dtype), None)
+        first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        for i, part in enumerate(parts):
+            seed = builder.insert_element(empty, context.cast(builder, part, scalar, dtype), ir.IntType(32)(0))
+            parts[i] = builder.shuffle_vector(seed, empty, first)
+    return parts[0], parts[1] if len(parts) == 2 else None
+
+
+def _merge(builder: Any, real: Any, imag: Any) -> Any:
+    return real if imag is None else cgutils.make_anonymous_struct(builder, [real, imag])
+
+
+def _binary(emit: Callable[[Any, _Parts, _Parts], _Parts], always_complex: bool = False) -> Any:
+    """Make an operation on two values, at least one of them lanes, from the instructions that it emits."""
+
+    def operation(_typing: Any, a: Any, b: Any) -> Any:
+        dtype = (a if isinstance(a, _Lanes) else b).dtype
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            x, y = (_split(context, builder, v, k, dtype) for v, k in zip(values, signature.args, strict=True))
+            return _merge(builder, *emit(builder, x, y))
+
+        return _Lanes(dtype, always_complex or _is_complex(a) or _is_complex(b))(a, b), generate
+
+    return intrinsic(operation)
+
+
+def _unary(emit: Callable[[Any, _Parts], _Parts], keeps_complex: bool) -> Any:
+    def operation(_typing: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            return _merge(builder, *emit(builder, _split(context, builder, values[0], a, a.dtype)))
+
+        return _Lanes(a.dtype, keeps_complex and a.is_complex)(a), generate
+
+    return intrinsic(operation)
+
+
+def _emit_add(builder: Any, x: _Parts, y: _Parts) -> _Parts:
+    real, imag = (
+        p if q is None else q if p is None else builder.fadd(p, q, flags=_FLAGS) for p, q in zip(x, y, strict=True)
+    )
+    return real, imag
+
+
+def _emit_negate(builder: Any, x: _Parts) -> _Parts:
+    real, imag = (None if p is None else builder.fneg(p, flags=_FLAGS) for p in x)
+    return real, imag
+
+
+def _emit_multiply(builder: Any, x: _Parts, y: _Parts) -> _Parts:
+    def times(p: Any, q: Any) -> Any:
+        return None if p is None or q is None else builder.fmul(p, q, flags=_FLAGS)
+
+    minus_imag = _emit_negate(builder, x)[1]
+    return _emit_add(builder, (times(x[0], y[0]), times(x[0], y[1])), (times(minus_imag, y[1]), times(x[1], y[0])))
+
+
+def _emit_maximum(builder: Any, x: _Parts, y: _Parts) -> _Parts:
+    return builder.select(builder.fcmp_ordered(">", x[0], y[0]), x[0], y[0]), None
+
+
+def _emit_with_sign(builder: Any, x: _Parts, y: _Parts) -> _Parts:
+    negative = builder.fcmp_ordered("<", y[0], ir.Constant(y[0].type, None))
+    return builder.select(negative, builder.fneg(x[0]), x[0]), None
+
+
+_add = _binary(_emit_add)
+_multiply = _binary(_emit_multiply)
+_negate = _unary(_emit_negate, keeps_complex=True)
+_conjugate = _unary(lambda builder, x: (x[0], _emit_negate(builder, x)[1]), keeps_complex=True)
+_real = _unary(lambda _, x: (x[0], None), keeps_complex=False)
+_imag = _unary(lambda _, x: (x[1], None), keeps_complex=False)
+
+join = _binary(lambda _, x, y: (x[0], y[0]), always_complex=True)
+"""join(a, b) is a + jb for real a and b."""
+divide = _binary(lambda builder, x, y: (builder.fdiv(x[0], y[0]), None))
+"""divide(a, b) is a / b for real a and b."""
+maximum = _binary(_emit_maximum)
+"""maximum(a, b) is the larger in each lane, and b where either is NaN."""
+with_sign = _binary(_emit_with_sign)
+"""with_sign(a, b) is a, negated in the lanes where b is negative."""
+
+
+def _register(symbols: tuple[Any, Any], implementation: Any) -> None:
+    def choose(a: Any, b: Any) -> Any:
+        return implementation if isinstance(a, _Lanes) or isinstance(b, _Lanes) else None
+
+    for symbol in symbols:
+        overload(symbol, strict=False)(choose)
+
+
+_register((operator.add, operator.iadd), lambda a, b: _add(a, b))
+_register((operator.sub, operator.isub), lambda a, b: _add(a, -b))
+_register((operator.mul, operator.imul), lambda a, b: _multiply(a, b))
+overload(operator.neg)(lambda a: (lambda a: _negate(a)) if isinstance(a, _Lanes) else None)
+overload_attribute(_Lanes, "real")(lambda a: lambda a: _real(a))
+overload_attribute(_Lanes, "imag")(lambda a: lambda a: _imag(a))
+overload_method(_Lanes, "conjugate")(lambda a: lambda a: _conjugate(a))
+
+
+def _pointers(context: Any, builder: Any, signature: Any, values: Any, stride: int) -> list[Any]:
+    """Two vectors in a row, from element `stride`·index of the array that is the first argument."""
+    array, index = signature.args[:2]
+    data = context.make_array(array)(context, builder, values[0]).data
+    offset = builder.mul(context.cast(builder, values[1], index, types.intp), cgutils.intp_t(stride))
+    starts = (builder.add(offset, cgutils.intp_t(i * LANES)) for i in (0, 1))
+    return [builder.bitcast(builder.gep(data, [start]), _vector(array.dtype).as_pointer()) for start in starts]
+
+
+def _access(is_complex: bool) -> tuple[Any, Any]:
+    stride, count = (2 * LANES, 2) if is_complex else (1, 1)
+
+    def read(_typing: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointers = _pointers(context, builder, signature, values, stride)[:count]
+            parts = [builder.load(p, align=4, typ=_vector(array.dtype)) for p in pointers]
+            return _merge(builder, parts[0], parts[1] if is_complex else None)
+
+        return _Lanes(array.dtype, is_complex)(array, index), generate
+
+    def write(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            parts = _split(context, builder, values[2], value, array.dtype)
+            pointers = _pointers(context, builder, signature, values, stride)
+            for part, pointer in zip(parts[:count], pointers[:count], strict=True):
+                builder.store(ir.Constant(_vector(array.dtype), None) if part is None else part, pointer, align=4)
+
+        return types.void(array, index, value), generate
+
+    return intrinsic(read), intrinsic(write)
+
+
+load, store = _access(is_complex=True)
+"""load(array, row) and store(array, row, value) move a row of a lane array."""
+load_run, store_run = _access(is_complex=False)
+"""load_run(array, i) and store_run(array, i, value) move LANES adjacent floats from flat index i on."""
+
+
+@intrinsic
+def lane(_typing: Any, value: Any, index: Any) -> Any:
+    """One lane of a real value, as a scalar."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return value.dtype(value, types.intp), generate

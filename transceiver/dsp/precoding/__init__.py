@@ -1,0 +1,1 @@
+"""Downlink precoding: SLP with its three solvers, and the linear baselines."""

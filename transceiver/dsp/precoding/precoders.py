@@ -1,0 +1,136 @@
+"""Downlink precoders: symbol-level precoding, and the linear baselines."""
+
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.banded import RegularisedInverse, as_rows, normalised
+from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.precoding.slp_admm import AdmmSolver
+from transceiver.dsp.psk import Psk
+from transceiver.dsp.qam import STEP, coordinates
+from transceiver.dsp.rows import normalise_rows, off_the_circle
+from transceiver.dsp.waveform.afdm import Waveform
+
+# Over the channel's power. It keeps the fallback from spending all its power on a null.
+LEAST_FALLBACK_RIDGE = 1e-3
+
+
+class Precoder(Protocol):
+    """Turns wanted symbols into the subcarrier values to send."""
+
+    def precode(
+        self,
+        paths: Paths | Lines,
+        symbols: ArrayLike,
+        noise_var: float = 0.0,
+        *,
+        starts: ArrayLike | None = None,
+    ) -> Array:
+        """See `SlpPrecoder.precode`."""
+
+
+class _Solver(Protocol):
+    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]: ...
+
+
+class SlpPrecoder:
+    """Symbol-level precoding (Algorithm 2 of the paper), and its regularised form.
+
+    With Z the constructive region of the symbols and M = H Hᴴ + noise_var · I, it minimises zᴴ M⁻¹ z over
+    Z and returns x ∝ Hᴴ M⁻¹ z. An instance holds working memory, so give each thread its own.
+
+    Args:
+        waveform: the waveform.
+        order: 2, 4, 8 or 16.
+        solver: "fast" for the banded ADMM, "osqp" for the paper's dual QP, or "socp" for its cone programme.
+        qam: the symbols are 16QAM, and `order` is 16. Only outer coordinates move, and one scale serves all
+            rows of a call, so ‖x‖² is n on average.
+
+    Attributes:
+        unconverged: how many symbols so far the solver left short of its tolerance, or found no answer for.
+            They are precoded by linear MMSE instead.
+    """
+
+    def __init__(
+        self, waveform: Waveform, order: int = 4, solver: Literal["fast", "osqp", "socp"] = "fast", *, qam: bool = False
+    ) -> None:
+        self._waveform, self._order, self._qam = waveform, Psk(order).order, qam
+        if qam and order != 16:
+            raise ValueError(f"order must be 16 for QAM; got {order!r}")
+        self.unconverged = 0
+        self._inverse = RegularisedInverse(waveform)
+        self._solver: _Solver
+        if solver == "fast":
+            self._solver = AdmmSolver(waveform, order, qam)
+        elif solver == "osqp":
+            from transceiver.dsp.precoding.slp_osqp import OsqpSolver  # slow to import, and often not needed
+
+            self._solver = OsqpSolver(waveform, order, qam=qam)
+        elif solver == "socp":
+            from transceiver.dsp.precoding.slp_socp import SocpSolver
+
+            self._solver = SocpSolver(waveform, order, qam)
+        else:
+            raise ValueError(f'solver must be "fast", "osqp" or "socp"; got {solver!r}')
+
+    def precode(
+        self,
+        paths: Paths | Lines,
+        symbols: ArrayLike,
+        noise_var: float = 0.0,
+        *,
+        starts: ArrayLike | None = None,
+    ) -> Array:
+        """Return x, shaped like `symbols`, with ‖x‖² = n in each row.
+
+        Args:
+            paths: the channel.
+            symbols: PSK points of size 1, or those of `Qam16`, (n,) or (k, n).
+            noise_var: the receiver's noise variance per subcarrier. 0 is the paper's max-min margin problem.
+            starts: when each row is sent, in samples on the clock of `paths`, (k,). By default row j is sent
+                j · (prefix + n) samples after row 0.
+        """
+        rows, times = as_rows(self._waveform, symbols, "symbols", starts)
+        if self._qam:
+            if np.abs(np.abs(np.abs(coordinates(rows)) - 2 * STEP) - STEP).max(initial=0) > 1e-3:
+                raise ValueError("symbols must be 16QAM points of mean energy 1, such as Qam16().points")
+        elif off_the_circle(rows) > 1e-3:
+            raise ValueError(f"symbols must be PSK points of size 1, such as Psk({self._order}).points")
+        lines, ridge, _ = normalised(self._waveform, paths, noise_var)
+        x, converged = self._solver.solve(lines, rows, ridge, times)
+        if failed := len(rows) - int(np.count_nonzero(converged)):
+            self.unconverged += failed
+            left = ~converged
+            x[left] = self._inverse.apply(lines, rows[left], max(ridge, LEAST_FALLBACK_RIDGE), times[left])
+        return at_full_power(x, self._qam).reshape(np.shape(symbols))
+
+
+class LinearPrecoder:
+    """x ∝ Hᴴ (H Hᴴ + ρI)⁻¹ s: MMSE with ρ = noise_var, or zero forcing with ρ = 0. `qam` is as for SLP."""
+
+    def __init__(self, waveform: Waveform, zero_forcing: bool = False, qam: bool = False) -> None:
+        self._zero_forcing, self._qam = zero_forcing, qam
+        self._inverse = RegularisedInverse(waveform, np.float64 if zero_forcing else np.float32)
+
+    def precode(
+        self,
+        paths: Paths | Lines,
+        symbols: ArrayLike,
+        noise_var: float = 0.0,
+        *,
+        starts: ArrayLike | None = None,
+    ) -> Array:
+        """See `SlpPrecoder.precode`."""
+        x = self._inverse.apply(paths, symbols, 0.0 if self._zero_forcing else noise_var, starts)
+        return at_full_power(x, self._qam)
+
+
+def at_full_power(x: Array, together: bool = False) -> Array:
+    """Scale each row of x (..., n) to ‖x‖² = n, or all `together` to that mean. Raise ValueError if none does."""
+    scaled = np.array(x, np.complex128, order="C")
+    if scaled.size and not normalise_rows(scaled.reshape(1 if together else -1, -1 if together else x.shape[-1])):
+        raise ValueError("the channel has no usable direction for one of the symbols")
+    return scaled

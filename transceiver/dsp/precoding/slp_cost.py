@@ -1,0 +1,52 @@
+"""The SLP objective of a vector that was sent, so that any two solvers can be compared."""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.channel import Lines
+from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+
+
+def margin(received: Array, symbols: Array, order: int) -> float:
+    """The paper's margin: the least distance of a noise-free received value from a decision boundary."""
+    turned = received * symbols.conj()
+    return float((turned.real * np.sin(np.pi / order) - np.abs(turned.imag) * np.cos(np.pi / order)).min())
+
+
+def slp_cost(x: Array, received: Array, symbols: Array, order: int, ridge: float) -> float:
+    """The least of ‖a x‖² + dist(a H x, Z)² / ρ over the scale a, given x and `received` = H x, both (n,).
+
+    Its minimum over x is that of zᴴ M⁻¹ z over Z. At ρ = 0 it is the energy at which x reaches the
+    margin of the plain symbols, and infinite if it has no margin.
+    """
+    sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
+    if ridge == 0:
+        reached = margin(received, symbols, order)
+        return energy(x) * (sin / reached) ** 2 if reached > 0 else np.inf
+    turned = received * symbols.conj()
+
+    def cost(scale: float) -> float:
+        depth, side = scale * turned.real - 1, scale * np.abs(turned.imag)
+        behind_apex = np.minimum(depth * cos + side * sin, 0)
+        outside_edge = np.minimum(depth * sin - side * cos, 0)
+        return scale**2 * energy(x) + (energy(behind_apex) + energy(outside_edge)) / ridge
+
+    # Beyond this scale the first term alone exceeds the cost of sending nothing.
+    limit = np.sqrt(len(x) / (ridge * energy(x)))
+    return float(minimize_scalar(cost, bounds=(0, limit), options={"xatol": 1e-10 * limit}).fun)
+
+
+def loss_db(
+    waveform: Waveform,
+    channel: Lines,
+    symbols: Array,
+    order: int,
+    ridge: float,
+    start: float,
+    x: Array,
+    best: Array,
+) -> float:
+    """How much more `x` costs than `best`, in dB, for one symbol that is sent at `start`. At most 100."""
+    cost, least = (slp_cost(v, apply_channel(waveform, channel, v, start), symbols, order, ridge) for v in (x, best))
+    return 0.0 if cost == least else float(np.clip(10 * (np.log10(cost) - np.log10(least)), -100, 100))

@@ -1,0 +1,127 @@
+"""The reference SLP solver: the paper's dual QP (Algorithm 2), solved by OSQP.
+
+Each edge of a symbol's constructive region is a constraint Re(c_k z) ≥ sin φ. With the rows c_k in C
+and M = H Hᴴ + ρI, the dual is
+
+    minimise δᵀ Re(C M Cᴴ) δ    subject to  δ ≥ 0,  Σδ = 1,    and then  x ∝ Hᴴ Cᴴ δ.
+
+At ρ = 0, Re(C M Cᴴ) is the paper's T Tᵀ. For QAM the sum is weighted by each constraint's level, and the δ
+of a coordinate that may not move takes either sign.
+"""
+
+from typing import Any
+
+import numpy as np
+import osqp
+from scipy import sparse
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.channel import Lines
+from transceiver.dsp.precoding.slp_region import Region, region
+from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+
+# The dual's optimum, over what it is for a flat channel.
+_NO_MARGIN = 1e-6
+
+
+def dual_problem(matrix: Array, symbols: Array, order: int, ridge: float) -> tuple[Array, Array]:
+    """Re(C M Cᴴ) and Hᴴ Cᴴ, for the channel matrix (n, n) and one row of symbols (n,)."""
+    sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
+    # The two edges of BPSK's half-plane are one line.
+    edges = np.array([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos])
+    turned = matrix * symbols.conj()[:, None]
+    gram = turned @ turned.conj().T + ridge * np.eye(len(symbols))
+    pairs = np.outer(edges, edges.conj())
+    hessian = np.block([[(pair * gram).real for pair in row] for row in pairs])
+    return hessian, np.concatenate([edge * turned for edge in edges]).conj().T
+
+
+def _qam_dual(matrix: Array, bounds: Region, ridge: float) -> tuple[Array, Array]:
+    """The same for QAM, with each constraint divided by its level so that the plain sum of δ is fixed."""
+    edges = (bounds.edges / bounds.levels.reshape(2, -1)).ravel()
+    gram = np.tile(matrix @ matrix.conj().T + ridge * np.eye(len(matrix)), (2, 2))
+    return (edges[:, None] * gram * edges.conj()).real, (edges[:, None] * np.tile(matrix, (2, 1))).conj().T
+
+
+class DualQp:
+    """One OSQP instance for duals of one size. Each solve updates it and starts from the last answer."""
+
+    def __init__(self, size: int, tolerance: float) -> None:
+        self._size, self._tolerance = size, tolerance
+        self._columns, self._rows = np.tril_indices(size)
+        self._solver: Any = None
+
+    def solve(self, hessian: Array, signed: Array | None = None) -> tuple[Array, bool]:
+        """Return δ (size,), up to a scale, and whether OSQP met its tolerance. δ may be negative where `signed`."""
+        # Only a solver that has just succeeded is kept, so that no failure is the next one's start.
+        solver, self._solver = self._solver, None
+        if not 0 < (trace := float(np.trace(hessian))) < np.inf:
+            return np.zeros(self._size), False
+        upper = hessian[self._rows, self._columns] * (self._size / trace)
+        if solver is None:
+            solver = self._set_up(upper)
+        else:
+            solver.update(Px=upper)
+        least = 0.0 if signed is None else np.where(signed, -np.inf, 0.0)
+        if signed is not None:
+            solver.update(l=np.r_[1.0, least])
+        result = solver.solve(raise_error=False)
+        if not np.isfinite(result.x).all():
+            return np.zeros(self._size), False
+        self._solver = solver if result.info.status == "solved" else None
+        return np.maximum(result.x, least), self._solver is not None
+
+    def _set_up(self, upper: Array) -> Any:
+        size = self._size
+        hessian = sparse.csc_matrix((upper, self._rows, np.cumsum(np.arange(size + 1))), shape=(size, size))
+        constraints = sparse.csc_matrix(sparse.vstack([np.ones((1, size)) / size, sparse.identity(size)]))
+        # Σδ = size and not 1, so that the entries are near 1 and the tolerance means the same for every N.
+        low, high = np.r_[1.0, np.zeros(size)], np.r_[1.0, np.full(size, np.inf)]
+        solver = osqp.OSQP()
+        solver.setup(
+            hessian,
+            np.zeros(size),
+            constraints,
+            low,
+            high,
+            eps_abs=self._tolerance,
+            eps_rel=self._tolerance,
+            max_iter=20_000,
+            # The problem is scaled already. These settings halve OSQP's time on it.
+            scaling=0,
+            rho=0.3,
+            check_termination=10,
+            adaptive_rho_interval=50,  # a count, not a time, so that a seed repeats
+            verbose=False,
+        )
+        return solver
+
+
+class OsqpSolver:
+    """Solves the SLP problem for every symbol of a burst."""
+
+    def __init__(self, waveform: Waveform, order: int, tolerance: float | None = None, qam: bool = False) -> None:
+        # By default, what keeps the loss under 0.02 dB. A narrow cone needs more digits for that.
+        tolerance = tolerance or 2e-4 * float(np.sin(np.pi / order)) ** 2
+        self._waveform, self._order, self._qam = waveform, order, qam
+        self._qp = DualQp(waveform.n * (1 if order == 2 else 2), tolerance)
+
+    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
+        """Return the direction of x (k, n), which for QAM is Hᴴ M⁻¹ z itself, and which rows converged (k,)."""
+        out, converged = np.empty_like(symbols), np.empty(len(symbols), bool)
+        for j, start in enumerate(starts):
+            matrix = apply_channel(self._waveform, channel, np.eye(self._waveform.n), start).T
+            if self._qam:
+                bounds = region(symbols[j], self._order, qam=True)
+                hessian, to_x = _qam_dual(matrix, bounds, ridge)
+                weights, converged[j] = self._qp.solve(hessian, bounds.held)
+                weights *= weights.sum() / (weights @ hessian @ weights + 1e-300)
+            else:
+                hessian, to_x = dual_problem(matrix, symbols[j], self._order, ridge)
+                weights, converged[j] = self._qp.solve(hessian)
+            out[j] = to_x @ weights
+            # Across an exact null there may be no margin to be had. The dual is then solved, and its x means nothing.
+            converged[j] &= (hessian @ weights) @ weights > _NO_MARGIN * weights.sum() ** 2 * hessian.trace() / len(
+                hessian
+            ) ** 2
+        return out, converged

@@ -1,0 +1,60 @@
+"""The paper's first form of SLP, a second-order cone programme, solved by Clarabel.
+
+    maximise t    subject to    T w ≥ t,    ‖w‖² ≤ N.
+
+w holds the real and imaginary parts of x, and each row of T is one edge of one constructive region. With
+ρ > 0, w also holds a slack u, and H x + √ρ u stands for H x. A QAM coordinate is held at its level times t.
+"""
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.channel import Lines
+from transceiver.dsp.precoding.slp_region import region
+from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+
+
+class SocpSolver:
+    """Solves the SLP problem for every symbol of a burst. It is the slowest of the three, by far."""
+
+    def __init__(self, waveform: Waveform, order: int, qam: bool = False) -> None:
+        self._waveform, self._order, self._qam = waveform, order, qam
+        self._settings = clarabel.DefaultSettings()
+        self._settings.verbose, self._settings.max_threads = False, 1
+
+    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
+        """Return Hᴴ M⁻¹ z (k, n) for `symbols` (k, n), and which rows converged (k,)."""
+        n = self._waveform.n
+        out, converged = np.empty_like(symbols), np.empty(len(symbols), bool)
+        for j, start in enumerate(starts):
+            matrix = apply_channel(self._waveform, channel, np.eye(n), start).T
+            w, converged[j] = self._solve(
+                np.hstack((matrix, np.sqrt(ridge) * np.eye(n))) if ridge else matrix, symbols[j]
+            )
+            out[j] = w[:n]
+        return out, converged
+
+    def _solve(self, matrix: Array, symbols: Array) -> tuple[Array, bool]:
+        edges, levels, held = region(symbols, self._order, self._qam)
+        rows = (edges[:, :, None] * matrix).reshape(-1, matrix.shape[1])
+        # Clarabel takes b − A v in a product of cones, here for v = (w, t).
+        faces = np.hstack((-rows.real, rows.imag, levels[:, None]))
+        size = faces.shape[1] - 1
+        ball = sparse.vstack((sparse.csc_matrix((1, size + 1)), -sparse.eye(size, size + 1)))
+        solution = clarabel.DefaultSolver(
+            sparse.csc_matrix((size + 1, size + 1)),
+            np.r_[np.zeros(size), -1.0],
+            sparse.csc_matrix(sparse.vstack((np.vstack((faces[held], faces[~held])), ball))),
+            np.r_[np.zeros(len(faces)), np.sqrt(len(symbols)), np.zeros(size)],
+            [
+                clarabel.ZeroConeT(int(held.sum())),
+                clarabel.NonnegativeConeT(int((~held).sum())),
+                clarabel.SecondOrderConeT(size + 1),
+            ],
+            self._settings,
+        ).solve()
+        v = np.array(solution.x)
+        solved = solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
+        return (v[: size // 2] + 1j * v[size // 2 : size]) / max(v[-1], 1e-12), solved and v[-1] > 1e-6

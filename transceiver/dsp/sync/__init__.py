@@ -1,0 +1,1 @@
+"""Timing and frequency synchronisation, for the beacon, the uplink and the downlink."""

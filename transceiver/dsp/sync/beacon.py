@@ -1,0 +1,131 @@
+"""The beacon, from which the UE takes coarse timing, frequency and the frame's number.
+
+It is three segments of plain QPSK samples, whatever the AFDM waveform is. Two are fixed. The third is a
+tag that gives the frame number modulo TAGS, so that numbering does not depend on the control link's delay.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.frontend.band import ROLL_OFF, root_spectrum
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.sequences import random_qpsk
+from transceiver.dsp.sync.correlation import correlate_one, local_energy, mean_power
+
+TAGS = 256
+# Noise gives the peak a Gamma(3) law. It passes this at one lag in two million.
+_THRESHOLD = 20.0
+# A scan has picked the best of millions of places and hundreds of tags.
+_THRESHOLD_AFTER_SCAN = 34.0
+
+
+class Fix(NamedTuple):
+    """One beacon, as it was heard.
+
+    Attributes:
+        position: of its first sample, averaged over the paths, in radio samples.
+        frequency_error: what is left after the baseband's shift, in cycles per radio sample.
+    """
+
+    position: float
+    frequency_error: float
+
+
+@kernel
+def _measure(rows: Array, known: Array) -> tuple[float, float, float]:
+    """From two sampling phases: the peak's score or 0, the paths' mean lag, and the turn per sample."""
+    segment, lags = len(known) // 3, rows.shape[1] - len(known) + 1
+    quarter, quarters = segment // 4, np.empty((2, 12, lags), np.complex64)
+    sums, profile = np.zeros((2 * lags, 3), np.complex128), np.zeros(2 * lags)
+    # The second term keeps a click just outside the beacon's place from passing for a beacon.
+    level = max(mean_power(rows[0, lags // 2 : lags // 2 + len(known)]), 0.75 * mean_power(rows.reshape(-1)))
+    scale, peak = 1 / (4 * quarter * level), 0
+    for half in range(2):
+        for part in range(12):
+            start = part // 4 * segment + part % 4 * quarter
+            correlate_one(rows[half, start:], known[start : start + quarter], quarters[half, part])
+            for lag in range(lags):
+                sums[2 * lag + half, part // 4] += quarters[half, part, lag]
+    for i in range(2 * lags):
+        for part in range(3):
+            profile[i] += (sums[i, part].real ** 2 + sums[i, part].imag ** 2) * scale
+        peak = i if profile[i] > profile[peak] else peak
+    moment, total, rough, fine = 0.0, 1e-30, 0j, 0j
+    for i in range(2 * lags):
+        weight = profile[i] - 0.25 * profile[peak] - 3
+        if weight > 0:
+            moment, total = moment + weight * i / 2, total + weight
+            fine += sums[i, 1] * sums[i, 0].conjugate() + sums[i, 2] * sums[i, 1].conjugate()
+            for part in range(11):
+                rough += quarters[i % 2, part + 1, i // 2] * quarters[i % 2, part, i // 2].conjugate()
+    # The turn between segments is the more exact. That between quarters says how many whole turns it hides.
+    turn = np.arctan2(fine.imag, fine.real)
+    turn += 2 * np.pi * np.rint((4 * np.arctan2(rough.imag, rough.real) - turn) / (2 * np.pi))
+    tagged = abs(sums[peak, 2]) ** 2 * scale > 0.05 * profile[peak]
+    return profile[peak] * tagged, moment / total, turn / segment
+
+
+class Beacon:
+    """Makes and finds beacons whose segments have `segment` samples, within ±`reach` of where they are due."""
+
+    def __init__(self, segment: int, reach: int) -> None:
+        self._segment, self._reach = segment, reach
+        # The flattest spectrum among a few, so that the beacon's received power stands for the data's.
+        candidates = (random_qpsk(f"beacon/{i}", 2 * segment) for i in range(128))
+        self._fixed = min(
+            candidates, key=lambda c: round(sum(abs(np.vdot(c[k:], c[:-k])) ** 2 / k for k in range(1, 7)), 6)
+        )
+        self._tags = random_qpsk("beacon/tags", TAGS * segment).reshape(TAGS, segment).astype(np.complex64)
+
+    def samples(self, frame: int) -> Array:
+        """The beacon of `frame`, at the symbol rate."""
+        return np.concatenate((self._fixed, self._tags[frame % TAGS]), dtype=np.complex64)
+
+    def measure(self, baseband: Baseband, position: float, frame: int, searched: bool = False) -> Fix | None:
+        """Look for the beacon of `frame` near `position`. `searched` says that a scan chose both."""
+        rows = baseband.rows(position, [-self._reach, 0.5 - self._reach], 3 * self._segment + 2 * self._reach)
+        peak, lag, turn = _measure(rows, self.samples(frame))
+        if not peak > (_THRESHOLD_AFTER_SCAN if searched else _THRESHOLD):
+            return None
+        return Fix(position + (lag - self._reach) * baseband.spacing, turn / (2 * np.pi * baseband.spacing))
+
+    def signal_power(self, baseband: Baseband, position: float, noise: float) -> float:
+        """The received power of a beacon at `position`, less the `noise`, whether or not it was found."""
+        edge = self._segment // 8
+        heard = mean_power(baseband.rows(position, [edge, edge + 0.5], 3 * self._segment - 2 * edge).reshape(-1))
+        # Averaged over its sampling phases, the raised cosine passes 1 − roll-off/4 of the energy.
+        return (heard - noise) / (1 - ROLL_OFF / 4)
+
+    def read_tag(self, baseband: Baseband, position: float) -> int:
+        """The likeliest frame number, modulo TAGS, of the beacon at `position`."""
+        starts = 2 * self._segment + np.array([-0.5, 0, 0.5])
+        return int(power(baseband.rows(position, starts, self._segment) @ self._tags.conj().T).sum(axis=0).argmax())
+
+    def scan(self, samples: Array, oversampling: int, centre: float, half_range: float) -> tuple[int, float]:
+        """The likeliest index and frequency of a beacon in the radio's `samples`, within centre ± half_range.
+
+        There is always an answer; `measure` says whether it is a beacon. Frequencies are in cycles per
+        radio sample.
+        """
+        samples = samples - samples.mean()
+        length = fft.next_fast_len(-(-len(samples) // oversampling))
+        size = length * oversampling
+        spectrum = fft.fft(samples, size)
+        # Two values per symbol-rate sample hold the whole signal, so each trial needs only that many bins.
+        bins = np.arange(-length, length)
+        known = (fft.fft(self._fixed, length)[bins].conj() * root_spectrum(bins / length)).astype(np.complex64)
+        index = np.arange(2 * (len(samples) // oversampling - 3 * self._segment)) * oversampling // 2
+        weights = (1 / local_energy(samples, 2 * self._segment * oversampling)[index]).astype(np.float32)
+        step = 1 / (4 * self._segment * oversampling)
+        steps = int(half_range / step + 0.5)
+        best = (-1.0, 0, centre)
+        for frequency in centre + step * np.arange(-steps, steps + 1):
+            band = spectrum.take(bins + round(frequency * size), mode="wrap") * known
+            scores = power(fft.ifft(band, overwrite_x=True)[: len(index)]) * weights
+            peak = int(scores.argmax())
+            best = max(best, (float(scores[peak]), int(index[peak]), float(frequency)))
+        return best[1:]

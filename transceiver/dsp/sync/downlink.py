@@ -1,0 +1,170 @@
+"""All that the UE does to the downlink: fractional timing, frequency and one phase, then the DAFT.
+
+The sync symbols arrive precoded, so they look as if there were no channel. Nothing here estimates one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.sync.correlation import correlate
+from transceiver.dsp.waveform.afdm import Waveform
+
+# The search covers about a thousand cells, so noise passes this in about one frame in a million.
+_THRESHOLD = 22.0
+_DIFFERENCE = 0.02
+
+
+class Downlink(NamedTuple):
+    """One downlink burst that the UE locked on.
+
+    Attributes:
+        values: the data symbols after the DAFT, (symbols, n), at about unit size.
+        error_power: the error vector power of the sync symbols, over their power.
+        position: of the burst's first sample, in radio samples.
+        frequency_error: what the sync removed, in cycles per radio sample.
+    """
+
+    values: Array
+    error_power: float
+    position: float
+    frequency_error: float
+
+
+@kernel
+def _best_cell(sums: Array, steering: Array) -> tuple[int, int, int]:
+    """The sampling phase and lag at which `sums` (2, blocks, lags) is largest, and the likeliest frequency there."""
+    most, half, lag, frequency = -1.0, 0, 0, 0
+    for h in range(2):
+        for i in range(sums.shape[2]):
+            total = 0.0
+            for block in range(sums.shape[1]):
+                total += sums[h, block, i].real ** 2 + sums[h, block, i].imag ** 2
+            if total > most:
+                most, half, lag = total, h, i
+    most = -1.0
+    for f in range(len(steering)):
+        turned = np.complex64(0)
+        for block in range(sums.shape[1]):
+            turned += steering[f, block] * sums[half, block, lag]
+        if turned.real**2 + turned.imag**2 > most:
+            most, frequency = float(turned.real**2 + turned.imag**2), f
+    return half, lag, frequency
+
+
+@kernel
+def _turn(rows: Array, starts: Array, frequency: float, phase: float, gain: float) -> None:
+    """Multiply rows[k, i] by gain · exp(j(phase + 2π · frequency · (starts[k] + i))), in place."""
+    ramp, step = np.empty(rows.shape[1], np.complex64), np.exp(2j * np.pi * frequency)
+    turn = gain + 0j
+    for i in range(len(ramp)):
+        ramp[i], turn = turn, turn * step
+    for k in range(len(rows)):
+        at_start = np.complex64(np.exp(1j * (phase + 2 * np.pi * frequency * starts[k])))
+        for i in range(len(ramp)):
+            rows[k, i] *= at_start * ramp[i]
+
+
+@kernel
+def _gain(row: Array, known: Array) -> complex:
+    total = 0j
+    for i in range(len(known)):
+        total += row[i] * known[i].conjugate()
+    return total / len(known)
+
+
+@kernel
+def _timing_step(rows: Array, known: Array) -> float:
+    """A Gauss-Newton step to the least error power, from the sync symbols taken a little early and then late.
+
+    The correlation's peak would not do: with fractional delays the band's edges pull it aside.
+    """
+    along, size = 0.0, 1e-30
+    for k in range(len(known)):
+        early_gain, late_gain = _gain(rows[k], known[k]), _gain(rows[len(known) + k], known[k])
+        for i in range(known.shape[1]):
+            early, late = rows[k, i] - early_gain * known[k, i], rows[len(known) + k, i] - late_gain * known[k, i]
+            along += ((late - early).conjugate() * (early + late)).real
+            size += ((late - early).conjugate() * (late - early)).real
+    return min(max(-_DIFFERENCE * along / size, -0.3), 0.3)
+
+
+@kernel
+def _phase_line(rows: Array, known: Array, starts: Array) -> tuple[float, float, float, float, float]:
+    """From the sync symbols: the lock's score, their mean size and power, and their phases' slope and start."""
+    (count, n), gains = known.shape, np.empty(len(known), np.complex128)
+    total, size, weight, middle = 0j, 0.0, 1e-30, 0.0
+    for k in range(count):
+        gains[k] = _gain(rows[k], known[k])
+        total, size = total + gains[k], size + abs(gains[k]) / count
+        weight, middle = weight + abs(gains[k]) ** 2, middle + abs(gains[k]) ** 2 * starts[k]
+    middle /= weight
+    mean_angle, moment, inertia = 0.0, 0.0, 1e-30
+    for k in range(count):
+        turned, lever = gains[k] * total.conjugate(), starts[k] - middle
+        angle = abs(gains[k]) ** 2 * np.arctan2(turned.imag, turned.real)
+        mean_angle, moment, inertia = (
+            mean_angle + angle / weight,
+            moment + angle * lever,
+            inertia + (abs(gains[k]) * lever) ** 2,
+        )
+    # Each gain is the mean over its symbol, so its phase belongs to the symbol's middle.
+    phase = np.arctan2(total.imag, total.real) + mean_angle - moment / inertia * (middle + n / 2)
+    return abs(total * n) ** 2, size, weight * n, moment / inertia / (2 * np.pi), phase
+
+
+class DownlinkSync:
+    """Locks on a burst that has known symbols in `sync_rows` and data in `data_rows`.
+
+    Args:
+        waveform: the waveform.
+        sync_rows: symbol numbers. Uneven spacing keeps the frequency unambiguous.
+        data_rows: symbol numbers.
+        reach: how far from where it is due the burst may be, in symbol-rate samples.
+        max_offset: the largest frequency error, in subcarrier spacings.
+    """
+
+    def __init__(self, waveform: Waveform, sync_rows: Array, data_rows: Array, reach: int, max_offset: float) -> None:
+        self._waveform, self._reach = waveform, reach
+        n = waveform.n
+        self._sync_starts = sync_rows * waveform.length + waveform.prefix
+        self._data_starts = data_rows * waveform.length
+        # Blocks short enough that the largest offset turns each by well under half a cycle.
+        self._blocks = min(max(2, int(np.ceil(4 * max_offset))), n // 4)
+        self._block = n // self._blocks
+        self._block_starts = np.add.outer(self._sync_starts, np.arange(self._blocks) * self._block).ravel()
+        steps = int(np.ceil(max_offset / n * 6 * (np.ptp(self._sync_starts) + n)))
+        self._frequencies = np.linspace(-max_offset / n, max_offset / n, 2 * steps + 1)
+        self._steering = np.exp(-2j * np.pi * np.outer(self._frequencies, self._block_starts)).astype(np.complex64)
+        self._search_starts = np.add.outer([0, 0.5], self._block_starts - reach).ravel()
+        self._either_side = np.add.outer([-_DIFFERENCE, _DIFFERENCE], self._sync_starts).ravel()
+
+    def receive(self, baseband: Baseband, position: float, sync: Array) -> Downlink | None:
+        """Lock on the burst near `position` whose sync symbols are `sync` (len(sync_rows), n)."""
+        waveform = self._waveform
+        known = waveform.modulate(sync)[:, waveform.prefix :].astype(np.complex64)
+        lag, frequency = self._search(baseband, position, known)
+        # `known` as it would arrive at this frequency, so that each symbol is left with one complex gain.
+        _turn(known, self._sync_starts, frequency, 0.0, 1.0)
+        for _ in range(2):
+            lag += _timing_step(baseband.rows(position + lag * baseband.spacing, self._either_side, waveform.n), known)
+        position += lag * baseband.spacing
+        received = baseband.rows(position, self._sync_starts, waveform.n)
+        score, size, wanted, slope, phase = _phase_line(received, known, self._sync_starts)
+        if not score > _THRESHOLD * (heard := energy(received)):
+            return None
+        rows = baseband.rows(position, self._data_starts, waveform.length)
+        _turn(rows, self._data_starts, -(frequency + slope), -phase, 1 / size)
+        return Downlink(
+            waveform.demodulate(rows), max(heard / wanted - 1, 0.0), position, (frequency + slope) / baseband.spacing
+        )
+
+    def _search(self, baseband: Baseband, position: float, known: Array) -> tuple[float, float]:
+        """The lag to half a sample, then the frequency at that lag in cycles per symbol-rate sample."""
+        blocks = known[:, : self._blocks * self._block].reshape(-1, self._block)
+        sums = correlate(baseband.rows(position, self._search_starts, self._block + 2 * self._reach), blocks)
+        half, lag, cell = _best_cell(sums.reshape(2, len(blocks), -1), self._steering)
+        return lag + half / 2 - self._reach, float(self._frequencies[cell])

@@ -1,0 +1,108 @@
+"""The base station's timing: where the uplink is, at which phase to sample it, and where the tap window goes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.sync.correlation import correlate_one, likeness, mean_power
+from transceiver.dsp.waveform.afdm import Waveform
+
+# Symbol-rate samples enough to fix the sampling phase to a hundredth of a sample.
+_PHASE_SAMPLES = 1536
+_THIRDS = np.arange(3) / 3
+
+
+class Uplink(NamedTuple):
+    """One uplink burst, cut into symbols.
+
+    Attributes:
+        symbols: samples, (symbols, prefix + n), cut so that the paths fall inside the tap window.
+        position: of the burst's first sample by way of its strongest path, in radio samples.
+        strongest: that path's tap in the window.
+        power: of signal and noise, per symbol-rate sample.
+        whole: whether the first and last pilots were there. If not, it may be off by whole symbols.
+    """
+
+    symbols: Array
+    position: float
+    strongest: int
+    power: float
+    whole: bool
+
+
+@kernel
+def _best_phase(rows: Array) -> float:
+    """Energy is a sinusoid in the sampling phase (Oerder and Meyr). Off its peak, the band's edges cancel."""
+    first, second, third = mean_power(rows[0]), mean_power(rows[1]), mean_power(rows[2])
+    return np.arctan2(np.sqrt(3) * (second - third), 2 * first - second - third) / (2 * np.pi)
+
+
+@kernel
+def _locate(stream: Array, starts: Array, known: Array, taper: Array, noise: float) -> tuple[int, int, float, bool]:
+    """The strongest lag or −1, the first lag of the window, the burst's power, and whether it is whole."""
+    n, pilots, taps = len(known), len(starts), len(taper)
+    lags = 2 * taps + 3
+    sums, pilot_power = np.empty((pilots, lags), np.complex64), 0.0
+    for k in range(pilots):
+        correlate_one(stream[starts[k] :], known, sums[k])
+        pilot_power += mean_power(stream[starts[k] + lags // 2 : starts[k] + lags // 2 + n]) / pilots
+    # The profile is scaled so that noise alone gives 1.
+    profile, scale, peak, floor = np.zeros(lags), 1 / (n * pilot_power), 0, np.inf
+    for lag in range(lags):
+        for k in range(pilots):
+            profile[lag] += (sums[k, lag].real ** 2 + sums[k, lag].imag ** 2) * scale / pilots
+        peak, floor = lag if profile[lag] > profile[peak] else peak, min(floor, profile[lag])
+    start, most, inside = 0, -1.0, 0.0
+    for first in range(lags - taps + 1):
+        captured = total = 0.0
+        for tap in range(taps):
+            captured += taper[tap] * max(profile[first + tap] - 2 * floor - 0.03 * profile[peak], 0.0)
+            total += profile[first + tap]
+        if captured > most:
+            start, most, inside = first, captured, total
+    # A tone lifts every lag alike.
+    stands_out = pilots * profile[peak] / max(floor, 1.0) > pilots + 5 * np.sqrt(pilots) + 12
+    # A sidelobe of the pilot can stand out of the noise too, but it explains little of the signal.
+    share = noise / pilot_power
+    explains = inside - taps * share > 0.5 * n * (1 - share) - 3 * np.sqrt(taps / pilots)
+    whole = min(abs(sums[0, peak]), abs(sums[pilots - 1, peak])) ** 2 * scale > 0.25 * profile[peak]
+    return peak if stands_out and explains else -1, start, mean_power(stream[lags // 2 : -(lags // 2)]), whole
+
+
+class UplinkSync:
+    """Finds a burst of `symbols` symbols whose `pilot_rows` hold `pilot` (n,), for a window of `taps` taps."""
+
+    def __init__(self, waveform: Waveform, pilot: Array, pilot_rows: Array, symbols: int, taps: int) -> None:
+        self._symbols, self._length, self._taps = symbols, symbols * waveform.length, taps
+        self._known = waveform.modulate(pilot)[waveform.prefix :].astype(np.complex64)
+        self._starts = pilot_rows * waveform.length + waveform.prefix
+        # Nearly flat, so a weak late path is kept inside; otherwise the paths go to the middle.
+        edge = np.linspace(-1, 1, taps + 2)[1:-1]
+        self._taper = 1 - 0.05 * edge**2 - 0.2 * edge**6
+
+    def measure(self, baseband: Baseband, position: float, noise: float) -> Uplink | None:
+        """Look for the burst near `position`. `noise` is the power of a silent slot."""
+        reach, length = self._taps + 1, self._length
+        phase = _best_phase(baseband.rows(position, _THIRDS, min(length, _PHASE_SAMPLES)))
+        stream = baseband.rows(position, [phase - reach], length + 2 * reach)[0]
+        peak, start, heard, whole = _locate(stream, self._starts, self._known, self._taper, noise)
+        if peak < 0:
+            return None
+        symbols = stream[start : start + length].reshape(self._symbols, -1)
+        position += (phase + peak - reach) * baseband.spacing
+        return Uplink(symbols, position, min(max(peak - start, 0), self._taps - 1), heard, whole)
+
+    def scan(self, baseband: Baseband) -> float:
+        """The likeliest position of a burst anywhere in `baseband`; `measure` says whether it is one."""
+        count = max(int((baseband.end - baseband.first) / baseband.spacing), self._length + 1)
+        places = count - self._length
+        totals = np.zeros((2, places))
+        for total, row in zip(totals, baseband.rows(baseband.first, [0, 0.5], count), strict=True):
+            alike = likeness(row, self._known)
+            for start in self._starts:
+                total += alike[start : start + places]
+        half, place = divmod(int(totals.argmax()), places)
+        return baseband.first + (place + half / 2) * baseband.spacing

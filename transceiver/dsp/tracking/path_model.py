@@ -1,0 +1,250 @@
+"""The sparse model of the tracker, and its least-squares refinement.
+
+    snapshot[k, l] = Σ_i exp(j2π ν_i t_k) · (g_i · p(l − τ_i) + d_il) + noise of variance 1
+
+p is the raised cosine. Real filters bend it a little, so each path has a deviation d_il on every tap, with
+a Gaussian prior in proportion to the path's power. The deviations are linear and are solved for exactly;
+Levenberg-Marquardt moves g, τ and ν. Times are in units of N samples, so ν is in subcarrier spacings.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.pulse import raised_cosine
+from transceiver.dsp.kernels.jit import kernel
+
+# A path's row of parameters.
+RE, IM, DELAY, DOPPLER = range(4)
+
+
+class State(NamedTuple):
+    """The model at one set of parameters.
+
+    Attributes:
+        paths: the real and imaginary gain, delay and Doppler of each, (paths, 4).
+        turns: exp(j2π ν_i t_k), (paths, pilots).
+        shapes: p(l − τ_i) and its derivative by τ_i, (2, paths, width).
+        deviations: their posterior means, (paths, width).
+        deviation_covariance: that of one tap's deviations, (paths, paths).
+        residual: (pilots, width).
+        misfit: the residual's energy plus the deviations' prior cost.
+    """
+
+    paths: Array
+    turns: Array
+    shapes: Array
+    deviations: Array
+    deviation_covariance: Array
+    residual: Array
+    misfit: float
+
+
+@kernel
+def _moments(turns: Array, times: Array) -> Array:
+    """Σ_k t_k^m · conj(turns[i, k]) · turns[j, k] for m = 0, 1, 2, as (3, paths, paths)."""
+    out = np.empty((3, len(turns), len(turns)), np.complex128)
+    for i in range(len(turns)):
+        for j in range(i + 1):
+            plain = once = twice = 0j
+            for k in range(len(times)):
+                product = turns[i, k].conjugate() * turns[j, k]
+                plain, once, twice = (
+                    plain + product,
+                    once + product * times[k],
+                    twice + product * times[k] ** 2,
+                )
+            for m, total in enumerate((plain, once, twice)):
+                out[m, i, j], out[m, j, i] = total, total.conjugate()
+    return out
+
+
+@kernel
+def _product(a: Array, b: Array) -> Array:
+    out = np.zeros((a.shape[0], b.shape[1]), np.complex128)
+    for i in range(a.shape[0]):
+        for k in range(a.shape[1]):
+            for j in range(b.shape[1]):
+                out[i, j] += a[i, k] * b[k, j]
+    return out
+
+
+@kernel
+def _invert(matrix: Array) -> None:
+    """Gauss-Jordan in place, for a small positive definite matrix."""
+    for i in range(len(matrix)):
+        scale, matrix[i, i] = 1 / matrix[i, i].real, 1
+        for j in range(len(matrix)):
+            matrix[i, j] *= scale
+        for row in range(len(matrix)):
+            if row != i:
+                factor, matrix[row, i] = matrix[row, i], 0
+                for j in range(len(matrix)):
+                    matrix[row, j] -= factor * matrix[i, j]
+
+
+@kernel
+def evaluate(paths: Array, snapshots: Array, times: Array, priors: Array) -> State:
+    """The state at `paths`, whose deviations have the variances `priors` (paths,)."""
+    count, (pilots, width) = len(paths), snapshots.shape
+    turns, shapes = np.empty((count, pilots), np.complex128), np.empty((2, count, width))
+    residual, matched = snapshots.copy(), np.zeros((count, width), np.complex128)
+    for i in range(count):
+        for tap in range(width):
+            early, late = (
+                raised_cosine(tap - paths[i, DELAY] - 1e-3),
+                raised_cosine(tap - paths[i, DELAY] + 1e-3),
+            )
+            shapes[0, i, tap], shapes[1, i, tap] = (early + late) / 2, (early - late) / 2e-3
+        for k in range(pilots):
+            phase = 2 * np.pi * paths[i, DOPPLER] * times[k]
+            turns[i, k] = complex(np.cos(phase), np.sin(phase))
+            gain = complex(paths[i, RE], paths[i, IM]) * turns[i, k]
+            for tap in range(width):
+                residual[k, tap] -= gain * shapes[0, i, tap]
+    covariance = _moments(turns, times)[0]
+    for i in range(count):
+        covariance[i, i] += 1 / priors[i]
+        for k in range(pilots):
+            for tap in range(width):
+                matched[i, tap] += turns[i, k].conjugate() * residual[k, tap]
+    _invert(covariance)
+    deviations, misfit = _product(covariance, matched), 0.0
+    for i in range(count):
+        for tap in range(width):
+            misfit += (deviations[i, tap].real ** 2 + deviations[i, tap].imag ** 2) / priors[i]
+        for k in range(pilots):
+            for tap in range(width):
+                residual[k, tap] -= turns[i, k] * deviations[i, tap]
+    for k in range(pilots):
+        for tap in range(width):
+            misfit += residual[k, tap].real ** 2 + residual[k, tap].imag ** 2
+    return State(paths, turns, shapes, deviations, covariance, residual, misfit)
+
+
+@kernel
+def _normal_equations(state: State, times: Array, ridge: float) -> tuple[Array, Array]:
+    """Re(Jᴴ W J) and Re(Jᴴ r), where W takes out what the deviations can explain.
+
+    Each column of J is a factor, times a function of time, times one of delay, so its products separate.
+    """
+    paths, shapes, count = state.paths, state.shapes, len(state.paths)
+    moments = _moments(state.turns, times)
+    plain, timed = (
+        _product(state.deviation_covariance, moments[0]),
+        _product(state.deviation_covariance, moments[1]),
+    )
+    explained = (
+        _product(moments[0], plain),
+        _product(moments[0], timed),
+        _product(moments[1], plain),
+        _product(moments[1], timed),
+    )
+    hessian, gradient = np.empty((4 * count, 4 * count)), np.zeros(4 * count)
+    factors, in_delay = np.empty((count, 4), np.complex128), np.empty((2, 2))
+    for i in range(count):
+        gain = complex(paths[i, RE], paths[i, IM])
+        factors[i, RE], factors[i, IM], factors[i, DELAY], factors[i, DOPPLER] = (
+            1,
+            1j,
+            gain,
+            2j * np.pi * gain,
+        )
+        for tap in range(shapes.shape[2]):
+            level = slope = 0j
+            for k in range(len(times)):
+                back = state.turns[i, k].conjugate() * state.residual[k, tap]
+                level, slope = level + back, slope + back * times[k]
+            gradient[4 * i + RE] += level.real * shapes[0, i, tap]
+            gradient[4 * i + IM] += level.imag * shapes[0, i, tap]
+            gradient[4 * i + DELAY] += (gain.conjugate() * level).real * shapes[1, i, tap]
+            gradient[4 * i + DOPPLER] += (
+                2 * np.pi * ((gain * shapes[0, i, tap] + state.deviations[i, tap]).conjugate() * slope).imag
+            )
+        for j in range(i + 1):
+            for a in range(2):
+                for b in range(2):
+                    in_delay[a, b] = 0
+                    for tap in range(shapes.shape[2]):
+                        in_delay[a, b] += shapes[a, i, tap] * shapes[b, j, tap]
+            for a in range(4):
+                for b in range(4):
+                    left, right = int(a == DOPPLER), int(b == DOPPLER)
+                    in_time = moments[left + right, i, j] - explained[2 * left + right][i, j]
+                    entry = (factors[i, a].conjugate() * factors[j, b] * in_time).real * in_delay[
+                        int(a == DELAY), int(b == DELAY)
+                    ]
+                    hessian[4 * i + a, 4 * j + b] = hessian[4 * j + b, 4 * i + a] = entry
+        for a in range(4):
+            # The delay and Doppler get a weak prior too, for a path whose gain has gone to nothing.
+            hessian[4 * i + a, 4 * i + a] += ridge if a <= IM else 1.0
+            gradient[4 * i + a] -= ridge * paths[i, a] * (a <= IM)
+    return hessian, gradient
+
+
+@kernel
+def _factor(matrix: Array, damping: float) -> Array:
+    """The Cholesky factor of matrix + damping · its diagonal, with its own diagonal inverted."""
+    factor = np.empty(matrix.shape)
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            total = matrix[i, j] * (1 + damping) if i == j else matrix[i, j]
+            for k in range(j):
+                total -= factor[i, k] * factor[j, k]
+            factor[i, j] = total * factor[j, j] if j < i else 1 / np.sqrt(max(total, 1e-12 * matrix[i, i]))
+    return factor
+
+
+@kernel
+def _solve(factor: Array, vector: Array) -> None:
+    for i in range(len(vector)):
+        for k in range(i):
+            vector[i] -= factor[i, k] * vector[k]
+        vector[i] *= factor[i, i]
+    for i in range(len(vector) - 1, -1, -1):
+        vector[i] *= factor[i, i]
+        for k in range(i):
+            vector[k] -= factor[i, k] * vector[i]
+
+
+@kernel
+def parameter_covariance(hessian: Array) -> Array:
+    """Half the inverse of Re(Jᴴ W J), since the noise is complex."""
+    factor, out = _factor(hessian, 1e-10), np.zeros(hessian.shape)
+    for i in range(len(out)):
+        out[i, i] = 0.5
+        _solve(factor, out[i])
+    return out
+
+
+@kernel
+def refine(paths: Array, snapshots: Array, times: Array, bend: float, ridge: float, steps: int) -> tuple[State, Array]:
+    """Take up to `steps` steps from `paths`. Return the state and Re(Jᴴ W J).
+
+    `bend` is a deviation's prior variance over its path's power. The `ridge` on the gains stops two paths
+    from cancelling at great size, which would not extrapolate.
+    """
+    priors = np.empty(len(paths))
+    for i in range(len(paths)):
+        priors[i] = bend * min(paths[i, RE] ** 2 + paths[i, IM] ** 2, 1 / ridge) + 1e-9
+    state, damping = evaluate(paths, snapshots, times, priors), 1e-4
+    hessian, gradient = _normal_equations(state, times, ridge)
+    for _ in range(steps):
+        change, trial, promised, grown = gradient.copy(), state.paths.copy(), 0.0, 0.0
+        _solve(_factor(hessian, damping), change)
+        for i in range(len(paths)):
+            for a in range(4):
+                trial[i, a] += change[4 * i + a]
+                promised += change[4 * i + a] * gradient[4 * i + a]
+                grown += (trial[i, a] ** 2 - state.paths[i, a] ** 2) * (a <= IM)
+        # A step that gains a small part of one unit of noise moves nothing by more than its uncertainty.
+        if not promised > 0.02:
+            break
+        moved = evaluate(trial, snapshots, times, priors)
+        if moved.misfit + ridge * grown < state.misfit:
+            state, damping = moved, damping / 10
+            hessian, gradient = _normal_equations(state, times, ridge)
+        else:
+            damping = max(damping * 30, 1e-3)
+    return state, hessian

@@ -1,0 +1,1 @@
+"""The AFDM waveform, and what a channel does to it."""

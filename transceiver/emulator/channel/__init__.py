@@ -1,0 +1,1 @@
+"""The true channel: its profiles, their random draws, and propagation."""

@@ -1,0 +1,112 @@
+"""Random draws of a profile: each path's delay and gain at any time. The mean power is 1."""
+
+from typing import Protocol
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.emulator.channel.profiles import LIGHT_M_S, TRACKS, Profile
+
+JAKES_SINUSOIDS = 64
+
+
+class Draw(Protocol):
+    """One channel. It is the same in both directions."""
+
+    def sample(self, start_s: float, step_s: float, count: int) -> tuple[Array, Array]:
+        """Delays in seconds and complex gains, each (paths, count), at start_s + i·step_s."""
+
+
+@kernel
+def _sum_rays(amplitudes: Array, turns: Array, ends: Array, out: Array) -> None:
+    """out[p, i] = Σ amplitudes · turns^i over the rays of path p."""
+    real, imag, cos, sin = (
+        amplitudes.real.copy(),
+        amplitudes.imag.copy(),
+        turns.real.copy(),
+        turns.imag.copy(),
+    )
+    for path in range(len(ends)):
+        first = ends[path - 1] if path else 0
+        x, y, c, s = (
+            real[first : ends[path]],
+            imag[first : ends[path]],
+            cos[first : ends[path]],
+            sin[first : ends[path]],
+        )
+        for i in range(out.shape[1]):
+            in_phase = quadrature = 0.0
+            for ray in range(len(x)):
+                in_phase += x[ray]
+                quadrature += y[ray]
+                x[ray], y[ray] = x[ray] * c[ray] - y[ray] * s[ray], x[ray] * s[ray] + y[ray] * c[ray]
+            out[path, i] = complex(in_phase, quadrature)
+
+
+class Rays:
+    """Paths of fixed delay, each a sum of rays. `rays` holds (amplitudes, Dopplers in Hz) for each path."""
+
+    def __init__(self, delays_s: Array, rays: list[tuple[Array, Array]]) -> None:
+        self._delays = np.asarray(delays_s, float)[:, None]
+        self._amplitudes, self._dopplers = (np.concatenate(part) for part in zip(*rays, strict=True))
+        self._ends = np.cumsum([len(amplitudes) for amplitudes, _ in rays])
+
+    def sample(self, start_s: float, step_s: float, count: int) -> tuple[Array, Array]:
+        gains, rates = np.empty((len(self._ends), count), complex), 2j * np.pi * self._dopplers
+        _sum_rays(self._amplitudes * np.exp(rates * start_s), np.exp(rates * step_s), self._ends, gains)
+        return self._delays.repeat(count, axis=1), gains
+
+
+class Train:
+    """A train that passes masts, from a random place on the track."""
+
+    def __init__(self, profile: Profile, speed_m_s: float, rng: np.random.Generator) -> None:
+        self._spacing, self._offset = TRACKS[profile.kind]
+        self._shared = profile.kind == "hst-sfn"
+        self._speed = speed_m_s
+        self._turns_per_m = profile.max_doppler_hz / speed_m_s if speed_m_s else 0.0
+        self._start = rng.uniform(0, 4 * self._spacing)
+        self._phases = rng.uniform(size=(4, 1))
+
+    def sample(self, start_s: float, step_s: float, count: int) -> tuple[Array, Array]:
+        place, spacing = self._start + self._speed * (start_s + step_s * np.arange(count)), self._spacing
+        if self._shared:
+            # Each of four paths belongs to every fourth mast, whichever is nearest.
+            along = (place - spacing * np.arange(4)[:, None] + 2 * spacing) % (4 * spacing) - 2 * spacing
+            distance = np.hypot(along, self._offset)
+            sizes = 1 / distance / np.linalg.norm(1 / distance, axis=0)
+            turns = self._phases - self._turns_per_m * distance
+            return (distance - self._offset) / LIGHT_M_S, sizes * np.exp(2j * np.pi * turns)
+        # The standard's Doppler is mirrored in time at every other mast, so that it has no jump.
+        nearer = np.hypot(spacing / 2, self._offset) - np.hypot(spacing / 2 - place % spacing, self._offset)
+        turns = self._phases[:1] + self._turns_per_m * np.where(place // spacing % 2, -nearer, nearer)
+        return np.zeros((1, count)), np.exp(2j * np.pi * turns)
+
+
+def draw(profile: Profile, speed_m_s: float, rng: np.random.Generator, index: int | None = None) -> Draw:
+    """One random channel of `profile`. Of a measured one it is the frame `index`, or else any frame."""
+    if measured := profile.measured:
+        count = len(measured.frames)
+        dopplers, taps = measured.frames[rng.integers(count) if index is None else index % count]
+        return Rays(measured.tap_spacing_s * np.arange(taps.shape[1]), [(tap, dopplers) for tap in taps.T])
+    if profile.kind in TRACKS:
+        return Train(profile, speed_m_s, rng)
+    if profile.kind == "awgn":
+        return Rays(np.zeros(1), [(np.ones(1, complex), np.zeros(1))])
+    if profile.kind != "taps":
+        gains = rng.normal(size=(3, 2)).view(complex) / np.sqrt(6)
+        dopplers = profile.max_doppler_hz * rng.uniform(-1, 1, (3, 1))
+        delays = np.arange(3) + rng.uniform(size=3) * (profile.kind == "paper-fractional")
+        return Rays(delays * profile.sample_s, list(zip(gains, dopplers, strict=True)))
+    powers = 10 ** (np.array([tap.power_db for tap in profile.taps]) / 10)
+    rays = []
+    for tap, share in zip(profile.taps, powers / powers.sum(), strict=True):
+        if tap.doppler_hz is None:
+            # One ray from a random place in each equal sector: even, and with no two Dopplers alike.
+            angles = np.pi * (np.arange(JAKES_SINUSOIDS) + rng.uniform(size=JAKES_SINUSOIDS)) / JAKES_SINUSOIDS
+            dopplers = profile.max_doppler_hz * np.cos(angles)
+        else:
+            dopplers = np.array([tap.doppler_hz])
+        rays.append((np.sqrt(share / len(dopplers)) * np.exp(2j * np.pi * rng.uniform(size=len(dopplers))), dopplers))
+    return Rays(np.array([tap.delay_s for tap in profile.taps]), rays)

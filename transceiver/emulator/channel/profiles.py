@@ -1,0 +1,128 @@
+"""Channel profiles: which paths there are, before any random draw."""
+
+import os
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from transceiver.emulator.channel.measured import Measured, is_measured, read_measured
+from transceiver.emulator.channel.profile_csv import Tap, read_taps
+from transceiver.settings.keys import plain_name
+from transceiver.settings.schema import ChannelSettings
+from transceiver.support.errors import InputError
+
+LIGHT_M_S = 299_792_458.0
+
+# 3GPP TS 36.104 annex B: delays in ns, powers in dB.
+_LTE = {
+    "epa": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
+    "eva": ((0, 30, 150, 310, 370, 710, 1090, 1730, 2510), (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9)),
+    "etu": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
+}
+# 3GPP TR 38.901 section 7.7.2: delays over the RMS delay spread, powers in dB.
+# fmt: off
+_TDL = {
+    "tdl-a": (
+        (0, 0.3819, 0.4025, 0.5868, 0.461, 0.5375, 0.6708, 0.575, 0.7618, 1.5375, 1.8978, 2.2242, 2.1718,
+         2.4942, 2.5119, 3.0582, 4.081, 4.4579, 4.5695, 4.7966, 5.0066, 5.3043, 9.6586),
+        (-13.4, 0, -2.2, -4, -6, -8.2, -9.9, -10.5, -7.5, -15.9, -6.6, -16.7, -12.4,
+         -15.2, -10.8, -11.3, -12.7, -16.2, -18.3, -18.9, -16.6, -19.9, -29.7),
+    ),
+    "tdl-c": (
+        (0, 0.2099, 0.2219, 0.2329, 0.2176, 0.6366, 0.6448, 0.656, 0.6584, 0.7935, 0.8213, 0.9336,
+         1.2285, 1.3083, 2.1704, 2.7105, 4.2589, 4.6003, 5.4902, 5.6077, 6.3065, 6.6374, 7.0427, 8.6523),
+        (-4.4, -1.2, -3.5, -5.2, -2.5, 0, -2.2, -3.9, -7.4, -7.1, -10.7, -11.1,
+         -5.1, -6.8, -8.7, -13.2, -13.9, -13.9, -15.8, -17.1, -16, -15.7, -21.6, -22.8),
+    ),
+    "tdl-d": (
+        (0, 0, 0.035, 0.612, 1.363, 1.405, 1.804, 2.596, 1.775, 4.042, 7.937, 9.424, 9.708, 12.525),
+        (-0.2, -13.5, -18.8, -21, -22.8, -17.9, -20.1, -21.9, -22.9, -27.8, -23.6, -24.8, -30, -27.7),
+    ),
+}
+# fmt: on
+# Metres between masts, and from the track to a mast (TS 36.104 annex B.3, TS 36.101 annex B.3A).
+TRACKS = {"hst": (1000.0, 50.0), "hst-tunnel": (300.0, 2.0), "hst-sfn": (1000.0, 50.0)}
+_NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
+# The masts of hst-sfn.
+_MOST_MODEL_PATHS = 4
+_BY_PLAIN_NAME = {plain_name(name): name for name in _NAMES}
+
+
+class Profile(NamedTuple):
+    """A channel's recipe.
+
+    Attributes:
+        kind: `taps` is drawn from `taps` alone; the others have a model of their own.
+        taps: for the kind `taps`.
+        max_doppler_hz: that of the speed.
+        longest_delay_s: from the first path to the last, at most.
+        sample_s: the length of an AFDM sample.
+        measured: for the kind `taps`, frames to play back in place of `taps`.
+    """
+
+    kind: Literal["paper", "paper-fractional", "awgn", "taps", "hst", "hst-tunnel", "hst-sfn"]
+    taps: tuple[Tap, ...]
+    max_doppler_hz: float
+    longest_delay_s: float
+    sample_s: float
+    measured: Measured | None = None
+
+    @property
+    def paths(self) -> int:
+        """How many paths a draw has, at most."""
+        if self.measured:
+            return round(self.longest_delay_s / self.measured.tap_spacing_s) + 1
+        return len(self.taps) or _MOST_MODEL_PATHS
+
+    @property
+    def has_whole_delays(self) -> bool:
+        """Whether every path is sure to lie on an AFDM sample."""
+        return self.kind in ("paper", "awgn", "hst", "hst-tunnel")
+
+    @property
+    def fastest_hz(self) -> float:
+        """The highest Doppler that any path can have."""
+        if self.measured:
+            return self.measured.fastest_hz
+        if self.kind == "taps":
+            return max(self.max_doppler_hz if tap.doppler_hz is None else abs(tap.doppler_hz) for tap in self.taps)
+        return 0.0 if self.kind == "awgn" else self.max_doppler_hz
+
+
+def standard_name(profile: str) -> str | None:
+    """The standard profile that this names, however it is spelt."""
+    return _BY_PLAIN_NAME.get(plain_name(profile))
+
+
+def load_profile(channel: ChannelSettings, frequency_hz: float, sample_s: float) -> Profile:
+    """The profile of `channel` at this carrier. The paper's delays are in AFDM samples of `sample_s`."""
+    name, doppler = standard_name(channel.profile), channel.speed * frequency_hz / LIGHT_M_S
+    if name == "paper":
+        return Profile(
+            "paper-fractional" if channel.fractional else "paper",
+            (),
+            doppler,
+            (2 + channel.fractional) * sample_s,
+            sample_s,
+        )
+    if name == "hst-sfn":
+        return Profile("hst-sfn", (), doppler, 2 * TRACKS[name][0] / LIGHT_M_S, sample_s)
+    if name in ("awgn", "hst", "hst-tunnel"):
+        return Profile(name, (), doppler, 0.0, sample_s)  # type: ignore[arg-type]
+    if name is None and is_measured(Path(channel.profile)):
+        measured = read_measured(Path(channel.profile))
+        return Profile("taps", (), measured.fastest_hz, measured.longest_delay_s, sample_s, measured)
+    if name in _LTE:
+        taps = [Tap(1e-9 * delay, level, None) for delay, level in zip(*_LTE[name], strict=True)]
+    elif name in _TDL:
+        taps = [Tap(channel.delay_spread * delay, level, None) for delay, level in zip(*_TDL[name], strict=True)]
+        if name == "tdl-d":
+            taps[0] = taps[0]._replace(doppler_hz=0.7 * doppler)
+    elif Path(channel.profile).suffix or os.path.lexists(channel.profile):
+        taps = read_taps(Path(channel.profile))
+    else:
+        raise InputError(
+            f"channel.profile cannot be {channel.profile!r}. Give a CSV file or one of {', '.join(_NAMES)}."
+        )
+    first = min(tap.delay_s for tap in taps)
+    shifted = tuple(tap._replace(delay_s=tap.delay_s - first) for tap in taps)
+    return Profile("taps", shifted, doppler, max(tap.delay_s for tap in shifted), sample_s)

@@ -1,0 +1,83 @@
+"""The block model's true channel: the emulator's random draws, as taps on Doppler lines."""
+
+import math
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.channel import Lines
+from transceiver.dsp.frontend.pulse import raised_cosine
+from transceiver.dsp.waveform.propagation import advanced
+from transceiver.emulator.channel.draws import Draw, draw
+from transceiver.emulator.noise import generator
+from transceiver.phy.config import Plan
+from transceiver.runtime.resolve import profile_of
+from transceiver.support.errors import InputError
+
+# Taps kept on each side for the pulse's tails, in the paper's frame.
+_TAILS = 3
+_MOST_LINES = 1000
+
+
+class Truth:
+    """The channel of each frame. Time 0 is the first sample after the first uplink prefix.
+
+    Attributes:
+        max_delay: the last tap of the window that the paths lie in.
+        max_doppler: of any path, in subcarrier spacings.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._profile = plan, profile_of(plan)
+        self._whole = self._profile.has_whole_delays
+        self.max_doppler = self._profile.fastest_hz / plan.settings.waveform.spacing
+        spread = math.ceil(self._profile.longest_delay_s * plan.rate_hz - 1e-6)
+        self._first, self.max_delay = (plan.taps - 1 - spread) // 2, plan.taps - 1
+        start, end = -plan.waveform.prefix, plan.downlink_start - plan.uplink_start + plan.downlink_length
+        if plan.settings.experiment.frame == "paper":
+            self._first = 0 if self._whole else min(self._first, _TAILS)
+            self.max_delay, start, end = spread + 2 * self._first, 0, plan.waveform.n
+        self._span = start / plan.waveform.n, end / plan.waveform.n
+        if self._profile.kind == "taps":
+            # A Jakes tap has dozens of rays. Over one frame, lines at Chebyshev nodes stand for any number.
+            turns = math.pi * self.max_doppler * (self._span[1] - self._span[0])
+            count = math.ceil(turns + 4 * turns ** (1 / 3)) + 1
+            if count > _MOST_LINES:
+                raise InputError(
+                    "this channel changes too often within one frame for the block model. "
+                    "Shorten --lead, lower --speed, or use --engine link."
+                )
+            self._dopplers = self.max_doppler * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+            self._times = np.linspace(*self._span, 3 * count + 1)
+            self._fit = np.linalg.pinv(np.exp(2j * np.pi * np.outer(self._times, self._dopplers)), 1e-6)
+
+    def of_frame(self, frame: int) -> Lines:
+        """The channel of frame number `frame`."""
+        settings = self._plan.settings
+        index, age = divmod(frame, settings.channel.redraw) if settings.channel.redraw else (0, frame)
+        drawn = draw(self._profile, settings.channel.speed, generator(settings.run.seed, "channel", index), index)
+        return (self._fitted if self._profile.kind == "taps" else self._rays)(drawn, age * self._plan.airtime_s)
+
+    def _rays(self, drawn: Draw, start_s: float) -> Lines:
+        """Each path is one ray, and keeps the Doppler that it has in the middle of the frame."""
+        spacing, middle = self._plan.settings.waveform.spacing, sum(self._span) / 2
+        step = 0.1 / max(self.max_doppler, 1.0)
+        delays, gains = drawn.sample(start_s + middle / spacing, step / spacing, 2)
+        doppler = np.angle(gains[:, 1] * gains[:, 0].conj()) / (2 * np.pi * step)
+        return advanced(self._lines(doppler, np.diag(gains[:, 0]), delays[:, 0]), -middle)
+
+    def _fitted(self, drawn: Draw, start_s: float) -> Lines:
+        spacing, times = self._plan.settings.waveform.spacing, self._times
+        delays, gains = drawn.sample(start_s + times[0] / spacing, (times[1] - times[0]) / spacing, len(times))
+        return self._lines(self._dopplers, self._fit @ gains.T, delays[:, 0])
+
+    def _lines(self, doppler: Array, gains: Array, delays_s: Array) -> Lines:
+        """From each path's gain on each line, (lines, paths)."""
+        delays = delays_s * self._plan.rate_hz
+        if np.abs(delays - np.rint(delays)).max() < 1e-6:
+            shapes = np.rint(delays)[:, None] == np.arange(round(delays.max()) + 1)
+            return Lines(doppler, gains @ shapes, self._first)
+        offsets = np.arange(self.max_delay + 1) - self._first - delays[:, None]
+        shapes = np.array([raised_cosine(offset) for offset in offsets.ravel()]).reshape(offsets.shape)
+        # Each path keeps its power, so the SNR is the one that was asked for.
+        return Lines(doppler, gains @ (shapes / np.linalg.norm(shapes, axis=1, keepdims=True)), 0)

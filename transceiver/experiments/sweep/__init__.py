@@ -1,0 +1,1 @@
+"""Runs a campaign in batches, keeps its progress in a folder, and writes its table and plot."""

@@ -1,0 +1,71 @@
+"""The unit of work: a run of frames at some points. Its result depends on nothing but its own fields."""
+
+from typing import NamedTuple
+
+from transceiver import __version__
+from transceiver.experiments.campaign import Campaign, Engine, file_digests, signature
+from transceiver.experiments.engines.block import AFTER_CHANNEL, AFTER_ESTIMATE, Moment
+from transceiver.experiments.engines.block_link import LinkFrame
+from transceiver.experiments.engines.block_paper import PaperFrame
+from transceiver.experiments.engines.link import run_link
+from transceiver.experiments.tally import Trial
+from transceiver.metrics.result import Diagnosis
+from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError, LinkError
+
+# Each run of the link spends some 30 frames on coming up.
+_LINK_FRAMES = 200
+_BLOCK_FRAMES = {"fast": 100, "osqp": 20, "socp": 2}
+_MOST_TOGETHER = 48
+
+
+class Batch(NamedTuple):
+    """`version` and `files` are what the worker must find on its own host."""
+
+    engine: Engine
+    points: list[Settings]
+    frames: range
+    version: str
+    files: dict[str, str]
+
+
+def batch_frames(engine: Engine, settings: Settings) -> int:
+    """How many frames a point runs between two looks at its precision."""
+    if engine == "link":
+        return _LINK_FRAMES
+    solver = settings.link.solver if settings.link.precoder in ("rslp", "slp") else "fast"
+    return max(_BLOCK_FRAMES[solver] * 256 // max(settings.waveform.subcarriers, 256), 2)
+
+
+def companies(campaign: Campaign) -> list[list[int]]:
+    """The points' numbers, in groups that run their batches together because they can share work."""
+    groups: dict[object, list[int]] = {}
+    for index, point in enumerate(campaign.points):
+        settings = point.settings
+        shared = signature(settings, *(AFTER_CHANNEL if settings.experiment.frame == "paper" else AFTER_ESTIMATE))
+        key = shared, settings.run.frames, batch_frames(campaign.engine, settings)
+        groups.setdefault(key if campaign.engine == "block" else index, []).append(index)
+    return [group[at : at + _MOST_TOGETHER] for group in groups.values() for at in range(0, len(group), _MOST_TOGETHER)]
+
+
+def run_batch(batch: Batch) -> list[list[Trial]] | Diagnosis:
+    """Each point's trials. A LinkError comes back as a value, since it cannot be pickled."""
+    if batch.version != __version__:
+        raise InputError(f"a worker has afdm {__version__}, and this is {batch.version}. Install the same on all.")
+    for path, digest in file_digests(batch.points).items():
+        if digest != batch.files[path]:
+            raise InputError(f"{path} is not as it was when the sweep began. Put it back, or use another --out.")
+    if batch.engine == "link":
+        try:
+            return [run_link(settings, batch.frames) for settings in batch.points]
+        except InputError:
+            raise
+        except LinkError as error:
+            return Diagnosis(error.stage, str(error))
+    # Made anew, so that no tracker or solver remembers which batch this worker ran before.
+    models = [(PaperFrame if point.experiment.frame == "paper" else LinkFrame)(point) for point in batch.points]
+    trials: list[list[Trial]] = [[] for _ in models]
+    for moment in map(Moment, batch.frames):
+        for model, own in zip(models, trials, strict=True):
+            own.append(model.trial(moment))
+    return trials

@@ -1,0 +1,172 @@
+"""A campaign's folder: what it was asked for, how far it has got, and the refusal to mix it with another."""
+
+import hashlib
+import os
+import platform
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from transceiver import __version__
+from transceiver.experiments.campaign import Campaign, file_digests, signature
+from transceiver.experiments.tally import Tally
+from transceiver.settings.load import flatten
+from transceiver.support.errors import InputError
+from transceiver.support.files import require_apart, require_folder, require_writable, write_bytes, write_json, writing
+
+FORMAT = 1
+_MANIFEST, _STATE = "campaign.json", "state.json"
+# About what a point's counts and a figure take, with room for the draft beside the older file.
+_POINT_BYTES, _OUTPUT_BYTES = 10_000, 150_000
+_LIBRARIES = ("numpy", "scipy", "numba", "osqp", "clarabel")
+# These may change when a sweep goes on: they say how to reach the other end, and not what is measured.
+_INCIDENTAL = ("control.", "run.wait", "run.timeout")
+T = TypeVar("T")
+
+
+class _Manifest(Struct, kw_only=True):
+    """campaign.json. `settings` are those of the first point, and `fingerprint` covers all points."""
+
+    format: int = FORMAT
+    engine: str
+    precision: float
+    seed: int
+    swept: dict[str, list[Any]]
+    settings: dict[str, Any]
+    files: dict[str, str]
+    versions: dict[str, str]
+    fingerprint: str
+
+
+class State(Struct, kw_only=True):
+    """state.json. `runs` says what each run on radios used, and `written` that the outputs are final."""
+
+    format: int = FORMAT
+    tallies: dict[int, Tally]
+    source: str = "emulated"
+    runs: list[dict[str, Any]] = []
+    written: bool = False
+
+
+class Folder:
+    """Opens `path` for `campaign`, which is going to write the files `outputs` there.
+
+    Raises InputError, and changes no file, if the folder holds another campaign or files of those names, or if it
+    cannot take them.
+    """
+
+    def __init__(self, path: Path, campaign: Campaign, outputs: Iterable[str]) -> None:
+        self.path, self._manifest, self._names = path, _manifest(campaign), (_STATE, _MANIFEST, *outputs)
+        if os.path.lexists(path / _MANIFEST):
+            _require_same(_read(path / _MANIFEST, _Manifest), self._manifest, path)
+        elif taken := [name for name in self._names if os.path.lexists(path / name)]:
+            raise InputError(f"{path / taken[0]} is there already, and would be overwritten. Choose another --out.")
+        require_folder(path, self._names, _POINT_BYTES * len(campaign.points) + _OUTPUT_BYTES * len(self._names))
+        on_radios = campaign.engine == "radio"
+        self.state = State(tallies={i: Tally.of(point.settings, on_radios) for i, point in enumerate(campaign.points)})
+        if (path / _STATE).exists():
+            self.state, empty = _read(path / _STATE, State), self.state
+            if self.state.tallies.keys() != empty.tallies.keys():
+                raise InputError(f"{path / _STATE} belongs to another campaign. Delete it to start again.")
+        self._writer = ThreadPoolExecutor(1)
+        self._saving: Future[None] | None = None
+
+    def allow_json(self, path: Path | None) -> None:
+        """Raise InputError unless `--json` can write there, and spares this folder's files."""
+        if path is not None:
+            require_apart("--json", path, (self.path / name for name in self._names))
+            require_writable(path)
+
+    def writing(self, name: str = "") -> AbstractContextManager[None]:
+        """Around a write of the file `name`, or of several."""
+        return writing(self.path / name, "The saved counts are kept, and the same command goes on from them.")
+
+    def save(self, previews: Mapping[str, bytes] | None = None) -> None:
+        """Keep the counts. The `previews` of outputs, by name, are written too if they can be."""
+        if self._saving:
+            wait([self._saving])
+        self._saving = None
+        self.begin_save(previews)
+        if self._saving:
+            self._saving.result()
+
+    def begin_save(self, previews: Mapping[str, bytes] | None = None) -> None:
+        """The same without waiting for the disk, which a link on the air cannot. The next call raises a failure."""
+        if self._saving:
+            if not self._saving.done():
+                return
+            self._saving.result()
+        # Until there are counts the folder stays free, so a slip can be put right and run again.
+        if any(tally.frames for tally in self.state.tallies.values()):
+            self._saving = self._writer.submit(self._write, msgspec.json.encode(self.state), previews or {})
+
+    def _write(self, state: bytes, previews: Mapping[str, bytes]) -> None:
+        with self.writing(_MANIFEST):
+            if not (self.path / _MANIFEST).exists():
+                write_json(self.path / _MANIFEST, self._manifest)
+        _require_same(_read(self.path / _MANIFEST, _Manifest), self._manifest, self.path)
+        with self.writing(_STATE):
+            write_bytes(self.path / _STATE, state)
+        for name, data in previews.items():
+            # On Windows a file that a spreadsheet has open cannot be replaced, and that must not end the night's run.
+            with suppress(OSError):
+                write_bytes(self.path / name, data)
+
+
+def _manifest(campaign: Campaign) -> _Manifest:
+    points = [point.settings for point in campaign.points]
+    # An emulator's port is incidental too, but which radio it is, is not.
+    ignored = _INCIDENTAL + ("radio.device",) * points[0].radio.device.startswith("emulator")
+    files = file_digests(points)
+    identity = campaign.engine, campaign.precision, [signature(point, *ignored) for point in points], files, __version__
+    return _Manifest(
+        engine=campaign.engine,
+        precision=campaign.precision,
+        seed=points[0].run.seed,
+        swept=campaign.swept,
+        settings=msgspec.to_builtins(points[0]),
+        files=files,
+        versions={
+            "afdm": __version__,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+        },
+        fingerprint=hashlib.sha256(msgspec.json.encode(identity)).hexdigest(),
+    )
+
+
+def _require_same(found: _Manifest, wanted: _Manifest, path: Path) -> None:
+    if found.fingerprint == wanted.fingerprint:
+        return
+    there, here = (
+        {
+            "--engine": manifest.engine,
+            "--precision": manifest.precision,
+            **flatten(manifest.settings),
+            **manifest.swept,
+            **{f"the hash of {name}": digest[:8] for name, digest in manifest.files.items()},
+            "afdm's version": manifest.versions.get("afdm"),
+        }
+        for manifest in (found, wanted)
+    )
+    names = [name for name in here if there.get(name) != here[name] and not name.startswith(_INCIDENTAL)]
+    how = f"{names[0]} is {there.get(names[0])} there and {here[names[0]]} here" if names else "its points differ"
+    raise InputError(f"{path} holds another campaign: {how}. Choose another --out, or give the first command again.")
+
+
+def _read(path: Path, kind: type[T]) -> T:
+    try:
+        data = path.read_bytes()
+        if (version := msgspec.json.decode(data, type=dict).get("format")) != FORMAT:
+            raise InputError(f"{path} has format {version!r}, and this version reads {FORMAT}. Choose another --out.")
+        return msgspec.json.decode(data, type=kind)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Choose another --out.") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is damaged: {error}. Choose another --out, or delete it to start again.") from None

@@ -1,0 +1,108 @@
+"""results.csv: one header line and one row for each point, which pandas and MATLAB read as they are."""
+
+import csv
+import io
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from transceiver.experiments.campaign import Engine, Point
+from transceiver.experiments.tally import Tally
+from transceiver.support.errors import InputError
+from transceiver.support.files import read_text
+
+Row = dict[str, Any]
+RESULTS = "results.csv"
+_LOSSY = 0.01
+_MOST_BYTES = 20_000_000
+_NUMBERS = ("bits", "errors", "ber", "ber_low", "ber_high", "frames", "frames_lost")
+
+
+def decibels(ratio: float) -> float:
+    """10 log10, or NaN where that has no value."""
+    return 10 * math.log10(ratio) if ratio > 0 else math.nan
+
+
+def row_of(point: Point, tally: Tally, engine: Engine, source: str) -> Row:
+    """A point's row. The columns before `bits` are its settings."""
+    low, high = tally.interval()
+    measured = {"nmse_db": decibels(tally.nmse.mean)}
+    if engine != "block":
+        measured = {"snr_measured_db": decibels(tally.signal / tally.noise if tally.noise else 0)}
+    experiment = point.settings.experiment
+    return {
+        **{name: "auto" if value is None else value for name, value in point.labels.items()},
+        "bits": tally.rate.frames * tally.rate.bits_per_frame,
+        "errors": tally.rate.errors,
+        "ber": tally.ber,
+        "ber_low": low,
+        "ber_high": high,
+        "frames": tally.frames,
+        "frames_lost": tally.lost,
+        **measured,
+        "frames_fallback": tally.fallback,
+        "complete": int(tally.done),
+        "source": source,
+        "method": " / ".join(
+            [
+                experiment.direction,
+                {"block": "block model", "link": "full link", "radio": "full link with stepped gain"}[engine],
+                *["perfect CSI"] * (experiment.knowledge == "perfect"),
+                *["one channel matrix per frame"] * (experiment.frame == "paper"),
+            ]
+        ),
+    }
+
+
+def is_lossy(row: Row) -> bool:
+    """Whether over 1 % of the point's frames were lost."""
+    return row["frames_lost"] > _LOSSY * row["frames"]
+
+
+def settings_columns(row: Row) -> list[str]:
+    """The columns that say which point it is."""
+    names = list(row)
+    return names[: names.index("bits")]
+
+
+def csv_of(rows: list[Row]) -> bytes:
+    """The file for rows that have the same columns."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)])
+    return text.getvalue().encode(errors="replace")
+
+
+def read_results(place: Path) -> list[Row]:
+    """The rows of a campaign's folder, or of its CSV file."""
+    path = place / RESULTS if os.path.isdir(place) else place  # noqa: PTH112
+    advice = "Give the folder that `afdm sweep` wrote."
+    try:
+        lines = list(csv.DictReader(io.StringIO(read_text(path, _MOST_BYTES)), restval=""))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a CSV file: {error}. {advice}") from None
+    if not lines or any(name not in lines[0] for name in _NUMBERS) or "bits" in list(lines[0])[:1]:
+        raise InputError(f"{path} needs rows with a setting and then the columns {', '.join(_NUMBERS)}. {advice}")
+    rows = [{name: _value(text) for name, text in line.items() if name is not None} for line in lines]
+    for number, row in enumerate(rows, 2):
+        if wrong := [name for name in (*_NUMBERS, "snr_measured_db") if isinstance(row.get(name), str)]:
+            raise InputError(f"{path}, line {number}: {wrong[0]} is {row[wrong[0]]!r}, which is not a number.")
+        drawn = ("ber", "ber_low", "ber_high") if row["errors"] else ("ber_high",)
+        if not (all(0 <= float(row[name]) <= 1 for name in drawn) and row["ber_high"]):
+            raise InputError(f"{path}, line {number}: the BER or its interval is impossible. {advice}")
+    return rows
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return ("NaN" if math.isnan(value) else f"{value:.10g}") if isinstance(value, float) else value
+
+
+def _value(text: str) -> float | str:
+    """An infinity stays text, since no axis can hold it."""
+    try:
+        return text if math.isinf(number := float(text)) else number
+    except ValueError:
+        return text

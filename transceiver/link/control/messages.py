@@ -1,0 +1,189 @@
+"""The control messages. They carry the session, settings, schedule and counts: never payload or a channel."""
+
+import zlib
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from transceiver.metrics.result import Diagnosis, Result, Transmission
+from transceiver.radio.base import RadioInfo
+from transceiver.settings.schema import Settings
+from transceiver.traffic.counts import Datagrams
+
+VERSION = 2
+MAX_BYTES = 64_000_000
+Cargo = Literal["test bits", "packets", "file"]
+
+
+class Burst(Struct, frozen=True):
+    """What a receiver counted in one burst that it locked on. `clean_bits` are in symbols with no error.
+
+    With real data, `errors` are among the known bits, and `clean_bits` are the payload that was new. `packets`
+    passed their CRC, after `corrected` bytes were put right.
+    """
+
+    errors: int
+    clean_bits: int
+    error_power: float
+    packets: int = 0
+    corrected: int = 0
+
+
+class Levels(Struct, frozen=True):
+    """Powers per AFDM sample, where full scale is 1, and the share of the samples that were clipped."""
+
+    signal: float
+    noise: float
+    clipped: float
+
+
+class Sounding(Struct, frozen=True):
+    """Raw complex64 samples of the downlink slot, and where the UE's clock puts the burst in them."""
+
+    samples: bytes
+    position: float
+    frequency: float
+    stretch: float
+
+
+class _Message(Struct, tag=True, frozen=True):
+    pass
+
+
+class Hello(_Message, frozen=True):
+    """UE to BS, until it is answered. `ue` names the process, and `attempt` rises with each session that it leaves."""
+
+    ue: int
+    attempt: int
+
+
+class Welcome(_Message, frozen=True):
+    """BS to UE: the link's settings, the receive gain of a calibration, and what the bursts carry.
+
+    Attributes:
+        answers: the hello that this is for.
+        run: names the BS's process.
+        number: 1, and one more for each session of this run in which frames began.
+    """
+
+    settings: Settings
+    rx_gain: float | None = None
+    cargo: Cargo = "test bits"
+    answers: Hello | None = None
+    run: str = ""
+    number: int = 1
+
+
+class Ready(_Message, frozen=True):
+    """UE to BS, until it is answered: its radio is open."""
+
+    radio: RadioInfo
+
+
+class Start(_Message, frozen=True):
+    """BS to UE: the beacons begin about now, with this frame.
+
+    `sounding` asks for known symbols in the uplink, and `return_samples` for the raw downlink in each report.
+    """
+
+    frame: int
+    timestamps: bool
+    sounding: bool = False
+    return_samples: bool = False
+
+
+class Tick(_Message, frozen=True):
+    """BS to UE, each frame. `advance` is how many radio samples early the UE is to transmit.
+
+    `counting` says that the counted frames have begun by the time that this takes effect.
+    """
+
+    frame: int
+    advance: int
+    counting: bool = False
+
+
+class Report(_Message, frozen=True):
+    """UE to BS, each frame. `radio` is there once its gain or its counts of losses have changed."""
+
+    frame: int
+    beacon: bool = False
+    uplink_late: bool = False
+    levels: Levels | None = None
+    downlink: Burst | None = None
+    trouble: Diagnosis | None = None
+    transmit: Transmission | None = None
+    sounding: Sounding | None = None
+    radio: RadioInfo | None = None
+    udp: Datagrams | None = None
+
+
+class Summary(_Message, frozen=True):
+    """BS to UE: the result while the frames run, once they have stopped, and at the very end."""
+
+    result: Result
+    state: Literal["running", "stopped", "final"]
+
+
+class Done(_Message, frozen=True):
+    """UE to BS: it has the final result."""
+
+
+class Break(_Message, frozen=True):
+    """Either way: the sender has left the session for this reason, and there may be another."""
+
+    diagnosis: Diagnosis
+
+
+class Goodbye(_Message, frozen=True):
+    """Either way: the sender ends the run, or refuses, for this reason."""
+
+    diagnosis: Diagnosis
+
+
+Message = Hello | Welcome | Ready | Start | Tick | Report | Summary | Done | Break | Goodbye
+
+
+class _Envelope(Struct, array_like=True):
+    """The same in every version, so that a peer of another version can be told so. Version 1 had no check."""
+
+    version: int
+    session: int
+    body: msgspec.Raw
+    check: int | None = None
+
+
+class VersionError(ValueError):
+    """A message is in another version of the protocol."""
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode_envelope = msgspec.msgpack.Decoder(_Envelope).decode
+_decode_body = msgspec.msgpack.Decoder(Message).decode
+
+
+def _check(version: int, session: int, body: msgspec.Raw) -> int:
+    """Most changes of one bit leave a message that still parses, with other counts."""
+    return zlib.crc32(body, zlib.crc32(b"%d %d" % (version, session)))
+
+
+def encode(session: int, message: Message) -> bytes:
+    """`message` in its envelope."""
+    body = msgspec.Raw(_encode(message))
+    return _encode((VERSION, session, body, _check(VERSION, session, body)))
+
+
+def decode(data: bytes | memoryview) -> tuple[int, Message] | None:
+    """The session and message in `data`, or None if it is garbled. Raises VersionError."""
+    try:
+        version, session, body, check = msgspec.structs.astuple(_decode_envelope(data))
+        if check != _check(version, session, body) and (check is not None or version == VERSION):
+            return None
+        if version == VERSION:
+            return session, _decode_body(body)
+    except (ValueError, RecursionError, msgspec.DecodeError):
+        return None
+    raise VersionError(
+        f"the peer speaks control version {version} and this is version {VERSION}. Install the same afdm on both."
+    )

@@ -1,0 +1,1 @@
+"""What happened in each slot, and the counts, diagnosis and result that follow from that."""

@@ -1,0 +1,139 @@
+"""Statistics in constant memory: a BER with its confidence interval, and percentiles of a time."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.metrics.result import Percentiles
+
+_MOST_BATCHES = 256
+_MOST_STRETCHES = 10
+
+
+@dataclass
+class Series:
+    """A value for each frame, kept as the sums of runs of `run` frames. Runs double as the series grows."""
+
+    count: int = 0
+    run: int = 1
+    sums: list[float] = field(default_factory=list)
+
+    def add(self, value: float) -> None:
+        """Take the next frame's value."""
+        if self.count % self.run == 0:
+            if len(self.sums) == _MOST_BATCHES:
+                self.sums = [a + b for a, b in zip(self.sums[::2], self.sums[1::2], strict=True)]
+                self.run *= 2
+            self.sums.append(0.0)
+        self.sums[-1] += value
+        self.count += 1
+
+    @property
+    def mean(self) -> float:
+        """NaN if there are no values."""
+        return sum(self.sums) / self.count if self.count else math.nan
+
+    def parts(self, count: int) -> Array:
+        """The sums of `count` stretches of nearly equal length."""
+        return np.add.reduceat(self.sums, np.arange(count) * len(self.sums) // count)
+
+
+@dataclass
+class ErrorRate:
+    """The errors of frames of one size. The frame, not the bit, is the unit of chance.
+
+    Attributes:
+        squares: the sum of each frame's errors squared.
+        worst: the most errors in one frame.
+        hit: how many frames had any.
+    """
+
+    bits_per_frame: int
+    frames: int = 0
+    errors: int = 0
+    squares: int = 0
+    worst: int = 0
+    hit: int = 0
+    series: Series = field(default_factory=Series)
+
+    def add(self, errors: int) -> None:
+        """Count one frame."""
+        self.series.add(errors)
+        self.frames += 1
+        self.errors += errors
+        self.squares += errors**2
+        self.worst = max(self.worst, errors)
+        self.hit += errors > 0
+
+    def interval(self, correlated: bool = False) -> tuple[float, float]:
+        """A 95 % interval for the BER. `correlated` says that frames close in time may fade together.
+
+        The total is given a gamma law with the mean and variance that were seen (after Fay and Feuer, 1997).
+        The upper end adds one more fade, worse than the worst, for the one that the run has not met. While few
+        fades have been seen it is taken as worse still: half wrong, if no frame has had an error.
+        """
+        frames, total, bits = self.frames, self.errors, self.frames * self.bits_per_frame
+        if frames < 2:
+            return 0.0, 1.0
+        from scipy.special import gammaincinv, stdtrit  # slow to import, and only the BS gets this far
+
+        units, worst, fade_frames = frames, float(self.worst), 1.0
+        variance = alone = (self.squares - total**2 / frames) * frames / (frames - 1)
+        if correlated:
+            units = min(self._stretches(), frames)
+            sums = self.series.parts(units)
+            variance = max(alone, units * float(sums.var(ddof=1)))
+            worst = max(worst, float(sums.max() - np.median(sums)))
+            if units < min(_MOST_STRETCHES, frames):
+                fade_frames = frames / units
+            else:
+                # With no errors there is no telling how long a fade lasts.
+                fade_frames = max(variance / alone if alone else 1.0, math.sqrt(frames) / (self.hit + 1))
+        # Errors that come one by one are noise. Where they come in bursts, the rare deep fade holds most of them.
+        # The exponents and the factor were chosen for coverage on flat Rayleigh fading, the hardest case.
+        fades, bursty = self.hit / fade_frames + 1, variance > 3 * total
+        depth = 0.5 / fades ** (1 if bursty else 3)
+        unseen = max(worst * (1.5 if bursty else 1), depth * fade_frames * self.bits_per_frame)
+        # The variance is itself an estimate.
+        variance *= (stdtrit(units - 1, 0.975) / 1.96) ** 2
+
+        def quantile(mean: float, spread: float, level: float) -> float:
+            return float(gammaincinv(mean**2 / spread, level) * spread / mean if mean and spread else mean) / bits
+
+        return quantile(total, variance, 0.025), min(quantile(total + unseen, variance + unseen**2, 0.975), 1.0)
+
+    def _stretches(self) -> int:
+        """How many stretches of the run can be taken as independent: fewer, the more its errors drift."""
+        levels = np.log1p(self.series.parts(min(4 * _MOST_STRETCHES, self.frames)))
+        if not np.ptp(levels):
+            return _MOST_STRETCHES
+        # One minus the correlation of neighbours, in von Neumann's form, which a steady trend does not fool.
+        change = float(np.mean(np.diff(levels) ** 2) / (2 * levels.var(ddof=1)))
+        return int(np.clip(len(levels) * change / 2, 2, _MOST_STRETCHES))
+
+
+class Durations:
+    """A histogram of times, in steps of 1 %."""
+
+    _STEP, _SHORTEST_S = math.log(1.01), 1e-7
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(2400, np.int64)
+        self._longest = 0.0
+
+    def add(self, seconds: float) -> None:
+        """Count one."""
+        index = int(math.log(max(seconds / self._SHORTEST_S, 1)) / self._STEP)
+        self._counts[min(index, len(self._counts) - 1)] += 1
+        self._longest = max(self._longest, seconds)
+
+    def milliseconds(self) -> Percentiles:
+        """The median, the 99th percentile and the maximum."""
+        totals = self._counts.cumsum()
+        if not totals[-1]:
+            return Percentiles(None, None, None)
+        edges = np.searchsorted(totals, np.array([0.5, 0.99]) * totals[-1]) + 1
+        p50, p99 = np.minimum(self._SHORTEST_S * np.exp(edges * self._STEP), self._longest).tolist()
+        return Percentiles(1e3 * p50, 1e3 * p99, 1e3 * self._longest)

@@ -1,0 +1,114 @@
+"""The result of a run, as it is written to JSON. docs/results.md defines each field."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from msgspec import Struct
+
+from transceiver.radio.base import RadioInfo
+from transceiver.settings.schema import Settings
+from transceiver.support.errors import Stage
+from transceiver.traffic.counts import Data
+
+FORMAT = 1
+
+
+class Frames(Struct, frozen=True):
+    planned: int
+    delivered: int
+    lost: int
+    late: int
+    fallback: int
+
+
+class Direction(Struct, frozen=True):
+    bits: int
+    errors: int
+    ber: float | None
+    ber_ci95: tuple[float, float]
+    ber_all: float | None
+    goodput_bps: float
+    snr_db: float | None
+    noise_dbfs: float | None
+    evm_db: float | None
+
+
+class Percentiles(Struct, frozen=True):
+    p50: float | None
+    p99: float | None
+    max: float | None
+
+
+class Timing(Struct, frozen=True):
+    realtime_factor: float | None
+    turnaround_ms: Percentiles
+
+
+class Audit(Struct, frozen=True):
+    symbols: int = 0
+    loss_db_p95: float | None = None
+
+
+class Diagnosis(Struct, frozen=True):
+    stage: Stage
+    message: str
+
+    @property
+    def breaks_off(self) -> bool:
+        """Whether it ends a run from outside, so that the frames in the air will never be reported."""
+        return self.stage in ("control", "radio", "output", "interrupted")
+
+
+class Outage(Struct, frozen=True):
+    stage: Stage
+    message: str
+    after_frames: int
+    duration_s: float | None = None
+
+
+class EarlierRun(Struct, frozen=True):
+    frames: Frames
+    downlink: Direction
+    uplink: Direction
+
+
+class PredictionSummary(Struct, frozen=True):
+    error_db: float | None
+    unpredictable: int
+    with_history: int
+
+
+class Transmission(Struct, frozen=True):
+    samples: int = 0
+    clipped: int = 0
+    papr_db: float | None = None
+    out_of_band_db: float | None = None
+
+
+class Result(Struct, frozen=True, kw_only=True):
+    format: int = FORMAT
+    version: str
+    source: Literal["emulated", "hardware", "replay"]
+    settings: Settings
+    frames: Frames
+    downlink: Direction
+    uplink: Direction
+    timing: Timing
+    audit: Audit
+    diagnosis: Diagnosis | None
+    stages: dict[str, int]
+    prediction: PredictionSummary
+    transmit: dict[str, Transmission]
+    radios: dict[str, RadioInfo]
+    calibrated: bool
+    notes: list[str]
+    imposed_channel: str | None = None
+    data: Data | None = None
+    sessions: int = 1
+    outages: list[Outage] = []
+    earlier_runs: list[EarlierRun] = []
+
+
+def ongoing(outages: Sequence[Outage]) -> Outage | None:
+    """The one that has not ended, if there is one."""
+    return outages[-1] if outages and outages[-1].duration_s is None else None

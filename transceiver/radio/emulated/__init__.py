@@ -1,0 +1,1 @@
+"""The emulator's radios, as the link sees them."""

@@ -1,0 +1,117 @@
+"""A radio served by `afdm emulator`."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import msgspec
+import numpy as np
+import zmq
+
+from transceiver.dsp.arrays import Array
+from transceiver.radio.base import Event
+from transceiver.radio.emulated import wire
+from transceiver.settings.schema import RunSettings
+from transceiver.support import sockets
+from transceiver.support.errors import LinkError
+
+_REPEAT_S = 0.25
+Expected = TypeVar("Expected", wire.Opened, wire.Samples)
+
+
+class EmulatedRadio:
+    """See `Radio`. It waits `run.wait` for the emulator, calling `meanwhile`, and then `run.timeout` for each read."""
+
+    def __init__(self, address: str, request: wire.Open, run: RunSettings, meanwhile: Callable[[], None]) -> None:
+        self._address, self._rate, self._timeout_s = address, request.tuning.sample_rate, run.timeout
+        self._events: list[Event] = []
+        self._behind_s = math.inf
+        self._socket = sockets.open_socket(zmq.DEALER, 8 * wire.MAX_SAMPLES)
+        self._socket.setsockopt(zmq.SNDTIMEO, int(1000 * run.timeout))
+        sockets.connect(self._socket, address, "radio", "--radio")
+        try:
+            opened = self._open(request, run.wait, meanwhile)
+        except BaseException:
+            self._socket.close(0)
+            raise
+        self.info = opened.info
+        self._note(opened.moment)
+
+    def read(self, start: int, count: int) -> Array:
+        self._send(wire.Read(start, count))
+        if (frames := sockets.receive(self._socket, self._timeout_s + count / self._rate)) is None:
+            raise self._unanswered(self._timeout_s, "It or the other end has stopped, or needs a longer run.timeout.")
+        reply = self._reply(frames, wire.Samples)
+        self._events += reply.events
+        self._note(reply.moment)
+        # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
+        if not self.info.lockstep and (wait_s := reply.moment.due_s - self._clock_s()) > 0:
+            time.sleep(wait_s)
+        return np.frombuffer(frames[1].buffer, np.complex64)
+
+    def write(self, start: int, samples: Array) -> None:
+        self._send(wire.Write(start, self._clock_s()), np.ascontiguousarray(samples, np.complex64))
+
+    def now(self) -> int:
+        return self._moment.now + self._elapsed()
+
+    def earliest(self) -> int:
+        return self._moment.earliest + self._elapsed()
+
+    def set_gains(self, tx_gain: float, rx_gain: float) -> None:
+        self._send(wire.Gains(tx_gain, rx_gain))
+        self.info = msgspec.structs.replace(self.info, tx_gain=tx_gain, rx_gain=rx_gain)
+
+    def events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def close(self, for_now: bool = False) -> None:
+        """`for_now` keeps the emulator running for another session."""
+        if not self._socket.closed:
+            with contextlib.suppress(zmq.ZMQError):
+                self._socket.send(wire.encode(wire.Close(for_now)), zmq.NOBLOCK)
+            self._socket.close()
+
+    def _open(self, request: wire.Open, wait_s: float, meanwhile: Callable[[], None]) -> wire.Opened:
+        deadline = time.monotonic() + wait_s
+        while time.monotonic() < deadline:
+            with contextlib.suppress(zmq.Again):
+                self._socket.send(wire.encode(request), zmq.NOBLOCK)
+            if frames := sockets.receive(self._socket, _REPEAT_S):
+                return self._reply(frames, wire.Opened)
+            meanwhile()
+        raise self._unanswered(wait_s, "Start `afdm emulator`, or give its address with --radio emulator:HOST:PORT.")
+
+    def _note(self, moment: wire.Moment) -> None:
+        """The quickest reply so far says best what the emulator's clock reads. Two hosts may drift a little."""
+        self._moment, self._behind_s = moment, min(self._behind_s + 1e-6, time.perf_counter() - moment.sent_s)
+
+    def _clock_s(self) -> float:
+        return time.perf_counter() - self._behind_s
+
+    def _elapsed(self) -> int:
+        return 0 if self.info.lockstep else int((self._clock_s() - self._moment.due_s) * self._rate)
+
+    def _send(self, request: wire.Request, samples: Array | None = None) -> None:
+        try:
+            self._socket.send(wire.encode(request), 0 if samples is None else zmq.SNDMORE)
+            if samples is not None:
+                self._socket.send(samples.data)
+        except zmq.Again:
+            raise LinkError("radio", f"the emulator at {self._address} has stopped taking samples.") from None
+
+    def _unanswered(self, timeout_s: float, advice: str) -> LinkError:
+        return LinkError("radio", f"no answer from the emulator at {self._address} in {timeout_s:.3g} s. {advice}")
+
+    def _reply(self, frames: list[zmq.Frame], kind: type[Expected]) -> Expected:
+        try:
+            reply = wire.decode_reply(frames[0].buffer)
+        except msgspec.DecodeError:
+            raise LinkError("radio", f"{self._address} is not an emulator of this version. Check --radio.") from None
+        if isinstance(reply, kind):
+            return reply
+        reason = f"refused: {reply.reason}" if isinstance(reply, wire.Refused) else "has been restarted."
+        raise LinkError("radio", f"the emulator at {self._address} {reason}")

@@ -1,0 +1,1 @@
+"""Physical radios, behind SoapySDR or pyadi-iio."""

@@ -1,0 +1,222 @@
+"""A physical radio: set up safely, read back, and silenced however the run ends."""
+
+import atexit
+import contextlib
+import sys
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.radio.base import Event, RadioInfo, Tuning
+from transceiver.radio.driver import Direction, Driver, Tuned, driver_errors
+from transceiver.radio.hardware.gain_search import GainSearch
+from transceiver.radio.hardware.streams import UNPLUGGED, Streams
+from transceiver.radio.own_bursts import OwnBursts
+from transceiver.radio.safety import Permit, limited
+from transceiver.support import signals
+from transceiver.support.errors import InputError, LinkError
+
+# Synthesisers step by a few hertz, and SoapyPlutoSDR keeps only a gain's whole decibels.
+_RATE_PPM, _RATE_HZ, _FREQUENCY_HZ, _GAIN_DB = 1.0, 2.0, 100.0, 1.0
+_SWITCH_INTERVAL_S = 5e-4
+
+
+class HardwareRadio:
+    """See `Radio`. It takes over `driver`, and closes it even if it cannot be set up.
+
+    Args:
+        name: as the user wrote it.
+        permit: None leaves the transmitter off.
+        antenna: the port to receive on. None is the one that transmits, where the radio has such a port.
+    """
+
+    def __init__(
+        self, driver: Driver, name: str, tuning: Tuning, permit: Permit | None, antenna: str | None, timeout_s: float
+    ) -> None:
+        self._driver, self._name, self._permit = driver, name, permit
+        self._level, self._limited = tuning.level, 0
+        self._streams: Streams | None = None
+        self._gains: dict[Direction, float] = {}
+        self._tuned: dict[Direction, Tuned] = {}
+        self._own = OwnBursts(tuning, driver.timed)
+        self._seeking, self._fresh_from, self._closed = tuning.rx_gain is None, 0, False
+        # Otherwise busy Python code keeps the streams' thread waiting for 5 ms at a time.
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        # In case a signal lands between here and the caller's own clean-up.
+        atexit.register(self.close)
+        try:
+            with driver_errors(f"set up {name}", _tuning_fix(driver, tuning)):
+                self._set_up(tuning, antenna, timeout_s)
+        except BaseException:
+            with contextlib.suppress(LinkError):
+                self.close()
+            raise
+
+    @property
+    def info(self) -> RadioInfo:
+        identity = self._driver.identity
+        details = {
+            "device": self._name,
+            "model": identity.model,
+            "firmware": identity.firmware,
+            "virtual": bool(identity.virtual),
+            **{str(direction): tuned._asdict() for direction, tuned in self._tuned.items()},
+            "latency_s": self._running.latency_s,
+            "losses": {**self._running.losses, **({"limited_bursts": self._limited} if self._limited else {})},
+        }
+        return RadioInfo(
+            "emulated" if identity.virtual else "hardware",
+            identity.serial,
+            self._driver.timed,
+            identity.virtual == "lockstep",
+            self._gains["tx"],
+            self._gains["rx"],
+            details,
+        )
+
+    def read(self, start: int, count: int) -> Array:
+        samples = self._running.read(start, count)
+        if self._seeking and start + count > self._fresh_from:
+            skipped = max(self._fresh_from - start, 0)
+            self._seek(self._own.powers_elsewhere(start + skipped, samples[skipped:]), start + count)
+        return samples
+
+    def write(self, start: int, samples: Array) -> None:
+        if self._permit is None:
+            raise InputError(f"{self._name} may not transmit. Give --transmit and --frequency.")
+        samples = np.ascontiguousarray(samples, np.complex64)
+        # The last guard, whatever wrote the burst.
+        if (safe := limited(samples, self._level)) is not None:
+            samples, self._limited = safe, self._limited + 1
+        self._own.add(start, len(samples))
+        self._running.write(start, samples)
+
+    def now(self) -> int:
+        return self._running.now()
+
+    def earliest(self) -> int:
+        return self._running.earliest()
+
+    def set_gains(self, tx_gain: float, rx_gain: float) -> None:
+        if tx_gain > self._loudest:
+            raise InputError(
+                f"a transmit gain of {tx_gain:g} dB is above the {self._loudest:g} dB that {self._name} was "
+                "allowed. Start it with a higher --tx-gain."
+            )
+        self._seeking &= rx_gain == self._gains["rx"]
+        with driver_errors(f"set the gains of {self._name}", UNPLUGGED):
+            self._set_gain("tx", tx_gain)
+            self._set_gain("rx", rx_gain)
+
+    def hold_gain(self) -> None:
+        """End the search for the receive gain."""
+        self._seeking = False
+
+    def events(self) -> list[Event]:
+        return self._running.events()
+
+    def close(self) -> None:
+        with signals.shielded():
+            if not self._closed:
+                self._closed = True
+                atexit.unregister(self.close)
+                silence(self._driver, self._name, self._streams)
+
+    @property
+    def _running(self) -> Streams:
+        assert self._streams is not None
+        return self._streams
+
+    def _set_up(self, tuning: Tuning, antenna: str | None, timeout_s: float) -> None:
+        driver, permit = self._driver, self._permit
+        lowest, highest = driver.gain_range("tx")
+        self._set_gain("tx", lowest)
+        self._loudest = lowest if permit is None or tuning.tx_gain is None else tuning.tx_gain
+        if permit:
+            self._require_in_range("tx", self._loudest)
+            permit.check(driver.identity.family, self._loudest, highest)
+        shared = "TX/RX" if driver.identity.family == "usrp" else None
+        self._tune("rx", tuning, antenna or shared)
+        if permit:
+            self._tune("tx", tuning, shared)
+        self._search = GainSearch(*driver.gain_range("rx"), tuning.frame_samples)
+        self._set_gain("rx", self._search.first if tuning.rx_gain is None else tuning.rx_gain)
+        self._streams = Streams(driver, self._name, self._tuned["rx"].sample_rate, tuning.frame_samples, timeout_s)
+        self._streams.start(transmit=permit is not None)
+        if permit:
+            self._set_gain("tx", self._loudest)
+
+    def _tune(self, direction: Direction, tuning: Tuning, antenna: str | None) -> None:
+        tuned = self._tuned[direction] = self._driver.tune(direction, tuning.sample_rate, tuning.oscillator, antenna)
+        start = f"{self._name} set its {direction.upper()}"
+        if not abs(tuned.sample_rate - tuning.sample_rate) <= max(1e-6 * _RATE_PPM * tuning.sample_rate, _RATE_HZ):
+            raise LinkError(
+                "radio",
+                f"{start} rate to {tuned.sample_rate:.0f} S/s, not {tuning.sample_rate:.0f}. The rate is subcarriers × "
+                "waveform.spacing × radio.oversampling: make it one that the radio has, or set its master_clock_rate.",
+            )
+        if not abs(tuned.frequency - tuning.oscillator) <= _FREQUENCY_HZ:
+            raise LinkError(
+                "radio",
+                f"{start} oscillator to {tuned.frequency / 1e6:.4f} MHz, not {tuning.oscillator / 1e6:.4f}. "
+                + _tuning_fix(self._driver, tuning),
+            )
+        if antenna and tuned.antenna != antenna:
+            raise LinkError("radio", f"{start} port to {tuned.antenna}, not {antenna}. Check radio.antenna.")
+
+    def _require_in_range(self, direction: Direction, gain: float) -> None:
+        low, high = self._driver.gain_range(direction)
+        if not low <= gain <= high:
+            raise InputError(f"--{direction}-gain cannot be {gain:g}: {self._name} takes {low:g} to {high:g} dB.")
+
+    def _set_gain(self, direction: Direction, gain: float) -> None:
+        self._require_in_range(direction, gain)
+        self._driver.set_gain(direction, gain)
+        actual = self._gains[direction] = self._driver.gain(direction)
+        if not abs(actual - gain) <= _GAIN_DB:
+            raise LinkError(
+                "radio",
+                f"{self._name} set its {direction.upper()} gain to {actual:g} dB, not {gain:g}. Its range may be "
+                f"narrower at this frequency: try another --{direction}-gain.",
+            )
+        if direction == "tx" and self._permit and actual > gain:
+            self._permit.check(self._driver.identity.family, actual, self._driver.gain_range("tx")[1])
+
+    def _seek(self, powers: Array, count: int) -> None:
+        gain = self._search.next_gain(self._gains["rx"], powers, count)
+        if abs(gain - self._gains["rx"]) > _GAIN_DB:
+            with driver_errors(f"set the receive gain of {self._name}", UNPLUGGED):
+                self._set_gain("rx", gain)
+            self._fresh_from = self.now() + self._running.stale
+
+
+def silence(driver: Driver, name: str, streams: Streams | None = None) -> None:
+    """Turn the transmitter down, then off, and let the radio go. Raises LinkError if it may still be sending."""
+    fix = "It may still be transmitting. Run `afdm off`, or unplug it."
+
+    def stop() -> None:
+        if streams is None or streams.stop():
+            try:
+                driver.power_down()
+            finally:
+                driver.close()
+
+    try:
+        with driver_errors(f"silence {name}", fix), contextlib.ExitStack() as afterwards:
+            afterwards.callback(stop)
+            lowest = driver.gain_range("tx")[0]
+            driver.set_gain("tx", lowest)
+            if not (gain := driver.gain("tx")) <= lowest + _GAIN_DB:
+                raise RuntimeError(f"its transmit gain stays at {gain:g} dB")
+    except LinkError:
+        # A radio that has gone cannot be silenced, and the error that said so has given the same advice.
+        if streams is None or streams.fault is None:
+            raise
+
+
+def _tuning_fix(driver: Driver, tuning: Tuning) -> str:
+    if driver.identity.family == "pluto" and not 325e6 <= tuning.oscillator <= 3.8e9:
+        return (
+            "A stock PlutoSDR tunes from 325 to 3800 MHz. Change --frequency, or run firmware_cfg/pluto/configure.py."
+        )
+    return "Check that the radio covers this --frequency and sample rate, and that no other program has it."

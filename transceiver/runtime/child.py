@@ -1,0 +1,116 @@
+"""One of the three processes of a loopback run: `python -m transceiver.runtime.child emulator|bs|ue`.
+
+It reads a `Job` from its standard input and writes `News` to its standard output, a line of JSON each. When
+its standard input closes it stops, so it cannot outlive its parent, however that ends.
+"""
+
+import _thread
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from typing import BinaryIO
+
+import msgspec
+import zmq
+
+from transceiver.link.calibration_file import Calibration
+from transceiver.metrics.result import Diagnosis, Result
+from transceiver.runtime import process
+from transceiver.runtime.options import NO_EXTRAS, Extras
+from transceiver.settings.schema import Settings
+from transceiver.support import signals
+from transceiver.support.errors import InputError, LinkError
+
+GRACE_S = 3.0
+
+
+class Job(msgspec.Struct):
+    settings: Settings
+    calibrating: bool = False
+    extras: Extras = NO_EXTRAS
+
+
+class News(msgspec.Struct, omit_defaults=True):
+    address: str | None = None
+    progress: Result | None = None
+    result: Result | None = None
+    calibration: Calibration | None = None
+    failure: Diagnosis | None = None
+
+
+def _stop_with_parent() -> None:
+    while os.read(sys.stdin.fileno(), 1024):
+        pass
+    _thread.interrupt_main()
+    # A compiler or a solver may not look up in time.
+    time.sleep(GRACE_S)
+    os._exit(1)
+
+
+def _work(role: str, out: BinaryIO) -> None:
+    def tell(news: News) -> None:
+        with contextlib.suppress(OSError):
+            out.write(msgspec.json.encode(news) + b"\n")
+
+    if role == "ue":
+        # Its job comes last, once the others have their ports, so the slow import goes first.
+        from transceiver.runtime.ue import run_ue
+    if not (line := sys.stdin.buffer.readline()):
+        return
+    job = msgspec.json.decode(line, type=Job)
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    try:
+        if role == "emulator":
+            from transceiver.runtime.emulator import EmulatorRun
+
+            emulator = EmulatorRun(job.settings)
+            tell(News(address=emulator.address))
+            emulator.run()
+        elif role == "bs":
+            from transceiver.link.control.bs import BsControl
+
+            control = BsControl.of(job.settings)
+            tell(News(address=control.address))
+            from transceiver.link.base_station import BaseStation
+            from transceiver.link.calibration import Calibrator
+            from transceiver.runtime.bs import BsRun
+
+            bs = BsRun(
+                job.settings,
+                control,
+                lambda result: tell(News(progress=result)),
+                Calibrator if job.calibrating else BaseStation,
+                job.extras.of("bs"),
+            )
+            tell(News(result=bs.run(), calibration=bs.made))
+        else:
+            ending = run_ue(job.settings, lambda _: None, job.extras.of("ue")).diagnosis
+            if ending and ending.stage == "output":
+                # The BS may have finished by now, and would not hear of it.
+                tell(News(failure=ending))
+    except LinkError as error:
+        tell(News(failure=Diagnosis(error.stage, str(error))))
+    except InputError as error:
+        tell(News(failure=Diagnosis("control", str(error))))
+
+
+def _main(role: str) -> None:
+    process.set_up()
+    # Whatever a library prints goes to standard error, and not among the news.
+    news = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(2, 1)
+    with contextlib.suppress(KeyboardInterrupt):
+        try:
+            _work(role, news)
+        finally:
+            signal.signal(signal.SIGINT, lambda *_: None)
+    zmq.Context.instance().destroy(linger=200)
+    # Nothing is left to save, and taking down the compiler would take a quarter of a second.
+    os._exit(int(signals.by_the_system()))
+
+
+if __name__ == "__main__":
+    _main(sys.argv[1])

@@ -1,0 +1,172 @@
+"""The checks of `afdm doctor`. Each one that fails comes with its fix."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from importlib import import_module
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import zmq
+from msgspec import Struct
+from msgspec.structs import replace
+
+from transceiver.phy.config import Plan
+from transceiver.radio.base import RadioInfo
+from transceiver.radio.hardware.libraries import MODULE_FIXES, load_pyadi, load_soapy
+from transceiver.runtime.radios import open_radio, timing_warnings
+from transceiver.runtime.stream_trial import try_streaming
+from transceiver.settings.schema import Settings
+from transceiver.support.addresses import radio_address
+from transceiver.support.errors import InputError, LinkError
+
+FORMAT = 1
+_PACKAGES = ("numpy", "scipy", "numba", "osqp", "zmq", "msgspec")
+_REINSTALL = "Run `pip install --force-reinstall .` in afdm's folder."
+_STREAM_S, _TRIALS = 2.0, 40
+
+
+class Check(Struct, frozen=True):
+    """A `note` is about something that these settings do not need, and does not fail the command."""
+
+    name: str
+    state: Literal["ok", "note", "failed"]
+    finding: str
+    fix: str = ""
+
+
+class Doctor:
+    """Examines this host, and the radio if the settings name one.
+
+    Attributes:
+        radio: what the radio said about itself, once it has been opened.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._plan = settings, Plan(settings)
+        self._backend, self._arguments = radio_address(settings.radio.device)
+        self.radio: RadioInfo | None = None
+
+    def checks(self) -> Iterator[Check]:
+        """In order. Some take seconds."""
+        yield (packages := _packages())
+        yield self._curve()
+        libraries = [*self._soapy(), self._pyadi()]
+        yield from libraries
+        if self._backend != "emulator" and not any(check.state == "failed" for check in libraries):
+            yield from self._radio()
+        if packages.state == "ok":
+            yield from self._computing()
+
+    def _curve(self) -> Check:
+        if zmq.has("curve"):
+            return Check("control keys", "ok", f"libzmq {zmq.zmq_version()} has CURVE")
+        fix = "Run `pip install --force-reinstall --only-binary :all: pyzmq`."
+        return Check("control keys", _lacking(bool(self._settings.control.keys)), "libzmq has no CURVE", fix)
+
+    def _soapy(self) -> Iterator[Check]:
+        try:
+            soapy = load_soapy()
+        except LinkError as error:
+            yield _from_error("SoapySDR", error, self._backend == "soapy")
+            return
+        yield Check("SoapySDR", "ok", soapy.getLibVersion())
+        modules = [Path(path).name for path in soapy.listModules()]
+        for driver, fix in MODULE_FIXES.items():
+            name = f"{driver} module"
+            if found := [module for module in modules if driver in module.lower()]:
+                yield Check(name, "ok", found[0])
+            else:
+                yield Check(name, _lacking(self._arguments.get("driver") == driver), "not installed", fix)
+
+    def _pyadi(self) -> Check:
+        try:
+            adi, iio = load_pyadi()
+        except LinkError as error:
+            return _from_error("pyadi-iio", error, self._backend == "pyadi")
+        return Check("pyadi-iio", "ok", f"{adi.__version__}, with libiio {iio.version[0]}.{iio.version[1]}")
+
+    def _radio(self) -> Iterator[Check]:
+        # With --transmit the transmit stream runs too, with zeros in it, at the lowest gain.
+        tuning = replace(self._plan.tuning(), tx_gain=None)
+        step = "radio"
+        try:
+            with closing(open_radio(self._settings, "bs", tuning)) as radio:
+                self.radio = info = radio.info
+                step = "sustained rate"
+                trial = try_streaming(radio, tuning, _STREAM_S)
+        except (InputError, LinkError) as error:
+            yield _from_error(step, error, needed=True)
+            return
+        facts, received = info.details, info.details["rx"]
+        yield Check(
+            "radio",
+            "ok",
+            f"{'virtual ' * facts['virtual']}{facts['model']} {info.serial}, receiving on {received['antenna']} at "
+            f"{received['frequency'] / 1e6:.3f} MHz and {received['sample_rate'] / 1e6:.4g} MS/s",
+        )
+        firmware = f"{facts['firmware'] or 'unknown version'}, {'with' if info.timestamps else 'without'} timestamps"
+        fix = " ".join(timing_warnings(self._plan, info))
+        yield Check("firmware", "failed" if fix else "ok", firmware, fix[:1].upper() + fix[1:])
+        ways = "both streams" if self._settings.radio.transmit else "receiving only (--transmit tries both streams)"
+        fix = "Lower waveform.spacing or --subcarriers, give the radio a USB controller of its own, or free the host."
+        yield Check("sustained rate", "ok" if trial.clean else "failed", f"{ways}: {trial}", "" if trial.clean else fix)
+
+    def _computing(self) -> Iterator[Check]:
+        began = time.perf_counter()
+        try:
+            answer = _answering(self._plan)
+            answer(0)
+        except Exception as error:
+            fix = f"Point NUMBA_CACHE_DIR at an empty folder. If that does not help: {_REINSTALL}"
+            yield Check("kernels", "failed", f"{type(error).__name__}: {str(error).strip()[:200]}", fix)
+            return
+        yield Check("kernels", "ok", f"ready in {time.perf_counter() - began:.1f} s")
+        computing_s = float(np.percentile([answer(trial) for trial in range(1, _TRIALS)], 95))
+        radio_s, lead_s = self.radio.details["latency_s"] if self.radio else 0.0, self._settings.link.lead
+        finding = (
+            f"{1e3 * computing_s:.1f} ms to compute at p95, and at least {1e3 * radio_s:.1f} ms in the radio, "
+            f"of a lead of {1e3 * lead_s:g} ms"
+        )
+        if computing_s + radio_s <= lead_s:
+            yield Check("turnaround", "ok", finding)
+        else:
+            fix = f"Use --lead {np.ceil(1.5e3 * (computing_s + radio_s)):.0f}ms, or fewer frame.downlink_symbols."
+            on_the_clock = self._backend != "emulator" or self._settings.run.realtime
+            yield Check("turnaround", _lacking(on_the_clock), finding, fix)
+
+
+def _lacking(needed: bool) -> Literal["note", "failed"]:
+    return "failed" if needed else "note"
+
+
+def _from_error(name: str, error: Exception, needed: bool) -> Check:
+    """Our messages give the cause in their first sentence, and the fix in the rest."""
+    cause, _, fix = str(error).partition(". ")
+    return Check(name, _lacking(needed), cause, fix)
+
+
+def _packages() -> Check:
+    try:
+        return Check("packages", "ok", ", ".join(f"{name} {import_module(name).__version__}" for name in _PACKAGES))
+    except ImportError as error:
+        return Check("packages", "failed", str(error), _REINSTALL)
+
+
+def _answering(plan: Plan) -> Callable[[int], float]:
+    """A function that answers a made-up uplink as the BS would, and returns the seconds that took."""
+    from transceiver.dsp.frontend.pulse import Shaper
+    from transceiver.phy.uplink_receiver import Chain
+    from transceiver.runtime.warm_up import made_up_uplink, warm_radio_path
+
+    warm_radio_path(plan)
+    chain, shaper = Chain(plan), Shaper(plan.oversampling)
+
+    def answer(frame: int) -> float:
+        symbols, began = made_up_uplink(plan, frame), time.perf_counter()
+        burst = chain.precode(chain.estimate(symbols), frame, plan.payload("downlink", frame), 0.0, 1.0)
+        shaper.shape(burst.samples, 0, plan.centre)
+        return time.perf_counter() - began
+
+    return answer

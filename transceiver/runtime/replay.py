@@ -1,0 +1,137 @@
+"""Open what `afdm replay` was given, settle its settings, and run it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from transceiver.metrics.result import Result
+from transceiver.radio.base import Role
+from transceiver.recording.export import ChannelExport
+from transceiver.recording.one_end import replay_end
+from transceiver.recording.reader import Recording, recordings_in
+from transceiver.recording.replay import Progress, replay_run
+from transceiver.runtime.resolve import checked_plan
+from transceiver.settings.keys import find_key, is_plugin
+from transceiver.settings.load import changed, flatten, load_settings
+from transceiver.settings.schema import Settings
+from transceiver.settings.units import parse_quantity
+from transceiver.support.errors import InputError
+from transceiver.support.files import require_apart, require_writable, writing
+from transceiver.support.plugin_files import located
+
+_RECEIVER_KEYS = ("link.estimator", "link.omp_atoms", "link.history")
+_PRECODER_KEYS = ("link.precoder", "link.solver", "link.predict")
+
+
+class Replay:
+    """Raises InputError if the files, or the settings that are asked for, cannot be used.
+
+    A recording may come from anyone, so a plug-in that it names is never run unless `values` names it too.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        end: Role | None,
+        rate: str | None,
+        preset: str,
+        config: Path | None,
+        values: Mapping[str, Any],
+        export_to: Path | None,
+    ) -> None:
+        self._recordings = recordings_in(path) if os.path.isdir(path) else [Recording(path, _rate(rate))]  # noqa: PTH112
+        self._inputs = [config, *(file for recording in self._recordings for file in recording.files)]
+        if end and len(self._recordings) > 1:
+            self._recordings = [self._recordings[end == "ue"]]
+        first, header = self._recordings[0], self._recordings[0].header
+        if header and end not in (None, header.end):
+            raise InputError(f"{first.path} is what the {header.end.upper()} received. Leave out --end.")
+        if header and (config or preset != "paper"):
+            raise InputError(f"{first.path} holds its own settings. Leave out --config and --preset.")
+        self._end: Role = header.end if header else end or "ue"
+        settings = _with_receiver(header.settings, values) if header else load_settings(preset, config, values)
+        link = settings.link
+        if not header or any(find_key(name).name == "link.estimator" for name in values):
+            link = replace(link, estimator=located(link.estimator))
+        elif is_plugin(link.estimator) and self._end == "bs":
+            raise InputError(
+                f"{first.path} was recorded with the plug-in {link.estimator!r}, and a replay runs no code that "
+                "a recording names. Give it with --estimator if you trust that file, or give --estimator sbl."
+            )
+        # Nothing is precoded here, so a plug-in's file is not needed.
+        precoder = "mmse" if is_plugin(link.precoder) else link.precoder
+        self._link, self._plan = link, checked_plan(replace(settings, link=replace(link, precoder=precoder)))
+        self._check(first, export_to)
+        self._export_to, self._channels = export_to, ChannelExport(self._plan)
+        self._allow("--export-channel", export_to)
+
+    def allow_json(self, path: Path | None) -> None:
+        """Raise InputError unless `--json` can write there, and spares the recording and the exported channel."""
+        require_apart("--json", path, [self._export_to])
+        self._allow("--json", path)
+
+    def run(self, progress: Progress) -> Result:
+        """Count it again."""
+        first, *others = self._recordings
+        on_channel = self._channels.add if self._export_to else lambda _: None
+        if self._end == "bs" and first.journal:
+            result = replay_run(self._plan, first, others[0] if others else None, on_channel, progress)
+        else:
+            result = replay_end(self._plan, first, self._end, on_channel, progress)
+        return replace(result, settings=replace(result.settings, link=self._link))
+
+    def export(self) -> int:
+        """After `run`, write the channels if that was asked for, and return how many. Raises LinkError."""
+        if self._export_to and len(self._channels):
+            header = self._recordings[0].header
+            with writing(self._export_to):
+                self._channels.write(self._export_to, header.radios["bs"].source if header else "unknown")
+        return len(self._channels)
+
+    def _allow(self, flag: str, output: Path | None) -> None:
+        if output:
+            require_apart(flag, output, self._inputs)
+            require_writable(output)
+
+    def _check(self, first: Recording, export_to: Path | None) -> None:
+        wanted = self._plan.tuning().sample_rate
+        if not isinstance(first.rate, int | float):
+            raise InputError(f"{first.path} does not give its sample rate. Give it with --rate.")
+        if not 0.9999 * wanted <= first.rate <= 1.0001 * wanted:
+            raise InputError(
+                f"{first.path} has {first.rate} samples a second, and these settings need {wanted:.10g}. "
+                "Give the run's --subcarriers, waveform.spacing and radio.oversampling, or resample the file."
+            )
+        if export_to and self._end == "ue":
+            raise InputError("only the BS measures the channel. For --export-channel, give the BS's recording.")
+        if self._plan.conventional and self._end == "ue":
+            raise InputError("the BS receives a conventional downlink. Give a folder with both ends' recordings.")
+
+
+def _rate(text: str | None) -> float | None:
+    try:
+        rate = None if text is None else float(parse_quantity(text.replace("S/s", "Hz"), "Hz")[0])
+    except (ValueError, OverflowError):
+        rate = 0.0
+    if rate is not None and rate <= 0:
+        raise InputError(f"--rate cannot be {text!r}. Write it like 3.84MHz or 3.84e6.")
+    return rate
+
+
+def _with_receiver(recorded: Settings, values: Mapping[str, Any]) -> Settings:
+    """The recorded settings with `values`, which may change only how the samples are received."""
+    settings = changed(recorded, values)
+    before, after = (flatten(msgspec.to_builtins(each)) for each in (recorded, settings))
+    for key in (key for key in before if before[key] != after[key] and key not in _RECEIVER_KEYS):
+        if key in _PRECODER_KEYS:
+            raise InputError(
+                f"{key} cannot change in a replay: the recorded downlink was precoded before it was sent, and its "
+                "samples cannot show what another precoder would have done. Write the measured channel with "
+                "--export-channel FILE, and try the precoder with `afdm loopback --channel FILE`."
+            )
+        raise InputError(f"{key} was fixed when this was recorded. A replay can change {', '.join(_RECEIVER_KEYS)}.")
+    return settings

@@ -1,0 +1,51 @@
+"""What both ends do around one session: hold a radio for it, and name its recording."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from transceiver.link.control.messages import Welcome
+from transceiver.phy.config import Plan
+from transceiver.radio.base import Radio, Role
+from transceiver.radio.emulated.client import EmulatedRadio
+from transceiver.radio.emulated.wire import Session
+from transceiver.runtime.options import Extras
+from transceiver.runtime.radios import open_radio
+from transceiver.support import signals
+from transceiver.support.errors import LinkError, SessionLost
+
+
+@contextmanager
+def radio_faults_lose_the_session(they_do: bool = True) -> Iterator[None]:
+    """A radio that has worked may work again once it has been closed and opened."""
+    try:
+        yield
+    except LinkError as error:
+        if they_do and error.stage == "radio":
+            raise SessionLost("radio", str(error)) from None
+        raise
+
+
+@contextmanager
+def session_radio(
+    plan: Plan, role: Role, session: Session, meanwhile: Callable[[], None], has_worked: bool
+) -> Iterator[Radio]:
+    """The radio, which is silenced however the session ends. `meanwhile` is called while an emulator is awaited."""
+    with radio_faults_lose_the_session(has_worked):
+        radio = open_radio(plan.settings, role, plan.tuning(), session, meanwhile)
+    with closing(radio):
+        try:
+            yield radio
+        except (SessionLost, KeyboardInterrupt) as error:
+            if isinstance(radio, EmulatedRadio):
+                radio.close(for_now=isinstance(error, SessionLost) or signals.by_the_system())
+            raise
+
+
+def recording_apart(extras: Extras, welcome: Welcome, has_recorded: bool) -> Extras:
+    """Sample counts start afresh in a session, so each but the first has a subfolder, with one name at both ends."""
+    if extras.record is None or (welcome.number == 1 and not has_recorded):
+        return extras
+    return replace(extras, record=str(Path(extras.record) / f"{welcome.run}-session-{welcome.number}"))

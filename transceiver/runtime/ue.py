@@ -1,0 +1,157 @@
+"""The UE process: one session after another, until a BS ends the run."""
+
+import gc
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+
+from msgspec.structs import replace
+
+from transceiver.link.control.messages import Welcome
+from transceiver.link.control.ue import Finished, UeControl
+from transceiver.link.user_equipment import UserEquipment
+from transceiver.metrics.reporting import INTERRUPTED, after_outage, cut_short
+from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, ongoing
+from transceiver.phy.config import Plan
+from transceiver.radio.base import Radio
+from transceiver.radio.emulated.wire import Session
+from transceiver.radio.safety import require_within
+from transceiver.runtime.instruments import Instruments
+from transceiver.runtime.options import NO_EXTRAS, Extras
+from transceiver.runtime.process import frame_loop
+from transceiver.runtime.radios import hold_gain, require_leave_to_transmit
+from transceiver.runtime.resolve import checked_plan
+from transceiver.runtime.sessions import radio_faults_lose_the_session, recording_apart, session_radio
+from transceiver.runtime.traffic import open_endpoint, require_agreement
+from transceiver.runtime.warm_up import warm_radio_path
+from transceiver.settings.load import revalidated
+from transceiver.settings.schema import Settings
+from transceiver.support import signals
+from transceiver.support.addresses import is_hardware
+from transceiver.support.errors import InputError, LinkError, SessionLost
+
+
+def run_ue(settings: Settings, on_progress: Callable[[Result], None], extras: Extras = NO_EXTRAS) -> Result:
+    """Run to the end, and return the BS's result. Without one, return its latest counts and the reason."""
+    require_leave_to_transmit(settings)
+    with closing(UeControl(settings.control.address, settings.run, settings.control.keys)) as control:
+        return _UeRun(settings, control, on_progress, extras).run()
+
+
+class _UeRun:
+    """The BS decides when to stop trying. The UE gives up only when no BS answers."""
+
+    def __init__(
+        self, settings: Settings, control: UeControl, on_progress: Callable[[Result], None], extras: Extras
+    ) -> None:
+        self._settings, self._control, self._on_progress, self._extras = settings, control, on_progress, extras
+        self._bs, self._has_begun = "", False
+        self._earlier: list[EarlierRun] = []
+        self._outage: Outage | None = None
+
+    def run(self) -> Result:
+        control = self._control
+        try:
+            while True:
+                try:
+                    self._session(control.hello())
+                except SessionLost as lost:
+                    self._lose_session(Diagnosis(lost.stage, str(lost)))
+                # The next session would freeze this one's garbage.
+                gc.collect()
+        except Finished as finished:
+            return replace(finished.result, earlier_runs=self._earlier)
+        except LinkError as error:
+            diagnosis = after_outage(self._outage, Diagnosis(error.stage, str(error)))
+        except KeyboardInterrupt:
+            diagnosis = INTERRUPTED
+        except Exception as error:
+            # The BS transmits until it hears of this.
+            control.leave(Diagnosis("radio", str(error) or type(error).__name__))
+            raise
+        (control.break_off if signals.by_the_system() else control.leave)(diagnosis)
+        return self._so_far(diagnosis)
+
+    def _lose_session(self, diagnosis: Diagnosis) -> None:
+        self._control.break_off(diagnosis)
+        if self._has_begun and not self._outage:
+            self._outage = Outage(diagnosis.stage, diagnosis.message, self._so_far().frames.planned)
+            self._on_progress(self._so_far())
+
+    def _so_far(self, diagnosis: Diagnosis | None = None) -> Result:
+        result = replace(cut_short(self._settings, self._control.latest, diagnosis), earlier_runs=self._earlier)
+        if self._outage is None or ongoing(result.outages):
+            return result
+        return replace(result, outages=[*result.outages, self._outage])
+
+    def _session(self, welcome: Welcome) -> None:
+        control = self._control
+        if welcome.run != self._bs:
+            # That BS is gone, and may have taken its counts with it.
+            if (last := control.latest) and last.frames.planned:
+                self._earlier.append(EarlierRun(last.frames, last.downlink, last.uplink))
+            self._bs, control.latest = welcome.run, None
+        plan, extras = _agreed_plan(self._settings, welcome), recording_apart(self._extras, welcome, self._has_begun)
+        require_agreement(welcome.cargo, extras)
+        with ExitStack() as stack:
+            endpoint = None if welcome.cargo == "test bits" else open_endpoint(stack, plan, "ue", extras)
+            warm_radio_path(plan)
+            # The radio is silenced before a recording is waited for.
+            afterwards, instruments = stack.enter_context(ExitStack()), None
+            session = Session(control.session, welcome.number)
+            has_worked = self._has_begun or welcome.number > 1
+            radio = stack.enter_context(session_radio(plan, "ue", session, control.attend, has_worked))
+            if extras.view or extras.record:
+                instruments = afterwards.enter_context(closing(Instruments(extras, "ue", plan, radio)))
+            ue = UserEquipment(plan, instruments.radio if instruments else radio, endpoint)
+            with radio_faults_lose_the_session(), frame_loop():
+                ue.begin(start := control.ready(radio.info))
+                self._has_begun, self._outage = True, None
+                if instruments:
+                    instruments.begin(start, {"ue": radio.info}, endpoint is not None)
+                self._frames(ue, radio, instruments)
+
+    def _frames(self, ue: UserEquipment, radio: Radio, instruments: Instruments | None) -> None:
+        control = self._control
+        shown, first, counting = control.latest, radio.info, False
+        while True:
+            for tick in control.due(ue.frame, radio.info.lockstep):
+                ue.advance, counting = tick.advance, tick.counting
+                if tick.counting:
+                    hold_gain(radio)
+            if control.stopped:
+                return
+            if ue.endpoint:
+                ue.endpoint.live = counting
+            report = ue.step()
+            control.send(report if (info := radio.info) == first else replace(report, radio=info))
+            if instruments:
+                instruments.after_ue(report, ue.values, counting)
+            if control.latest is not shown:
+                shown = control.latest
+                self._on_progress(self._so_far())
+                gc.collect()
+
+
+def _agreed_plan(local: Settings, welcome: Welcome) -> Plan:
+    try:
+        plan = checked_plan(_merged(local, welcome))
+        if is_hardware(local.radio.device):
+            require_within(plan.tuning(), Plan(local).tuning())
+    except InputError as error:
+        raise LinkError("control", f"the BS sent settings that this UE cannot use: {error}") from None
+    return plan
+
+
+def _merged(local: Settings, welcome: Welcome) -> Settings:
+    """The link's settings come from the BS. Which radio to use, how loud, and how long to wait stay local."""
+    remote = revalidated(welcome.settings)
+    rx_gain = welcome.rx_gain if local.radio.rx_gain is None else local.radio.rx_gain
+    shared = {name: getattr(remote.radio, name) for name in ("frequency", "oversampling", "backoff")}
+    return replace(
+        local,
+        run=replace(local.run, seed=remote.run.seed, frames=remote.run.frames),
+        waveform=remote.waveform,
+        frame=remote.frame,
+        link=remote.link,
+        radio=replace(local.radio, rx_gain=rx_gain, **shared),
+    )

@@ -1,0 +1,50 @@
+"""Start the live view's process for a command, and keep it told of the run."""
+
+import contextlib
+import subprocess
+
+from msgspec.structs import replace
+
+from transceiver.metrics.result import Diagnosis, Result, ongoing
+from transceiver.runtime.radios import expected_source
+from transceiver.runtime.spawning import spawn
+from transceiver.settings.schema import Settings
+from transceiver.support.errors import LinkError
+from transceiver.view.feed import Feed, Status
+
+
+class Viewer:
+    """Serves on `port`, or on a free one if that is taken.
+
+    Attributes:
+        url: of the page.
+        address: where the ends send their looks.
+    """
+
+    def __init__(self, command: str, settings: Settings, port: int) -> None:
+        self._process = spawn("transceiver.view.server", str(port))
+        assert self._process.stdout is not None
+        if len(words := self._process.stdout.readline().decode().split()) != 2:
+            self._process.communicate()
+            raise LinkError("output", "the live view did not start. Leave out --view, or install afdm again.")
+        self.url, self.address = words
+        self._feed, self._status = Feed(self.address), Status(command, "starting", expected_source(settings), settings)
+        self._feed.send(self._status)
+
+    def show(self, result: Result) -> None:
+        """Take the counts so far."""
+        outage = ongoing(result.outages)
+        trouble = result.diagnosis or (outage and Diagnosis(outage.stage, f"{outage.message} Linking up again."))
+        self._status = replace(self._status, state="running", result=result, trouble=trouble)
+        self._feed.send(self._status)
+
+    def close(self, trouble: Diagnosis | None = None) -> None:
+        """Leave the page with the run's end, and stop the process."""
+        self._feed.send(replace(self._status, state="ended", trouble=trouble or self._status.trouble))
+        try:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(3)
+        finally:
+            self._process.kill()
+            self._process.communicate()
+            self._feed.close()

@@ -1,0 +1,1 @@
+"""Plumbing: errors, files, sockets and signals."""
