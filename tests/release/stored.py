@@ -1,0 +1,75 @@
+"""The files that release 0.1.0 wrote, and the comparison of today's output with them."""
+
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+DATA = Path(__file__).parent / "data"
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text(encoding="utf-8"))
+
+
+def read_csv(path):
+    """Its rows, with numbers as floats."""
+
+    def cell(text):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return [{name: cell(text) for name, text in row.items()} for row in csv.DictReader(file)]
+
+
+def flat(tree, prefix=""):
+    """Nested objects as {"outer.inner": value}."""
+    leaves = {}
+    for name, value in tree.items():
+        leaves |= flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return leaves
+
+
+def exactly(name, value):
+    """Equal but for the last digits of a float."""
+    return pytest.approx(value, rel=1e-9, abs=0, nan_ok=True) if isinstance(value, float) else value
+
+
+def measured(name, value):
+    """Equal but for what another processor's rounding can do: it moves a few decisions, and all that follows them."""
+    field = name.rpartition(".")[2]
+    if name.startswith(("settings.", "radios.")) or value is None:
+        return exactly(name, value)
+    if field in ("errors", "corrected_bytes"):
+        return pytest.approx(value, rel=0.01, abs=1)
+    if "_db" in field:
+        return pytest.approx(value, abs=0.1, nan_ok=True)
+    if field.startswith("ber") or field == "goodput_bps":
+        return pytest.approx(value, rel=0.03, nan_ok=True)
+    return exactly(name, value)
+
+
+def assert_holds(found, stored, like=exactly, skip=()):
+    """`found` has every field of `stored`, and may have more. Fields that begin with one of `skip` are left out."""
+    found = flat(found)
+    wanted = {name: like(name, value) for name, value in flat(stored).items() if not name.startswith(skip)}
+    assert wanted
+    assert {name: found.get(name, "missing") for name in wanted} == wanted
+
+
+def assert_same_run(found, stored):
+    """A result has every released field, and the released values in all but the version, times and file names."""
+    assert flat(found).keys() >= flat(stored).keys()
+    files = ("settings.radio.calibration", "settings.control.keys", "settings.channel.profile")
+    assert_holds(found, stored, measured, skip=("version", "timing.", *files))
+    for name in files:
+        assert Path(str(flat(found)[name])).name == str(flat(stored)[name])
+
+
+def assert_same_table(found, stored):
+    for row, stored_row in zip(found, stored, strict=True):
+        assert_holds(row, stored_row, measured)
