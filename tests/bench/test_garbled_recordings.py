@@ -21,7 +21,7 @@ from transceiver.metrics.records import Record
 from transceiver.recording import one_end
 from transceiver.recording.reader import Recording
 from transceiver.runtime.instruments import Instruments
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.runtime.simulation import InlineLink
 from transceiver.support.errors import InputError
 
@@ -35,7 +35,7 @@ ODD = st.sampled_from(
 def original(tmp_path_factory):
     """Both ends of a short run."""
     folder = tmp_path_factory.mktemp("original")
-    extras = Extras(record=str(folder))
+    extras = RunOptions(record=str(folder))
     link = InlineLink(link_settings(run__frames=4), extras=extras)
     watching = Instruments(extras, "ue", link.plan, link.radios["ue"])
     start, link.ue = link.ue._start, type(link.ue)(link.plan, watching.radio)

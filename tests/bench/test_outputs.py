@@ -23,9 +23,10 @@ from transceiver.experiments.tally import Trial
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.runtime.simulation import InlineLink
 from transceiver.settings.schema import Settings
+from transceiver.support import atomic_file
 from transceiver.support.errors import InputError, LinkError
 from transceiver.support.files import require_writable, write_bytes
 from transceiver.traffic.packets import Kind, Packet
@@ -99,7 +100,7 @@ def as_now(path):
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recorded")
-    link = InlineLink(settings(run__frames=6), extras=Extras(record=str(folder)))
+    link = InlineLink(settings(run__frames=6), extras=RunOptions(record=str(folder)))
     with closing(link.instruments):
         link.run()
     assert run(["replay", str(folder), "--export-channel", str(folder / "channel")]) == 0
@@ -166,7 +167,7 @@ import os, pathlib
 from transceiver.support import atomic_file
 if {named}:
     atomic_file._open_unnamed = lambda *_: None
-(half := atomic_file.Draft(pathlib.Path("file"))).write(bytes(100_000))
+(half := atomic_file.AtomicFile(pathlib.Path("file"))).write(bytes(100_000))
 os.kill(os.getpid(), 9)
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9

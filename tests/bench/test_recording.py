@@ -19,7 +19,7 @@ from transceiver.radio.base import Gap
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.runtime.resolve import profile_of
 from transceiver.runtime.simulation import InlineLink
 from transceiver.support.errors import InputError
@@ -164,7 +164,7 @@ def test_noise_is_not_taken_for_a_link(tmp_path, replay, rng):
 def test_the_exported_channel_is_the_one_that_was_there(tmp_path, replay):
     (tmp_path / "rays.csv").write_text("delay_ns,power_db,doppler_hz\n0,0,900\n2083.333,-6,-900\n")
     values = {"run__frames": 12, "channel__snr": 30, "channel__profile": str(tmp_path / "rays.csv")}
-    link = InlineLink(settings(**values), extras=Extras(record=str(tmp_path / "rec")))
+    link = InlineLink(settings(**values), extras=RunOptions(record=str(tmp_path / "rec")))
     with closing(link.instruments):
         link.run()
     assert replay(tmp_path / "rec", "--export-channel", tmp_path / "measured.jsonl")[0] == 0

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from transceiver.dsp.banded import Workspace, solve
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels import fft
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, pack_columns, store, with_sign
 from transceiver.dsp.waveform.afdm import Waveform
-from transceiver.dsp.waveform.simd_daft import LaneDaft
+from transceiver.dsp.waveform.simd_daft import SimdDaft
 
 
 def unpacked(array):
@@ -51,7 +51,7 @@ def test_the_lane_fft_matches_numpy(n):
 
 @given(st.integers(16, 140), st.integers(0, 16), st.floats(-0.5, 0.5), st.integers(1, 20))
 def test_the_lane_daft_matches_the_dense_transform(n, prefix, c1, count):
-    daft, x = LaneDaft(Waveform(n, c1, 0.01, prefix)), twins.complex_normal(np.random.default_rng(n), count, n)
+    daft, x = SimdDaft(Waveform(n, c1, 0.01, prefix)), twins.complex_normal(np.random.default_rng(n), count, n)
     samples = daft.modulate(x)
     assert abs(samples - x @ twins.transmit_matrix(n, c1, 0.01, prefix).T).max() < 1e-5
     assert abs(daft.demodulate(samples, np.arange(0, count, 2)) - x[::2]).max() < 1e-5
@@ -59,6 +59,6 @@ def test_the_lane_daft_matches_the_dense_transform(n, prefix, c1, count):
 
 def test_the_solver_is_compiled_to_vector_arithmetic():
     fresh = numba.njit(solve.py_func)
-    fresh(Workspace(Waveform(), np.float32).band(Lines(np.zeros(1), np.ones((1, 3), complex))))
+    fresh(Workspace(Waveform(), np.float32).band(TapChannel(np.zeros(1), np.ones((1, 3), complex))))
     products = re.findall(r"= fmul [a-z ]*(<8 x float>|float|double)", fresh.inspect_llvm(fresh.signatures[0]))
     assert set(products) == {"<8 x float>"}

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import transceiver as tr
 from transceiver.dsp.banded import RegularisedInverse
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.precoding.precoders import LinearPrecoder
 from transceiver.dsp.precoding.slp_cost import slp_cost
 
@@ -75,7 +75,7 @@ def test_later_rows_meet_the_channel_as_it_is_by_then(solver, n, delay, rng):
 @given(st.integers(16, 130), st.integers(0, 15), st.integers(1, 16), st.floats(-0.5, 0.5), st.integers(1, 10))
 def test_the_banded_inverse_matches_a_dense_solve(n, first, width, c1, rows):
     rng, width = np.random.default_rng(n), min(width, 16 - first)
-    waveform, lines = tr.Waveform(n, c1), Lines(rng.uniform(-1, 1, 2), twins.complex_normal(rng, 2, width), first)
+    waveform, lines = tr.Waveform(n, c1), TapChannel(rng.uniform(-1, 1, 2), twins.complex_normal(rng, 2, width), first)
     values, starts = twins.complex_normal(rng, rows, n), rng.uniform(0, 5000, rows)
     out = RegularisedInverse(waveform).apply(lines, values, 0.05 * width, starts)
     paths = lines.taps.ravel(), np.tile(first + np.arange(width), 2), lines.doppler.repeat(width)

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
+import twins
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 import transceiver as tr
-from transceiver.dsp.channel import Lines
-from transceiver.dsp.equaliser import MmseReceiver
+from transceiver.dsp.channel import TapChannel
+from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.bounds import bayesian_bound, squared_error, strongest, truncated
 from transceiver.dsp.precoding.slp_cost import margin
 from transceiver.dsp.waveform.afdm import apply_channel
-from transceiver.dsp.waveform.propagation import as_paths, convolved, through
 
 WF, PILOT = tr.Waveform(), tr.zadoff_chu(64)
 seeds = st.integers(0, 2**32)
@@ -48,7 +48,7 @@ def test_qam_precoding_is_non_negative_least_squares_with_one_scale(solver, nois
     paths, symbols = channel(rng), rng.choice(tr.Qam16().points, (2, 64))
     wanted = []
     for row, start in zip(symbols, (0, WF.length), strict=True):
-        h = apply_channel(WF, Lines.of(paths), np.eye(64), start).T
+        h = apply_channel(WF, TapChannel.of(paths), np.eye(64), start).T
         m = h @ h.conj().T + noise_var * np.eye(64)
         root = np.linalg.inv(np.linalg.cholesky(m))
         levels = np.r_[row.real, row.imag]
@@ -80,10 +80,10 @@ def test_qam_precoding_refuses_other_points(rng):
 
 
 def test_the_unbiased_receiver_has_a_gain_of_one(rng):
-    paths, symbols, starts = Lines.of(channel(rng)), rng.choice(tr.Qam16().points, (64, 64)), np.zeros(64)
-    received = through(WF, paths, symbols, starts)
+    paths, symbols, starts = TapChannel.of(channel(rng)), rng.choice(tr.Qam16().points, (64, 64)), np.zeros(64)
+    received = apply_channel(WF, paths, symbols, starts)
     biased, unbiased = (
-        np.vdot(symbols, MmseReceiver(WF, flag).equalise(paths, received, 0.3, starts)).real
+        np.vdot(symbols, MmseEqualiser(WF, flag).equalise(paths, received, 0.3, starts)).real
         / np.vdot(symbols, symbols).real
         for flag in (False, True)
     )
@@ -125,8 +125,10 @@ def test_the_bound_is_met_by_the_estimator_that_knows_the_paths_and_by_no_other(
     assert np.vdot(misses, overlap @ misses).real / (64 * draws) == pytest.approx(bound, rel=0.06)
     for kind in (tr.SblEstimator, tr.OmpEstimator, tr.MmseEstimator):
         estimator, times = kind(WF, PILOT, 2, 0.2), np.arange(64) / 64
-        truths = (Lines.of(tr.Paths(gain, shape.delay, shape.doppler)) for gain in gains.T[:300])
-        errors = [squared_error(Lines.of(estimator.estimate(y[:, i])), true, times)[0] for i, true in enumerate(truths)]
+        truths = (TapChannel.of(tr.Paths(gain, shape.delay, shape.doppler)) for gain in gains.T[:300])
+        errors = [
+            squared_error(TapChannel.of(estimator.estimate(y[:, i])), true, times)[0] for i, true in enumerate(truths)
+        ]
         assert np.mean(errors) > bound
 
 
@@ -138,7 +140,7 @@ def test_truncation_keeps_the_diagonals_around_each_peak(seed, reach):
         h = WF.channel_matrix(tr.Paths(gain, delay, doppler))
         distance = (np.arange(64)[:, None] - np.arange(64) - np.abs(h[:, 0]).argmax() + 32) % 64 - 32
         wanted += h * (np.abs(distance) <= reach)
-    np.testing.assert_allclose(WF.channel_matrix(as_paths(truncated(Lines.of(paths), 64, reach))), wanted, atol=1e-9)
+    np.testing.assert_allclose(WF.channel_matrix(truncated(TapChannel.of(paths), 64, reach).paths()), wanted, atol=1e-9)
 
 
 @given(seeds)
@@ -146,7 +148,7 @@ def test_the_error_of_the_taps_is_that_of_the_matrix(seed):
     true = channel(rng := np.random.default_rng(seed))
     known = strongest(channel(rng), 2)
     h, error = WF.channel_matrix(true), WF.channel_matrix(known) - WF.channel_matrix(true)
-    found = squared_error(Lines.of(known), Lines.of(true), np.arange(64) / 64)
+    found = squared_error(TapChannel.of(known), TapChannel.of(true), np.arange(64) / 64)
     np.testing.assert_allclose(found, [np.linalg.norm(error) ** 2 / 64, np.linalg.norm(h) ** 2 / 64])
 
 
@@ -158,9 +160,9 @@ def test_partial_combination_keeps_the_largest_atoms():
 @given(seeds, st.integers(17, 40), st.floats(0, 0.1))
 def test_a_burst_meets_the_channel_as_each_symbol_would(seed, n, c1):
     rng, waveform = np.random.default_rng(seed), tr.Waveform(n, c1, prefix=4)
-    lines, x, starts = Lines.of(channel(rng)), gaussian(rng, 3, n), 50 + waveform.length * np.arange(3)
-    wanted = [apply_channel(waveform, lines, row, start) for row, start in zip(x, starts, strict=True)]
-    np.testing.assert_allclose(through(waveform, lines, x, starts), wanted, atol=1e-9)
-    np.testing.assert_allclose(
-        waveform.demodulate(convolved(waveform, lines, waveform.modulate(x), 50)), wanted, atol=1e-9
-    )
+    paths, x, starts = channel(rng), gaussian(rng, 3, n), 50 + waveform.length * np.arange(3)
+    matrices = (twins.channel_matrix(waveform, paths.gain, paths.delay, paths.doppler, start) for start in starts)
+    taps, wanted = TapChannel.of(paths), [matrix @ row for matrix, row in zip(matrices, x, strict=True)]
+    np.testing.assert_allclose(apply_channel(waveform, taps, x, starts), wanted, atol=1e-9)
+    arrived = taps.convolve(waveform.modulate(x), starts - waveform.prefix, n)
+    np.testing.assert_allclose(waveform.demodulate(arrived), wanted, atol=1e-9)

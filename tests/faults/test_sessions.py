@@ -22,7 +22,7 @@ from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import Plan
 from transceiver.radio.emulated import wire
 from transceiver.runtime.bs import BsRun
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.runtime.radios import open_radio
 from transceiver.runtime.ue import run_ue
 from transceiver.settings.load import changed
@@ -103,7 +103,7 @@ def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, m
         step(station, frame)
 
     monkeypatch.setattr(BaseStation, "step", faulty)
-    extras = Extras(record=str(tmp_path / "run"))
+    extras = RunOptions(record=str(tmp_path / "run"))
     with closing(Served(run__frames=50, channel__snr=10)) as served, ThreadPoolExecutor(1) as pool:
         control = BsControl.of(served.settings)
         theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id, extras)

@@ -10,7 +10,7 @@ from link.tampering import SPOILERS, Tampered
 from msgspec.structs import replace
 
 import transceiver as tr
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.precoding import slp_osqp
 from transceiver.dsp.sync.beacon import Beacon
@@ -282,7 +282,7 @@ def test_an_exact_null_costs_only_its_own_subcarrier(solver, qam, noise_var, rng
 @pytest.mark.parametrize("taps", [[1, -1], [0, 0]])
 def test_the_chain_sends_its_usual_power_through_an_exact_null(precoder, taps):
     plan = Plan(settings(link__precoder=precoder, waveform__kind="ofdm", frame__downlink_symbols=8))
-    estimate = Estimate(Prediction(Lines(np.zeros(1), np.array([taps], complex)), 2.0, 0.0, 0.0, "paths"), 0.0)
+    estimate = Estimate(Prediction(TapChannel(np.zeros(1), np.array([taps], complex)), 2.0, 0.0, 0.0, "paths"), 0.0)
     burst = Chain(plan).precode(estimate, 0, plan.payload("downlink", 0), 0.0, 1.0)
     assert np.mean(abs(burst.samples.reshape(16, -1)[:, 16:]) ** 2) == pytest.approx(1, rel=1e-4)
     assert burst.fallback or (any(taps) and precoder != "slp")

@@ -20,9 +20,9 @@ from transceiver.support.files import require_folder, require_writable
 
 if TYPE_CHECKING:
     from transceiver.metrics.result import Result
-    from transceiver.runtime.options import Extras
+    from transceiver.runtime.options import RunOptions
 
-Run = Callable[[Settings, "Extras", Callable[["Result"], None]], "Result"]
+Run = Callable[[Settings, "RunOptions", Callable[["Result"], None]], "Result"]
 # A few frames of samples. How long a recording will be is not known beforehand.
 _RECORDING_ROOM = 1_000_000
 
@@ -89,8 +89,8 @@ class BenchFlags:
             if viewer:
                 viewer.close(trouble)
 
-    def _extras(self, command: str, settings: Settings, json: Path | None) -> "Extras":
-        from transceiver.runtime.options import Extras
+    def _extras(self, command: str, settings: Settings, json: Path | None) -> "RunOptions":
+        from transceiver.runtime.options import RunOptions
 
         if (command == "bs" and self.receive) or (command == "ue" and self.send):
             raise InputError("files go down the link. Give --send to `afdm bs`, and --receive to `afdm ue`.")
@@ -120,7 +120,7 @@ class BenchFlags:
         if self.record:
             _require_fresh(self.record, ("bs", "ue") if command == "loopback" else (command,))
         record, send, receive = (str(path) if path else None for path in (self.record, self.send, self.receive))
-        return Extras(None, record, send, receive, udp_in, udp_out)
+        return RunOptions(None, record, send, receive, udp_in, udp_out)
 
 
 def _address(text: str | None, flag: str) -> tuple[str, int] | None:

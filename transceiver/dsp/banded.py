@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex
-from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, store
-from transceiver.dsp.waveform.afdm import Waveform, chirp, lines_within_prefix, require_within_prefix
+from transceiver.dsp.waveform.afdm import Waveform, chirp, require_within_prefix, taps_within_prefix
+from transceiver.support.errors import NumericalError
 
 # Fill-in decays along the last rows. This floor keeps it out of the subnormal range, where CPUs crawl.
 _FLOOR = 1e-15
@@ -61,7 +62,7 @@ class Workspace:
         self._vectors = [lane_array(len(self.fft.twiddles), dtype) for _ in range(3)]
         self._taps = self._factor = lane_array(0, dtype)
 
-    def band(self, channel: Lines) -> Band:
+    def band(self, channel: TapChannel) -> Band:
         """The memory for the tap window of `channel`."""
         key = (channel.first, channel.last)
         if key not in self._bands:
@@ -97,16 +98,16 @@ def as_rows(waveform: Waveform, values: Any, name: str, starts: Any) -> tuple[Ar
     return rows, times
 
 
-def normalised(waveform: Waveform, channel: Paths | Lines, noise_var: float) -> tuple[Lines, float, float]:
+def normalised(waveform: Waveform, channel: Paths | TapChannel, noise_var: float) -> tuple[TapChannel, float, float]:
     """The channel and noise variance scaled to suit float32, and the amplitude that was divided out."""
     if not 0 <= noise_var < np.inf:
         raise ValueError(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
-    lines = lines_within_prefix(waveform, channel)
+    lines = taps_within_prefix(waveform, channel)
     scale = energy(lines.taps) ** 0.5
     if not LARGEST**-2 < scale < np.inf:
-        raise ValueError("the channel is zero or not finite, so nothing can be sent through it")
+        raise NumericalError("the channel is zero or not finite, so nothing can be sent through it")
     ridge = min(float(noise_var) / scale**2, _MOST_RIDGE)
-    return Lines(lines.doppler, lines.taps * (1 / scale), lines.first), ridge, scale
+    return TapChannel(lines.doppler, lines.taps * (1 / scale), lines.first), ridge, scale
 
 
 @kernel
@@ -252,7 +253,7 @@ class RegularisedInverse:
         self._workspace = Workspace(waveform, dtype)
         self._floor = 100 * float(np.finfo(dtype).eps)
 
-    def apply(self, channel: Paths | Lines, values: Any, noise_var: float, starts: Any = None) -> Array:
+    def apply(self, channel: Paths | TapChannel, values: Any, noise_var: float, starts: Any = None) -> Array:
         """Apply it to `values` (n,) or (k, n), with ρ = noise_var. `starts` (k,) are in samples."""
         rows, times = as_rows(self._waveform, values, "symbols", starts)
         lines, ridge, scale = normalised(self._waveform, channel, noise_var)

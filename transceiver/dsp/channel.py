@@ -58,7 +58,7 @@ class Paths:
         return len(self.gain)
 
 
-class Lines(NamedTuple):
+class TapChannel(NamedTuple):
     """A window of taps that each move as h_l[n] = Σ_q taps[q, l − first] · exp(j2π doppler[q] n / N).
 
     Attributes:
@@ -72,9 +72,9 @@ class Lines(NamedTuple):
     first: int = 0
 
     @classmethod
-    def of(cls, channel: "Paths | Lines") -> "Lines":
+    def of(cls, channel: "Paths | TapChannel") -> "TapChannel":
         """The same channel in this form."""
-        if isinstance(channel, Lines):
+        if isinstance(channel, TapChannel):
             return channel
         doppler, line = np.unique(channel.doppler, return_inverse=True)
         first = int(channel.delay.min())
@@ -94,3 +94,29 @@ class Lines(NamedTuple):
     def profile(self, times: Array) -> Array:
         """The mean power of each tap over `times`, (width,)."""
         return power(self.at(times)).mean(axis=0)
+
+    def advanced(self, time: float) -> "TapChannel":
+        """The same channel with its clock set to 0 at `time`, which is in units of N samples."""
+        return self._replace(taps=self.taps * np.exp(2j * np.pi * self.doppler * time)[:, None])
+
+    def paths(self) -> Paths:
+        """One path for each tap of each line that has any gain. The channel must not be zero."""
+        line, tap = np.nonzero(self.taps)
+        return Paths(self.taps[line, tap], self.first + tap, self.doppler[line])
+
+    def convolve(self, samples: Array, starts: ArrayLike, n: int) -> Array:
+        """The rows of a burst (..., length) as they arrive, for N = `n`.
+
+        `starts` is the time of each row's first sample, in samples, or one time for all rows. A delay may be
+        negative, and moves samples from one row into the next.
+        """
+        rates, reach = 2j * np.pi * self.doppler / n, max(abs(self.first), abs(self.last))
+        at_starts = self.taps.T[:, None] * np.exp(np.outer(starts, rates))
+        taps = at_starts.reshape(-1, len(rates)) @ np.exp(np.outer(rates, np.arange(samples.shape[-1])))
+        padded = np.zeros(samples.size + 2 * reach, complex)
+        padded[reach : reach + samples.size] = samples.ravel()
+        received = np.zeros((samples.size // samples.shape[-1], samples.shape[-1]), complex)
+        for delay, tap in enumerate(taps.reshape(*at_starts.shape[:2], -1), self.first):
+            if tap.any():
+                received += tap * padded[reach - delay :][: samples.size].reshape(received.shape)
+        return received.reshape(samples.shape)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.jit import kernel
 
 
@@ -54,10 +54,10 @@ def _span(doppler: Array, taps: Array, first_time: float, last_time: float, nois
     return start, stop, peak
 
 
-def trimmed(channel: Lines, first_time: float, last_time: float, noise: float) -> tuple[Lines, int]:
+def trimmed(channel: TapChannel, first_time: float, last_time: float, noise: float) -> tuple[TapChannel, int]:
     """Drop taps from each edge while they add under 1 % of the `noise` between two times, in units of N samples.
 
     Also returns the index of the strongest tap that is left.
     """
     start, stop, peak = _span(channel.doppler, channel.taps, first_time, last_time, noise)
-    return Lines(channel.doppler, channel.taps[:, start:stop].copy(), channel.first + start), peak - start
+    return TapChannel(channel.doppler, channel.taps[:, start:stop].copy(), channel.first + start), peak - start

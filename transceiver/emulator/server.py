@@ -12,7 +12,7 @@ from transceiver.emulator.ports import Ports
 from transceiver.radio.emulated import wire
 from transceiver.settings.schema import Settings
 from transceiver.support import sockets
-from transceiver.support.admission import Newcomers
+from transceiver.support.admission import Admission
 from transceiver.support.errors import InputError, LinkError
 
 
@@ -22,7 +22,7 @@ class Emulator:
     def __init__(self, socket: zmq.Socket[bytes], settings: Settings) -> None:
         self._socket, self._settings = socket, settings
         self._ports: Ports | None = None
-        self._newcomers = Newcomers[bytes](settings.run.timeout)
+        self._admission = Admission[bytes](settings.run.timeout)
         warm_up()
 
     def serve(self) -> None:
@@ -70,7 +70,7 @@ class Emulator:
         ports = self._ports
         if ports and ports.has_room_for(request):
             return ports
-        verdict = self._newcomers.judge(identity, ports.spoken) if ports and not any(ports.closes) else "admit"
+        verdict = self._admission.judge(identity, ports.spoken) if ports and not any(ports.closes) else "admit"
         if verdict == "refuse":
             raise InputError("it is serving another run. Start another emulator for this one.")
         return Ports(self._settings, request) if verdict == "admit" else None

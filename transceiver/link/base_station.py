@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.dsp.sync.uplink import Uplink
+from transceiver.dsp.sync.uplink import UplinkBurst
 from transceiver.link.control.messages import Report, Start
 from transceiver.link.conventional import ConventionalReceiver
 from transceiver.link.noise_ratio import NoiseRatio
@@ -91,7 +91,7 @@ class BaseStation:
         self.endpoint.live = self.ledger.counts(frame)
         return self.endpoint.bits(frame).reshape(-1, self.plan.bits_per_symbol)
 
-    def _estimate(self, uplink: Uplink) -> Estimate:
+    def _estimate(self, uplink: UplinkBurst) -> Estimate:
         return self.chain.estimate(uplink.symbols, uplink.position / self.plan.oversampling)
 
     def _answer(self, record: Record, heard: Heard) -> None:

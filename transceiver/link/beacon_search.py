@@ -7,7 +7,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.pulse import Baseband
-from transceiver.dsp.sync.beacon import TAGS, Beacon, Fix
+from transceiver.dsp.sync.beacon import TAGS, Beacon, BeaconEstimate
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import Plan
 
@@ -16,7 +16,7 @@ class Found(NamedTuple):
     """A beacon, with its frame's number and its frequency in cycles per radio sample."""
 
     frame: int
-    fix: Fix
+    fix: BeaconEstimate
     frequency: float
 
 

@@ -10,7 +10,7 @@ from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.dsp.sync.beacon import Beacon
-from transceiver.dsp.sync.uplink import Uplink, UplinkSync
+from transceiver.dsp.sync.uplink import UplinkBurst, UplinkSync
 from transceiver.link.control.messages import Levels
 from transceiver.link.control.session import LAG
 from transceiver.link.receiver import Receiver, noise_before
@@ -35,7 +35,7 @@ class Heard(NamedTuple):
         in_hand: `time.perf_counter()` when the last sample arrived.
     """
 
-    uplink: Uplink | None
+    uplink: UplinkBurst | None
     baseband: Baseband
     levels: Levels
     gap: float
@@ -145,11 +145,11 @@ class Cell:
         starts = (divmod(event.start, plan.frame_samples) for event in self._radio.events() if isinstance(event, Late))
         return [frame for frame, start in starts if start > plan.uplink_start * plan.oversampling]
 
-    def _measure(self, baseband: Baseband, position: float) -> tuple[Uplink | None, float]:
+    def _measure(self, baseband: Baseband, position: float) -> tuple[UplinkBurst | None, float]:
         noise = noise_before(self._plan, baseband, position)
         return self._sync.measure(baseband, position, noise), noise
 
-    def _follow(self, frame: int, uplink: Uplink | None, offset: float) -> None:
+    def _follow(self, frame: int, uplink: UplinkBurst | None, offset: float) -> None:
         """Keep the window on the uplink, and have a UE without timestamps move the uplink back to its place."""
         plan = self._plan
         if uplink is not None:

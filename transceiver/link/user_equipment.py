@@ -111,7 +111,7 @@ class UserEquipment:
 
     def _send_uplink(self, clock: RemoteClock, frame: int) -> None:
         """Send it on the BS's clock and carrier: one crystal is off by the same amount in both directions."""
-        if clock.fixes >= _SETTLE and frame not in self._bursts:
+        if clock.beacons >= _SETTLE and frame not in self._bursts:
             bits = self.endpoint.bits(frame) if self.endpoint else None
             samples = self._plan.uplink_samples(frame, self._start.sounding, bits)
             position = self._position(clock, frame, self._plan.uplink_start) - self.advance
@@ -157,7 +157,7 @@ class UserEquipment:
                 )
                 clock = RemoteClock(found.frame, found.fix.position, found.frequency, plan.frame_samples, stretch)
             clock.jump(found.frame, found.fix)
-        elif clock is not None and (self._misses >= _GIVE_UP_AFTER or clock.fixes < _SETTLE):
+        elif clock is not None and (self._misses >= _GIVE_UP_AFTER or clock.beacons < _SETTLE):
             clock = None
         elif clock is None and self._misses % _EXPLAIN_EVERY == _EXPLAIN_AFTER:
             self._trouble = self._searcher.explain(samples)

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import LARGEST, Array, energy, power
 from transceiver.dsp.banded import as_rows, normalised
-from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.precoding.precoders import at_full_power
 from transceiver.dsp.qam import inner_gain
-from transceiver.dsp.waveform.afdm import Waveform
-from transceiver.dsp.waveform.propagation import advanced, as_paths, through
+from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 from transceiver.support.plugin_files import PluginError, blamed, load
 
 # Room for single precision.
@@ -64,7 +63,7 @@ class PluginPrecoder:
         return getattr(self._plugin, "unconverged", 0)
 
     def precode(
-        self, paths: Paths | Lines, symbols: ArrayLike, noise_var: float = 0.0, *, starts: ArrayLike | None = None
+        self, paths: Paths | TapChannel, symbols: ArrayLike, noise_var: float = 0.0, *, starts: ArrayLike | None = None
     ) -> Array:
         """See `SlpPrecoder.precode`. The plug-in sees a channel of unit power, and the noise on that scale."""
         rows, times = as_rows(self._waveform, symbols, "symbols", starts)
@@ -72,18 +71,18 @@ class PluginPrecoder:
         if self._whole_burst:
             x = self._call(channel, rows, noise_var, starts=times)
         else:
-            now = (advanced(channel, time / self._waveform.n) for time in times)
+            now = (channel.advanced(time / self._waveform.n) for time in times)
             x = np.array([self._call(lines, row, noise_var) for lines, row in zip(now, rows, strict=True)])
             if self._qam:
                 # Each symbol came with a scale of its own, and the UE has one gain for them all.
-                arrived = through(self._waveform, channel, x, times)
+                arrived = apply_channel(self._waveform, channel, x, times)
                 gains = np.array([inner_gain(*pair) for pair in zip(arrived, rows, strict=True)])
                 x = at_full_power(x / np.maximum(gains, 0.01 * np.abs(gains).max() + 1e-300)[:, None], together=True)
         return x.reshape(np.shape(symbols))
 
-    def _call(self, channel: Lines, symbols: Array, noise_var: float, **more: Array) -> Array:
+    def _call(self, channel: TapChannel, symbols: Array, noise_var: float, **more: Array) -> Array:
         with blamed(self._name):
-            answer = self._plugin.precode(as_paths(channel), symbols.copy(), noise_var, **more)
+            answer = self._plugin.precode(channel.paths(), symbols.copy(), noise_var, **more)
             x = np.array(answer, complex)
         if x.shape != symbols.shape:
             fault = f"{'None' if answer is None else f'shape {x.shape}'}. Return x shaped like symbols, {symbols.shape}"

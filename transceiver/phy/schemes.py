@@ -3,7 +3,7 @@
 from typing import Any
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.estimation.dictionary import PilotByPilot
+from transceiver.dsp.estimation.dictionary import Estimator, PilotByPilot
 from transceiver.dsp.estimation.mmse import MmseEstimator
 from transceiver.dsp.estimation.omp import OmpEstimator
 from transceiver.dsp.estimation.sbl import SblEstimator
@@ -15,11 +15,11 @@ from transceiver.settings.keys import is_plugin
 
 def estimator_on_grid(
     plan: Plan, pilot: Array, max_delay: int, max_doppler: float, step: float, **sbl_options: Any
-) -> SblEstimator | OmpEstimator | MmseEstimator | PilotByPilot:
+) -> Estimator:
     """The estimator, on this grid. Each kind has both `estimate` and `snapshots`."""
     link, grid = plan.settings.link, (plan.waveform, pilot, max_delay, max_doppler)
     if is_plugin(link.estimator):
-        return PilotByPilot(PluginEstimator(link.estimator, *grid), plan.waveform, pilot, max_delay)
+        return PilotByPilot(PluginEstimator(link.estimator, *grid).estimate, plan.waveform, pilot, max_delay)
     if link.estimator == "omp":
         return OmpEstimator(*grid, doppler_step=step, atoms=link.omp_atoms)
     if link.estimator == "mmse":

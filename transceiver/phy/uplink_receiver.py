@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Lines
-from transceiver.dsp.equaliser import MmseReceiver
+from transceiver.dsp.channel import TapChannel
+from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.dictionary import Estimator
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.dsp.precoding.precoders import LEAST_FALLBACK_RIDGE, LinearPrecoder, Precoder, at_full_power
 from transceiver.dsp.qam import inner_gain
 from transceiver.dsp.rows import trimmed
 from transceiver.dsp.tracking.tracker import NO_PREDICTION, Prediction, Tracker
-from transceiver.dsp.waveform.propagation import through
-from transceiver.dsp.waveform.simd_daft import LaneDaft
+from transceiver.dsp.waveform.afdm import apply_channel
+from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.config import DOPPLER_STEP, Plan
 from transceiver.phy.guard import Guard
 from transceiver.phy.schemes import estimator_on_grid, make_precoder
@@ -39,7 +39,7 @@ class Estimate(NamedTuple):
 class Problem(NamedTuple):
     """The arguments of one call to the precoder, and its answer."""
 
-    channel: Lines
+    channel: TapChannel
     symbols: Array
     ridge: float
     starts: Array
@@ -77,9 +77,9 @@ class Chain:
         self.estimator, self.precoder = _make_estimator(plan), make_precoder(plan)
         self._estimator_guard, self._precoder_guard = Guard("estimator"), Guard("precoder")
         self._linear = LinearPrecoder(plan.waveform, qam=plan.qam)
-        self._equaliser = MmseReceiver(plan.waveform, unbiased=plan.qam)
+        self._equaliser = MmseEqualiser(plan.waveform, unbiased=plan.qam)
         self._pilot_starts = plan.pilot_rows * plan.waveform.length
-        self._daft = LaneDaft(plan.waveform)
+        self._daft = SimdDaft(plan.waveform)
         self._prepared: tuple[int, Array, Array] | None = None
         self._row_starts = np.arange(0.0, plan.downlink_length, plan.waveform.length)
         gap = plan.downlink_start - plan.uplink_start
@@ -160,7 +160,7 @@ class Chain:
         cut = min(max(strongest - width // 2, 0), channel.taps.shape[1] - width)
         first = (min(plan.waveform.prefix + 1, plan.waveform.n) - width) // 2
         moved = first - channel.first - cut
-        channel = Lines(channel.doppler, np.ascontiguousarray(channel.taps[:, cut : cut + width]), first)
+        channel = TapChannel(channel.doppler, np.ascontiguousarray(channel.taps[:, cut : cut + width]), first)
         data, sync, ridge = plan.downlink_rows, plan.sync_rows, 0.0 if link.precoder == "slp" else noise
         symbols, known = rows[data], rows[sync]
         # SLP would turn the sync symbols' phases, so they are precoded linearly.
@@ -175,7 +175,7 @@ class Chain:
         return moved, Problem(channel, symbols, ridge, starts[data], x), solved
 
     def _solve(
-        self, precoder: Precoder, channel: Lines, symbols: Array, ridge: float, starts: Array
+        self, precoder: Precoder, channel: TapChannel, symbols: Array, ridge: float, starts: Array
     ) -> tuple[Array | None, bool]:
         """x, or None if the precoder failed, and whether it converged on every symbol."""
         with self._precoder_guard:
@@ -184,16 +184,16 @@ class Chain:
             return x, getattr(precoder, "unconverged", 0) == unconverged
         return None, False
 
-    def _match_gains(self, channel: Lines, rows: Array, symbols: Array, starts: Array, known: Array) -> None:
+    def _match_gains(self, channel: TapChannel, rows: Array, symbols: Array, starts: Array, known: Array) -> None:
         """Scale the sync symbols to arrive as large as the data, since the UE takes its one gain from them."""
         plan = self.plan
-        arrived = through(plan.waveform, channel, rows, starts)
+        arrived = apply_channel(plan.waveform, channel, rows, starts)
         sync_gain = np.vdot(known, arrived[plan.sync_rows]).real / known.size
         data_gain = inner_gain(arrived[plan.downlink_rows], symbols)
         if sync_gain > 0 and data_gain > 0:
             rows[plan.sync_rows] *= data_gain / sync_gain
         rows[:] = at_full_power(rows, together=True)
 
-    def _trimmed(self, channel: Lines, starts: Array, noise: float) -> tuple[Lines, int]:
+    def _trimmed(self, channel: TapChannel, starts: Array, noise: float) -> tuple[TapChannel, int]:
         n = self.plan.waveform.n
         return trimmed(channel, float(starts[0]) / n, float(starts[-1]) / n, noise)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.link.base_station import BaseStation
 from transceiver.link.control.messages import Report
 from transceiver.link.uplink_timing import Heard
@@ -18,7 +18,7 @@ from transceiver.traffic.bridge import Bridge
 from transceiver.traffic.endpoint import Endpoint
 from transceiver.traffic.transfer import FileReceiver
 
-OnChannel = Callable[[Lines], None]
+OnChannel = Callable[[TapChannel], None]
 
 
 def counting_endpoint(plan: Plan, end: Role) -> Endpoint:

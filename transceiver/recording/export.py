@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from transceiver.dsp.arrays import power
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.emulator.channel.measured import Header, Snapshot
 from transceiver.phy.config import Plan
 from transceiver.support.files import write_bytes
@@ -25,7 +25,7 @@ class ChannelExport:
     def __len__(self) -> int:
         return len(self._lines)
 
-    def add(self, channel: Lines) -> None:
+    def add(self, channel: TapChannel) -> None:
         """Take the tracker's channel of one frame."""
         plan, n = self._plan, self._plan.waveform.n
         profile = channel.profile(plan.pilot_rows * plan.waveform.length / n)

@@ -24,7 +24,7 @@ from transceiver.phy.uplink_receiver import Chain
 from transceiver.radio.base import Radio
 from transceiver.radio.emulated.wire import Session
 from transceiver.runtime.instruments import Instruments
-from transceiver.runtime.options import NO_EXTRAS, Extras
+from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.radios import radio_warnings, require_leave_to_transmit, timing_warnings, with_imposed_channel
 from transceiver.runtime.realtime import fitted_to_lead
 from transceiver.runtime.resolve import calibration_of
@@ -63,7 +63,7 @@ class BsRun:
         control: BsControl,
         on_progress: Callable[[Result], None],
         station: Callable[[Plan, Radio, Correction | None], BaseStation] = BaseStation,
-        extras: Extras = NO_EXTRAS,
+        extras: RunOptions = NO_OPTIONS,
     ) -> None:
         require_leave_to_transmit(settings)
         if station is Calibrator:

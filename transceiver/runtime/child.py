@@ -19,7 +19,7 @@ import zmq
 from transceiver.link.calibration_file import Calibration
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.runtime import process
-from transceiver.runtime.options import NO_EXTRAS, Extras
+from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.errors import InputError, LinkError
@@ -30,7 +30,7 @@ GRACE_S = 3.0
 class Job(msgspec.Struct):
     settings: Settings
     calibrating: bool = False
-    extras: Extras = NO_EXTRAS
+    extras: RunOptions = NO_OPTIONS
 
 
 class News(msgspec.Struct, omit_defaults=True):

@@ -12,7 +12,7 @@ from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import Plan
 from transceiver.radio.base import Event, Radio, RadioInfo, Role
 from transceiver.recording.journal import End, Header, Step
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.view.feed import Feed
 from transceiver.view.probe import Probe
 
@@ -55,7 +55,7 @@ class Tap:
 class Instruments:
     """The link must use `radio`, and the BS must put `probe` around its estimator. Call `begin` after the link's."""
 
-    def __init__(self, extras: Extras, end: Role, plan: Plan, radio: Radio) -> None:
+    def __init__(self, extras: RunOptions, end: Role, plan: Plan, radio: Radio) -> None:
         self._end, self._plan, self.radio = end, plan, Tap(radio)
         self._feed = Feed(extras.view) if extras.view else None
         self.probe = Probe(self._feed, end, plan.settings) if self._feed else None

@@ -18,7 +18,7 @@ from transceiver.metrics.reporting import INTERRUPTED, cut_short
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.runtime.calibration import on_a_quiet_bench, on_a_still_channel
 from transceiver.runtime.child import GRACE_S, Job, News
-from transceiver.runtime.options import NO_EXTRAS, Extras
+from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.radios import imposed_profile
 from transceiver.runtime.spawning import spawn
 from transceiver.settings.load import changed
@@ -37,7 +37,7 @@ def run_loopback(
     settings: Settings,
     on_progress: Progress,
     on_calibrating: Callable[[], None] = lambda: None,
-    extras: Extras = NO_EXTRAS,
+    extras: RunOptions = NO_OPTIONS,
 ) -> Result:
     """Run resolved `settings`, after calibrating if the front end needs it and no calibration is named."""
     if is_hardware(settings.radio.device):
@@ -76,7 +76,7 @@ class _Trio:
     """The three processes of one run."""
 
     def __init__(
-        self, settings: Settings, on_progress: Progress, extras: Extras = NO_EXTRAS, calibrating: bool = False
+        self, settings: Settings, on_progress: Progress, extras: RunOptions = NO_OPTIONS, calibrating: bool = False
     ) -> None:
         self._extras = extras
         self._asked, self._on_progress, self._calibrating = settings, on_progress, calibrating

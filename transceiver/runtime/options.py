@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from transceiver.radio.base import Role
 
 
-class Extras(Struct, frozen=True):
+class RunOptions(Struct, frozen=True):
     """Paths and addresses, as the flags of the same names give them. `view` is the address of the view's feed."""
 
     view: str | None = None
@@ -21,9 +21,9 @@ class Extras(Struct, frozen=True):
         """Whether datagrams are bridged."""
         return bool(self.udp_in or self.udp_out)
 
-    def of(self, end: Role) -> "Extras":
+    def of(self, end: Role) -> "RunOptions":
         """One end's share in a loopback run, where data goes in at the BS and comes out at the UE."""
         return replace(self, receive=None, udp_out=None) if end == "bs" else replace(self, send=None, udp_in=None)
 
 
-NO_EXTRAS = Extras()
+NO_OPTIONS = RunOptions()

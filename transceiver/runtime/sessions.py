@@ -11,7 +11,7 @@ from transceiver.phy.config import Plan
 from transceiver.radio.base import Radio, Role
 from transceiver.radio.emulated.client import EmulatedRadio
 from transceiver.radio.emulated.wire import Session
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.runtime.radios import open_radio
 from transceiver.support import signals
 from transceiver.support.errors import LinkError, SessionLost
@@ -44,7 +44,7 @@ def session_radio(
             raise
 
 
-def recording_apart(extras: Extras, welcome: Welcome, has_recorded: bool) -> Extras:
+def recording_apart(extras: RunOptions, welcome: Welcome, has_recorded: bool) -> RunOptions:
     """Sample counts start afresh in a session, so each but the first has a subfolder, with one name at both ends."""
     if extras.record is None or (welcome.number == 1 and not has_recorded):
         return extras

@@ -18,7 +18,7 @@ from transceiver.phy.config import Plan
 from transceiver.radio.base import Event, Radio, RadioInfo, Role
 from transceiver.runtime.calibration import on_a_quiet_bench, on_a_still_channel
 from transceiver.runtime.instruments import Instruments
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import LinkError
 
@@ -80,7 +80,7 @@ class InlineLink:
         settings: Settings,
         correction: Correction | None = None,
         calibrating: bool = False,
-        extras: Extras | None = None,
+        extras: RunOptions | None = None,
     ) -> None:
         self.plan = plan = Plan(settings)
         self.air = Air(settings, plan.tuning())

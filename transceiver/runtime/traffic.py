@@ -7,7 +7,7 @@ from transceiver.link.control.messages import Cargo
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import Plan
 from transceiver.radio.base import Role
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError, LinkError
 from transceiver.traffic.bridge import Bridge
@@ -18,7 +18,7 @@ from transceiver.traffic.transfer import FileReceiver, FileSender
 _BACKLOG_S = 2.0
 
 
-def cargo_of(settings: Settings, extras: Extras) -> Cargo:
+def cargo_of(settings: Settings, extras: RunOptions) -> Cargo:
     """What the BS offers. Raises InputError if the link cannot carry it."""
     if not (extras.send or extras.udp or settings.link.fec):
         return "test bits"
@@ -29,7 +29,7 @@ def cargo_of(settings: Settings, extras: Extras) -> Cargo:
     return "file" if extras.send else "packets"
 
 
-def require_agreement(cargo: Cargo, extras: Extras) -> None:
+def require_agreement(cargo: Cargo, extras: RunOptions) -> None:
     """Raise LinkError unless the UE was started for what the BS offers."""
     if (cargo == "file") != bool(extras.receive):
         raise LinkError("control", "a file needs --send FILE at the BS and --receive FILE at the UE. Give both.")
@@ -37,7 +37,7 @@ def require_agreement(cargo: Cargo, extras: Extras) -> None:
         raise LinkError("control", "only the UE bridges datagrams. Give the BS --udp-in or --udp-out too.")
 
 
-def open_endpoint(stack: ExitStack, plan: Plan, end: Role, extras: Extras) -> Endpoint:
+def open_endpoint(stack: ExitStack, plan: Plan, end: Role, extras: RunOptions) -> Endpoint:
     """It is closed with `stack`. Raises LinkError if a file or a port cannot be had."""
     endpoint = plan.endpoint(end)
     stack.callback(endpoint.close)

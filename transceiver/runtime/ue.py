@@ -16,7 +16,7 @@ from transceiver.radio.base import Radio
 from transceiver.radio.emulated.wire import Session
 from transceiver.radio.safety import require_within
 from transceiver.runtime.instruments import Instruments
-from transceiver.runtime.options import NO_EXTRAS, Extras
+from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
 from transceiver.runtime.radios import hold_gain, require_leave_to_transmit
 from transceiver.runtime.resolve import checked_plan
@@ -30,7 +30,7 @@ from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import InputError, LinkError, SessionLost
 
 
-def run_ue(settings: Settings, on_progress: Callable[[Result], None], extras: Extras = NO_EXTRAS) -> Result:
+def run_ue(settings: Settings, on_progress: Callable[[Result], None], extras: RunOptions = NO_OPTIONS) -> Result:
     """Run to the end, and return the BS's result. Without one, return its latest counts and the reason."""
     require_leave_to_transmit(settings)
     with closing(UeControl(settings.control.address, settings.run, settings.control.keys)) as control:
@@ -41,7 +41,7 @@ class _UeRun:
     """The BS decides when to stop trying. The UE gives up only when no BS answers."""
 
     def __init__(
-        self, settings: Settings, control: UeControl, on_progress: Callable[[Result], None], extras: Extras
+        self, settings: Settings, control: UeControl, on_progress: Callable[[Result], None], extras: RunOptions
     ) -> None:
         self._settings, self._control, self._on_progress, self._extras = settings, control, on_progress, extras
         self._bs, self._has_begun = "", False

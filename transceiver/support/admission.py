@@ -9,7 +9,7 @@ _IN_FLIGHT_S = 0.5
 _REMEMBERED = 16
 
 
-class Newcomers(Generic[Name]):
+class Admission(Generic[Name]):
     """A newcomer asks again and again, until the present peer has spoken or been silent for `timeout_s`."""
 
     def __init__(self, timeout_s: float) -> None:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 _OPEN_FILES = Path("/proc/self/fd")
 
 
-class Draft:
+class AtomicFile:
     """The next contents of `path`. Until `keep`, an older file there is untouched. Raises OSError.
 
     On Linux it has no name while it is written, so even a kill leaves nothing. Elsewhere it is a hidden file,

@@ -24,6 +24,10 @@ class InputError(ValueError):
     """A setting or file is wrong. The message names the cause and the fix. Commands exit with 2."""
 
 
+class NumericalError(ValueError):
+    """The arithmetic has no answer for one burst, as when its channel is zero. The link falls back, and counts that."""
+
+
 class LinkError(RuntimeError):
     """A run cannot go on. Commands exit with 1."""
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from transceiver.support.atomic_file import Draft, clear_leftovers
+from transceiver.support.atomic_file import AtomicFile, clear_leftovers
 from transceiver.support.errors import InputError, LinkError
 
 MAX_TEXT_BYTES = 1_000_000
@@ -58,7 +58,7 @@ def require_writable(path: Path, room: int = _RESULT_BYTES) -> None:
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         if not _is_stream(path):
             clear_leftovers(path)
-            with closing(Draft(path)) as trial:
+            with closing(AtomicFile(path)) as trial:
                 # Not zeros, which a disk that compresses would find room for.
                 trial.write(os.urandom(room))
                 trial.sync()
@@ -91,7 +91,7 @@ def write_bytes(path: Path, data: bytes, secret: bool = False) -> None:
         with open(descriptor or path, "wb", closefd=not descriptor) as stream:
             stream.write(data)
         return
-    with closing(Draft(path, secret)) as draft:
+    with closing(AtomicFile(path, secret)) as draft:
         draft.write(data)
         draft.keep()
 

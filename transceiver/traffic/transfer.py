@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from transceiver.support.atomic_file import Draft
+from transceiver.support.atomic_file import AtomicFile
 from transceiver.support.errors import LinkError
 from transceiver.support.files import writing
 from transceiver.traffic.counts import Transfer
@@ -99,7 +99,7 @@ class FileReceiver:
     def __init__(self, path: Path | None, ack_room: int) -> None:
         self._path, self._ack_room = path or Path(), ack_room
         with writing(self._path):
-            self._draft = Draft(path) if path else None
+            self._draft = AtomicFile(path) if path else None
         self._early: dict[int, Packet] = {}
         self._next, self._digest, self._ended = 0, hashlib.sha256(), False
 

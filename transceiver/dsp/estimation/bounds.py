@@ -3,7 +3,7 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.pilots import delayed_copies
 from transceiver.dsp.waveform.afdm import Waveform
 
@@ -14,7 +14,7 @@ def strongest(paths: Paths, count: int) -> Paths:
     return Paths(paths.gain[kept], paths.delay[kept], paths.doppler[kept])
 
 
-def truncated(channel: Lines, n: int, reach: int) -> Lines:
+def truncated(channel: TapChannel, n: int, reach: int) -> TapChannel:
     """The channel whose matrix keeps only the entries within k_v = `reach` of each path's peak.
 
     A fractional Doppler is a Fourier series of whole ones, each of which fills one diagonal. So this is
@@ -27,10 +27,10 @@ def truncated(channel: Lines, n: int, reach: int) -> Lines:
     doppler, line = np.unique(whole.ravel(), return_inverse=True)
     taps = np.zeros((len(doppler), channel.taps.shape[1]), complex)
     np.add.at(taps, line, (series[:, :, None] * channel.taps[:, None]).reshape(len(line), -1))
-    return Lines(doppler, taps, channel.first)
+    return TapChannel(doppler, taps, channel.first)
 
 
-def squared_error(known: Lines, true: Lines, times: Array) -> tuple[float, float]:
+def squared_error(known: TapChannel, true: TapChannel, times: Array) -> tuple[float, float]:
     """The mean power of the taps' error, and of the true taps, over `times` in units of N samples.
 
     Over the N samples of one symbol these are ‖Ĥ − H‖²/N and ‖H‖²/N, since the DAFT is unitary.

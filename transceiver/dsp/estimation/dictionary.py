@@ -1,5 +1,6 @@
 """What the channel estimators share: the delay-Doppler dictionary, and the form of their output."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import NamedTuple, Protocol
 
@@ -33,17 +34,13 @@ class Snapshots(NamedTuple):
 
 
 class Estimator(Protocol):
-    """A channel estimator, as the base station uses one."""
-
-    def snapshots(self, received: Array) -> Snapshots:
-        """Estimate from the demodulated pilots (pilots, n) of one frame."""
-
-
-class PathEstimator(Protocol):
-    """A channel estimator, as a user calls or writes one."""
+    """A channel estimator."""
 
     def estimate(self, y: ArrayLike) -> Paths:
         """Estimate from one demodulated pilot (n,)."""
+
+    def snapshots(self, received: Array) -> Snapshots:
+        """Estimate from the demodulated pilots (pilots, n) of one frame."""
 
 
 @kernel
@@ -194,11 +191,17 @@ class GridEstimator:
 
 
 class PilotByPilot:
-    """Makes an `Estimator` of a `PathEstimator` whose delays run from 0 to `max_delay`."""
+    """An `Estimator` made from its method `estimate` alone, whose delays run from 0 to `max_delay`."""
 
-    def __init__(self, estimator: PathEstimator, waveform: Waveform, pilot: ArrayLike, max_delay: int) -> None:
-        self.estimate, self._n = estimator.estimate, waveform.n
+    def __init__(
+        self, estimate: Callable[[ArrayLike], Paths], waveform: Waveform, pilot: ArrayLike, max_delay: int
+    ) -> None:
+        self._estimate, self._n = estimate, waveform.n
         self._dictionary = Dictionary(waveform, pilot, max_delay, 0.0, 1)
+
+    def estimate(self, y: ArrayLike) -> Paths:
+        """See `Estimator`."""
+        return self._estimate(y)
 
     def snapshots(self, received: Array) -> Snapshots:
         """See `Estimator`."""

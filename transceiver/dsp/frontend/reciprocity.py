@@ -3,7 +3,7 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.band import ROLL_OFF, root_spectrum
 
 GRID = np.linspace(-(1 + ROLL_OFF) / 2, (1 + ROLL_OFF) / 2, 109)
@@ -33,9 +33,9 @@ class Correction:
         gain = np.exp(-2j * np.pi * np.outer(frequency, delays)) @ self._taps
         return gain / np.interp(frequency, GRID, self._ratio)
 
-    def apply(self, channel: Lines) -> Lines:
+    def apply(self, channel: TapChannel) -> TapChannel:
         """The downlink's taps, from the uplink's. `first` may come out negative."""
         if len(self._taps) == 1:
             return channel
         taps = np.array([np.convolve(line, self._taps) for line in channel.taps])
-        return Lines(channel.doppler, taps, channel.first - len(self._taps) // 2)
+        return TapChannel(channel.doppler, taps, channel.first - len(self._taps) // 2)

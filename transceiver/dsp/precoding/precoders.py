@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.banded import RegularisedInverse, as_rows, normalised
-from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
 from transceiver.dsp.psk import Psk
 from transceiver.dsp.qam import STEP, coordinates
 from transceiver.dsp.rows import normalise_rows, off_the_circle
 from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.support.errors import NumericalError
 
 # Over the channel's power. It keeps the fallback from spending all its power on a null.
 LEAST_FALLBACK_RIDGE = 1e-3
@@ -23,7 +24,7 @@ class Precoder(Protocol):
 
     def precode(
         self,
-        paths: Paths | Lines,
+        paths: Paths | TapChannel,
         symbols: ArrayLike,
         noise_var: float = 0.0,
         *,
@@ -33,7 +34,7 @@ class Precoder(Protocol):
 
 
 class _Solver(Protocol):
-    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]: ...
+    def solve(self, channel: TapChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]: ...
 
 
 class SlpPrecoder:
@@ -78,7 +79,7 @@ class SlpPrecoder:
 
     def precode(
         self,
-        paths: Paths | Lines,
+        paths: Paths | TapChannel,
         symbols: ArrayLike,
         noise_var: float = 0.0,
         *,
@@ -117,7 +118,7 @@ class LinearPrecoder:
 
     def precode(
         self,
-        paths: Paths | Lines,
+        paths: Paths | TapChannel,
         symbols: ArrayLike,
         noise_var: float = 0.0,
         *,
@@ -129,8 +130,8 @@ class LinearPrecoder:
 
 
 def at_full_power(x: Array, together: bool = False) -> Array:
-    """Scale each row of x (..., n) to ‖x‖² = n, or all `together` to that mean. Raise ValueError if none does."""
+    """Scale each row of x (..., n) to ‖x‖² = n, or all `together` to that mean. Raise NumericalError if none does."""
     scaled = np.array(x, np.complex128, order="C")
     if scaled.size and not normalise_rows(scaled.reshape(1 if together else -1, -1 if together else x.shape[-1])):
-        raise ValueError("the channel has no usable direction for one of the symbols")
+        raise NumericalError("the channel has no usable direction for one of the symbols")
     return scaled

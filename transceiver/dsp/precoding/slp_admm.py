@@ -13,7 +13,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.banded import Band, Workspace, emit, factorise, fill_taps, gather, solve
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, join, lane, lane_array, load, maximum, store, with_sign
@@ -132,7 +132,7 @@ class AdmmSolver:
         self._half_angle = float(np.arcsin(STEP)) if qam else np.pi / order
         self._state, self._points, self._corners = (lane_array(waveform.n, np.float32) for _ in range(3))
 
-    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
+    def solve(self, channel: TapChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
         """Return Hᴴ M⁻¹ z (k, n) for `symbols` (k, n), and which rows converged (k,)."""
         band, fft = self._workspace.band(channel), self._workspace.fft
         turns, qam_symbols = symbols, symbols[:0]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 
@@ -39,7 +39,7 @@ def slp_cost(x: Array, received: Array, symbols: Array, order: int, ridge: float
 
 def loss_db(
     waveform: Waveform,
-    channel: Lines,
+    channel: TapChannel,
     symbols: Array,
     order: int,
     ridge: float,

@@ -16,7 +16,7 @@ import osqp
 from scipy import sparse
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.precoding.slp_region import Region, region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
@@ -106,7 +106,7 @@ class OsqpSolver:
         self._waveform, self._order, self._qam = waveform, order, qam
         self._qp = DualQp(waveform.n * (1 if order == 2 else 2), tolerance)
 
-    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
+    def solve(self, channel: TapChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
         """Return the direction of x (k, n), which for QAM is Hᴴ M⁻¹ z itself, and which rows converged (k,)."""
         out, converged = np.empty_like(symbols), np.empty(len(symbols), bool)
         for j, start in enumerate(starts):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.precoding.slp_region import region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
@@ -24,7 +24,7 @@ class SocpSolver:
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose, self._settings.max_threads = False, 1
 
-    def solve(self, channel: Lines, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
+    def solve(self, channel: TapChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
         """Return Hᴴ M⁻¹ z (k, n) for `symbols` (k, n), and which rows converged (k,)."""
         n = self._waveform.n
         out, converged = np.empty_like(symbols), np.empty(len(symbols), bool)

@@ -23,7 +23,7 @@ _THRESHOLD = 20.0
 _THRESHOLD_AFTER_SCAN = 34.0
 
 
-class Fix(NamedTuple):
+class BeaconEstimate(NamedTuple):
     """One beacon, as it was heard.
 
     Attributes:
@@ -85,13 +85,13 @@ class Beacon:
         """The beacon of `frame`, at the symbol rate."""
         return np.concatenate((self._fixed, self._tags[frame % TAGS]), dtype=np.complex64)
 
-    def measure(self, baseband: Baseband, position: float, frame: int, searched: bool = False) -> Fix | None:
+    def measure(self, baseband: Baseband, position: float, frame: int, searched: bool = False) -> BeaconEstimate | None:
         """Look for the beacon of `frame` near `position`. `searched` says that a scan chose both."""
         rows = baseband.rows(position, [-self._reach, 0.5 - self._reach], 3 * self._segment + 2 * self._reach)
         peak, lag, turn = _measure(rows, self.samples(frame))
         if not peak > (_THRESHOLD_AFTER_SCAN if searched else _THRESHOLD):
             return None
-        return Fix(position + (lag - self._reach) * baseband.spacing, turn / (2 * np.pi * baseband.spacing))
+        return BeaconEstimate(position + (lag - self._reach) * baseband.spacing, turn / (2 * np.pi * baseband.spacing))
 
     def signal_power(self, baseband: Baseband, position: float, noise: float) -> float:
         """The received power of a beacon at `position`, less the `noise`, whether or not it was found."""

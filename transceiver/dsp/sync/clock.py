@@ -1,6 +1,6 @@
 """The UE's idea of the base station's clock and carrier, smoothed over beacons."""
 
-from transceiver.dsp.sync.beacon import Fix
+from transceiver.dsp.sync.beacon import BeaconEstimate
 
 # Each beacon is off by its own channel's delay and Doppler, so the loops average this many.
 _TIMING_MEMORY, _FREQUENCY_MEMORY = 32, 16
@@ -20,22 +20,22 @@ class RemoteClock:
     def __init__(self, frame: int, position: float, frequency: float, period: int, stretch: float) -> None:
         self._frame, self._position, self._period = frame, position, period
         self.frequency, self.stretch = frequency, stretch
-        self.fixes = 1
+        self.beacons = 1
 
     def position(self, frame: int) -> float:
         """Where the beacon of `frame` is due."""
         return self._position + (frame - self._frame) * self._period * self.stretch
 
-    def update(self, frame: int, fix: Fix) -> None:
+    def update(self, frame: int, fix: BeaconEstimate) -> None:
         """Take in the beacon of `frame`."""
-        self.fixes += 1
+        self.beacons += 1
         due = self.position(frame)
         # The guess of the stretch is worth a few beacons.
-        k = min(self.fixes + 4, _TIMING_MEMORY)
+        k = min(self.beacons + 4, _TIMING_MEMORY)
         self.stretch += 6 / (k * (k + 1)) * (fix.position - due) / (self._period * max(frame - self._frame, 1))
         self._frame, self._position = frame, due + 2 * (2 * k - 1) / (k * (k + 1)) * (fix.position - due)
-        self.frequency += fix.frequency_error / min(self.fixes, _FREQUENCY_MEMORY)
+        self.frequency += fix.frequency_error / min(self.beacons, _FREQUENCY_MEMORY)
 
-    def jump(self, frame: int, fix: Fix) -> None:
+    def jump(self, frame: int, fix: BeaconEstimate) -> None:
         """Start the line again at this beacon, after a stream lost samples."""
         self._frame, self._position = frame, fix.position

@@ -18,7 +18,7 @@ _THRESHOLD = 22.0
 _DIFFERENCE = 0.02
 
 
-class Downlink(NamedTuple):
+class DownlinkBurst(NamedTuple):
     """One downlink burst that the UE locked on.
 
     Attributes:
@@ -36,9 +36,9 @@ class Downlink(NamedTuple):
 
 @kernel
 def _best_cell(sums: Array, steering: Array) -> tuple[int, int, int]:
-    """The sampling phase and lag at which `sums` (2, blocks, lags) is largest, and the likeliest frequency there."""
+    """The sampling phase and lag at which `sums` (phases, blocks, lags) is largest, and the best frequency there."""
     most, half, lag, frequency = -1.0, 0, 0, 0
-    for h in range(2):
+    for h in range(len(sums)):
         for i in range(sums.shape[2]):
             total = 0.0
             for block in range(sums.shape[1]):
@@ -128,7 +128,7 @@ class DownlinkSync:
     """
 
     def __init__(self, waveform: Waveform, sync_rows: Array, data_rows: Array, reach: int, max_offset: float) -> None:
-        self._waveform, self._reach = waveform, reach
+        self._waveform, self._reach, self._sync_rows, self._data_rows = waveform, reach, sync_rows, data_rows
         n = waveform.n
         self._sync_starts = sync_rows * waveform.length + waveform.prefix
         self._data_starts = data_rows * waveform.length
@@ -142,13 +142,12 @@ class DownlinkSync:
         self._search_starts = np.add.outer([0, 0.5], self._block_starts - reach).ravel()
         self._either_side = np.add.outer([-_DIFFERENCE, _DIFFERENCE], self._sync_starts).ravel()
 
-    def receive(self, baseband: Baseband, position: float, sync: Array) -> Downlink | None:
+    def receive(self, baseband: Baseband, position: float, sync: Array) -> DownlinkBurst | None:
         """Lock on the burst near `position` whose sync symbols are `sync` (len(sync_rows), n)."""
-        waveform = self._waveform
-        known = waveform.modulate(sync)[:, waveform.prefix :].astype(np.complex64)
-        lag, frequency = self._search(baseband, position, known)
-        # `known` as it would arrive at this frequency, so that each symbol is left with one complex gain.
-        _turn(known, self._sync_starts, frequency, 0.0, 1.0)
+        waveform, known = self._waveform, self._samples_of(sync)
+        blocks = baseband.rows(position, self._search_starts, self._block + 2 * self._reach)
+        lag, frequency = self._search(blocks, known)
+        lag -= self._reach
         for _ in range(2):
             lag += _timing_step(baseband.rows(position + lag * baseband.spacing, self._either_side, waveform.n), known)
         position += lag * baseband.spacing
@@ -156,15 +155,34 @@ class DownlinkSync:
         score, size, wanted, slope, phase = _phase_line(received, known, self._sync_starts)
         if not score > _THRESHOLD * (heard := energy(received)):
             return None
-        rows = baseband.rows(position, self._data_starts, waveform.length)
-        _turn(rows, self._data_starts, -(frequency + slope), -phase, 1 / size)
-        return Downlink(
-            waveform.demodulate(rows), max(heard / wanted - 1, 0.0), position, (frequency + slope) / baseband.spacing
-        )
+        frequency += slope
+        values = self._demodulate(baseband.rows(position, self._data_starts, waveform.length), frequency, phase, size)
+        return DownlinkBurst(values, max(heard / wanted - 1, 0.0), position, frequency / baseband.spacing)
 
-    def _search(self, baseband: Baseband, position: float, known: Array) -> tuple[float, float]:
-        """The lag to half a sample, then the frequency at that lag in cycles per symbol-rate sample."""
-        blocks = known[:, : self._blocks * self._block].reshape(-1, self._block)
-        sums = correlate(baseband.rows(position, self._search_starts, self._block + 2 * self._reach), blocks)
-        half, lag, cell = _best_cell(sums.reshape(2, len(blocks), -1), self._steering)
-        return lag + half / 2 - self._reach, float(self._frequencies[cell])
+    def receive_aligned(self, symbols: Array, sync: Array) -> Array:
+        """The data's values in a burst (symbols, prefix + n) whose timing is known. It always locks."""
+        symbols, known = symbols.astype(np.complex64), self._samples_of(sync)
+        received = symbols[self._sync_rows, self._waveform.prefix :]
+        _, frequency = self._search(self._blocks_of(received), known)
+        _, size, _, slope, phase = _phase_line(received, known, self._sync_starts)
+        return self._demodulate(symbols[self._data_rows], frequency + slope, phase, size)
+
+    def _samples_of(self, sync: Array) -> Array:
+        return self._waveform.modulate(sync)[:, self._waveform.prefix :].astype(np.complex64)
+
+    def _blocks_of(self, symbols: Array) -> Array:
+        return symbols[:, : self._blocks * self._block].reshape(-1, self._block)
+
+    def _search(self, blocks: Array, known: Array) -> tuple[float, float]:
+        """The lag in `blocks` to half a sample, then the frequency at that lag in cycles per symbol-rate sample.
+
+        `known` is shifted to that frequency in place, so that each sync symbol is left with one complex gain.
+        """
+        sums = correlate(blocks, self._blocks_of(known))
+        half, lag, cell = _best_cell(sums.reshape(-1, len(self._block_starts), sums.shape[-1]), self._steering)
+        _turn(known, self._sync_starts, frequency := float(self._frequencies[cell]), 0.0, 1.0)
+        return lag + half / 2, frequency
+
+    def _demodulate(self, rows: Array, frequency: float, phase: float, size: float) -> Array:
+        _turn(rows, self._data_starts, -frequency, -phase, 1 / size)
+        return self._waveform.demodulate(rows)

@@ -15,7 +15,7 @@ _PHASE_SAMPLES = 1536
 _THIRDS = np.arange(3) / 3
 
 
-class Uplink(NamedTuple):
+class UplinkBurst(NamedTuple):
     """One uplink burst, cut into symbols.
 
     Attributes:
@@ -83,7 +83,7 @@ class UplinkSync:
         edge = np.linspace(-1, 1, taps + 2)[1:-1]
         self._taper = 1 - 0.05 * edge**2 - 0.2 * edge**6
 
-    def measure(self, baseband: Baseband, position: float, noise: float) -> Uplink | None:
+    def measure(self, baseband: Baseband, position: float, noise: float) -> UplinkBurst | None:
         """Look for the burst near `position`. `noise` is the power of a silent slot."""
         reach, length = self._taps + 1, self._length
         phase = _best_phase(baseband.rows(position, _THIRDS, min(length, _PHASE_SAMPLES)))
@@ -93,7 +93,7 @@ class UplinkSync:
             return None
         symbols = stream[start : start + length].reshape(self._symbols, -1)
         position += (phase + peak - reach) * baseband.spacing
-        return Uplink(symbols, position, min(max(peak - start, 0), self._taps - 1), heard, whole)
+        return UplinkBurst(symbols, position, min(max(peak - start, 0), self._taps - 1), heard, whole)
 
     def scan(self, baseband: Baseband) -> float:
         """The likeliest position of a burst anywhere in `baseband`; `measure` says whether it is one."""

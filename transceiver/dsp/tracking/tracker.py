@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import LARGEST, Array, energy
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.tracking.history import Sighting, sharpened, warm_up
@@ -32,14 +32,14 @@ class Prediction(NamedTuple):
         model: which model explained the snapshots better.
     """
 
-    channel: Lines
+    channel: TapChannel
     power: float
     error: float
     spread: float
     model: Literal["paths", "paths with history", "diffuse"]
 
 
-NO_PREDICTION = Prediction(Lines(np.zeros(1), np.zeros((1, 1), complex)), 0.0, 0.0, 0.0, "diffuse")
+NO_PREDICTION = Prediction(TapChannel(np.zeros(1), np.zeros((1, 1), complex)), 0.0, 0.0, 0.0, "diffuse")
 """What pilots that show no channel give."""
 
 
@@ -115,7 +115,7 @@ class Tracker:
         _restore(doppler, taps, math.sqrt(noise), self._origin)
         if not (0 < energy(taps) < math.inf and math.isfinite(error)):
             return NO_PREDICTION
-        return Prediction(Lines(doppler, taps, snapshots.first), mean_power, error * noise, spread, model)
+        return Prediction(TapChannel(doppler, taps, snapshots.first), mean_power, error * noise, spread, model)
 
     def _centre(self, scaled: Array) -> float:
         """The power-weighted mean Doppler: from the closest pilots, and then from ones that are further apart."""

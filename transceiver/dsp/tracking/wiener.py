@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import j0
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 
 _MOST_LINES = 96
 # The shares of a tap's power that may be steady.
@@ -79,7 +79,7 @@ class WienerBank:
         weights = spectra[best, steady, :, taps] / variances[best, steady, :, taps]
         return WienerFit(float(-totals[best, share]), best, steady, centre, powers, weights)
 
-    def predict(self, fit: WienerFit) -> tuple[Lines, float]:
+    def predict(self, fit: WienerFit) -> tuple[TapChannel, float]:
         """The posterior mean as Doppler lines, and its error power over the horizon."""
         spread, steady, powers = self.spreads[fit.choice], _STEADY[fit.steady], fit.powers
         # Equal lines at the Chebyshev nodes have the autocorrelation J0 out to the end of the horizon. Their
@@ -91,4 +91,4 @@ class WienerBank:
         taps[count // 2] += steady * weights.sum(axis=0)
         gains = powers[:, None] ** 2 / (self._values[fit.choice, fit.steady] * powers[:, None] + 1)
         known = (self._reaching[fit.choice, fit.steady] * gains).sum(axis=1)
-        return Lines(doppler + fit.centre, taps), float(np.maximum(powers - known, 0).sum())
+        return TapChannel(doppler + fit.centre, taps), float(np.maximum(powers - known, 0).sum())

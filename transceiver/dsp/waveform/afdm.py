@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import Array, shaped
-from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.channel import Paths, TapChannel
 
 MIN_SUBCARRIERS, MAX_SUBCARRIERS = 16, 4096
 _MAX_RATE = 1e6
@@ -77,26 +77,20 @@ class Waveform:
 
     def channel_matrix(self, paths: Paths) -> Array:
         """The matrix H (n, n) for which a symbol x arrives as y = H @ x."""
-        return apply_channel(self, lines_within_prefix(self, paths), np.eye(self.n)).T
+        return apply_channel(self, taps_within_prefix(self, paths), np.eye(self.n)).T
 
 
-def apply_channel(waveform: Waveform, channel: Lines, x: Array, start: float = 0.0) -> Array:
-    """H @ x for each row of x (..., n), all sent with their first sample after the prefix at `start`."""
+def apply_channel(waveform: Waveform, channel: TapChannel, x: Array, starts: ArrayLike = 0.0) -> Array:
+    """H @ x for each row of x (..., n). `starts` is the time after each row's prefix, in samples, or one for all."""
     require_within_prefix(waveform, channel.last)
-    n, prefix = waveform.n, waveform.prefix
-    sent = waveform.modulate(x)
-    received = np.zeros_like(sent)
-    for delay, tap in enumerate(channel.at((start + np.arange(n)) / n).T, channel.first):
-        if tap.any():
-            received[..., prefix:] += tap * sent[..., prefix - delay : prefix - delay + n]
-    return waveform.demodulate(received)
+    return waveform.demodulate(channel.convolve(waveform.modulate(x), np.subtract(starts, waveform.prefix), waveform.n))
 
 
-def lines_within_prefix(waveform: Waveform, channel: Paths | Lines) -> Lines:
+def taps_within_prefix(waveform: Waveform, channel: Paths | TapChannel) -> TapChannel:
     """`channel` as lines. Its delays are checked first, since the longest decides how much memory that takes."""
     if isinstance(channel, Paths):
         require_within_prefix(waveform, int(channel.delay.max()))
-    return Lines.of(channel)
+    return TapChannel.of(channel)
 
 
 def require_within_prefix(waveform: Waveform, delay: int) -> None:

@@ -46,7 +46,7 @@ def _demodulate(samples: Array, rows: Array, fft: FftPlan, in_time: Array, acros
     return out
 
 
-class LaneDaft:
+class SimdDaft:
     """It does not check shapes."""
 
     def __init__(self, waveform: Waveform) -> None:

@@ -14,7 +14,7 @@ from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.experiments.bench.paths import SETTLING_FRAMES
 from transceiver.phy.config import Plan
 from transceiver.recording.journal import files_of
-from transceiver.runtime.options import Extras
+from transceiver.runtime.options import RunOptions
 from transceiver.runtime.process import frame_loop
 from transceiver.runtime.simulation import InlineLink
 from transceiver.runtime.viewer import Viewer
@@ -47,7 +47,7 @@ def time_watching(settings: Settings, frames: int, correction: Correction | None
     settings = changed(settings, {"run.frames": frames + SETTLING_FRAMES})
     with tempfile.TemporaryDirectory(prefix="afdm-") as folder, closing(Viewer("bs", settings, 0)) as viewer:
         plain = InlineLink(settings, correction)
-        watched = InlineLink(settings, correction, extras=Extras(view=viewer.address, record=folder))
+        watched = InlineLink(settings, correction, extras=RunOptions(view=viewer.address, record=folder))
         assert watched.instruments is not None
         seconds = np.zeros((SETTLING_FRAMES + frames, 2))
         with frame_loop(), closing(watched.instruments):

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.emulator.noise import generator
 from transceiver.experiments.campaign import signature
 from transceiver.experiments.engines.true_channel import Truth
@@ -57,7 +57,7 @@ class BlockFrame:
         """The source of true channels."""
         return Truth(self.plan)
 
-    def channel(self, moment: Moment) -> Lines:
+    def channel(self, moment: Moment) -> TapChannel:
         """The true channel."""
         return moment.once(("channel", self._channel_key), lambda: self.truth.of_frame(moment.frame))
 

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.bounds import squared_error
+from transceiver.dsp.sync.downlink import DownlinkSync
 from transceiver.dsp.tracking.tracker import Prediction
-from transceiver.dsp.waveform.propagation import advanced, convolved
 from transceiver.experiments.campaign import signature
 from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockFrame, Moment
 from transceiver.experiments.tally import Trial
@@ -47,18 +47,23 @@ class LinkFrame(BlockFrame):
         return self._hear(moment, self._chain, "uplink", self.channel(moment), samples, time)
 
     def _conventional(self, moment: Moment, bits: Array) -> tuple[Array, tuple[float, float] | None]:
-        channel = advanced(self.channel(moment), self._gap / self.plan.waveform.n)
+        channel = self.channel(moment).advanced(self._gap / self.plan.waveform.n)
         samples = self.plan.waveform.modulate(self.plan.downlink_values(moment.frame, bits))
         symbols, estimate, misfit = self._hear(moment, self._mirror, "downlink", channel, samples, None)
         return self._mirror.equalise(estimate, symbols)[0], misfit
 
     def _hear(
-        self, moment: Moment, chain: Chain, direction: str, channel: Lines, samples: Array, time: float | None
+        self, moment: Moment, chain: Chain, direction: str, channel: TapChannel, samples: Array, time: float | None
     ) -> _Heard:
         """A burst with pilots, and what `chain` makes of them."""
         waveform = self.plan.waveform
         sent = samples.reshape(-1, waveform.length)
-        symbols = self._noisy(moment, direction, direction, convolved(waveform, channel, sent, 0.0))
+        symbols = self._noisy(
+            moment,
+            direction,
+            direction,
+            channel.convolve(sent, waveform.length * np.arange(len(sent)) - waveform.prefix, waveform.n),
+        )
         if self._perfect:
             return symbols, Estimate(Prediction(channel, 1.0, 0.0, 0.0, "paths"), self._noise_var[direction]), None
         estimate = chain.estimate(symbols.astype(np.complex64), time)
@@ -74,35 +79,17 @@ class LinkFrame(BlockFrame):
             first = channel.first + burst.moved
         else:
             first = -int(channel.profile(np.array([self._gap / waveform.n])).argmax())
-        clean = convolved(
-            waveform, channel._replace(first=first), burst.samples.reshape(-1, waveform.length), self._gap
-        )
-        samples = self._synchronised(self._noisy(moment, "downlink", "downlink", clean), moment.frame)
-        return plan.constellation.demodulate(waveform.demodulate(samples)), burst.fallback
-
-    def _synchronised(self, samples: Array, frame: int) -> Array:
-        """The data symbols without the frequency and the complex gain that best fit the sync symbols."""
-        plan, waveform = self.plan, self.plan.waveform
-        products = (samples[plan.sync_rows] * waveform.modulate(plan.sync_symbols(frame)).conj())[:, waveform.prefix :]
-        rates, within, between = self._steering
-        sizes = np.abs((products @ within * between).sum(axis=0))
-        peak = int(sizes[1:-1].argmax()) + 1
-        before, top, after = sizes[peak - 1 : peak + 2]
-        shift = np.clip((after - before) / (2 * (2 * top - before - after) + 1e-30), -1, 1)
-        rate = rates[peak] + shift * (rates[1] - rates[0])
-        in_symbol = np.exp(rate * np.arange(-waveform.prefix, waveform.n))
-        gains = products @ in_symbol[waveform.prefix :] * np.exp(rate * plan.sync_rows * waveform.length) / waveform.n
-        turns = np.exp(rate * plan.downlink_rows * waveform.length) / gains.mean()
-        return samples[plan.downlink_rows] * in_symbol * turns[:, None]
+        sent = burst.samples.reshape(-1, waveform.length)
+        starts = self._gap - waveform.prefix + waveform.length * np.arange(len(sent))
+        clean = channel._replace(first=first).convolve(sent, starts, waveform.n)
+        heard = self._noisy(moment, "downlink", "downlink", clean)
+        values = self._sync.receive_aligned(heard, plan.sync_symbols(moment.frame))
+        return plan.constellation.demodulate(values), burst.fallback
 
     @cached_property
-    def _steering(self) -> tuple[Array, Array, Array]:
-        """Trial rates of turn per sample, and their turns within a symbol and at each sync symbol."""
-        plan, n = self.plan, self.plan.waveform.n
-        steps = int(6 * plan.doppler_reach * plan.downlink_length / n) + 1
-        rates = -2j * np.pi * np.linspace(-plan.doppler_reach, plan.doppler_reach, 2 * steps + 1) / n
-        starts = plan.sync_rows * plan.waveform.length
-        return rates, np.exp(np.outer(np.arange(n), rates)), np.exp(np.outer(starts, rates))
+    def _sync(self) -> DownlinkSync:
+        plan = self.plan
+        return DownlinkSync(plan.waveform, plan.sync_rows, plan.downlink_rows, 0, plan.doppler_reach)
 
     @cached_property
     def _mirror(self) -> Chain:

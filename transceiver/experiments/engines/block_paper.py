@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines, Paths
-from transceiver.dsp.equaliser import MmseReceiver
+from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.bounds import squared_error, strongest, truncated
-from transceiver.dsp.estimation.dictionary import PathEstimator
+from transceiver.dsp.estimation.dictionary import Estimator
 from transceiver.dsp.pilots import best_root, zadoff_chu
 from transceiver.dsp.precoding.precoders import Precoder
 from transceiver.dsp.qam import inner_gain
 from transceiver.dsp.sequences import random_bits
-from transceiver.dsp.waveform.propagation import as_paths, through
+from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.experiments.campaign import signature
 from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockFrame, Moment
 from transceiver.experiments.tally import Trial
@@ -84,7 +84,7 @@ class PaperFrame(BlockFrame):
         gain = abs(inner_gain(clean, symbols)) + 1e-30 if self.plan.qam else 1.0
         return Reception(self._noisy(moment, "data", direction, clean) / gain, bits, fallback, misfit)
 
-    def heard_pilot(self, moment: Moment, channel: Lines) -> Array:
+    def heard_pilot(self, moment: Moment, channel: TapChannel) -> Array:
         """The pilot after `channel`, with its noise, (n,)."""
         return self._noisy(moment, "pilot", self._pilot_direction, self._through(channel, self.pilot[None])[0])
 
@@ -94,19 +94,17 @@ class PaperFrame(BlockFrame):
         rows = bits.reshape(len(self._starts), -1)
         return rows, plan.constellation.modulate(rows)
 
-    def _knowledge(self, moment: Moment) -> tuple[Lines, tuple[float, float] | None]:
+    def _knowledge(self, moment: Moment) -> tuple[TapChannel, tuple[float, float] | None]:
         experiment, channel, n = self.plan.settings.experiment, self.channel(moment), self.plan.waveform.n
-        paths: Paths = (
-            as_paths(channel) if self._perfect else self._estimator.estimate(self.heard_pilot(moment, channel))
-        )
-        known = Lines.of(strongest(paths, experiment.strongest_atoms) if experiment.strongest_atoms else paths)
+        paths: Paths = channel.paths() if self._perfect else self._estimator.estimate(self.heard_pilot(moment, channel))
+        known = TapChannel.of(strongest(paths, experiment.strongest_atoms) if experiment.strongest_atoms else paths)
         if experiment.truncation is not None:
             known = truncated(known, n, experiment.truncation)
         elif self._perfect and not experiment.strongest_atoms:
             return known, None
         return known, squared_error(known, channel, np.arange(n) / n)
 
-    def _precoded(self, channel: Lines, known: Lines, symbols: Array) -> tuple[Array, bool]:
+    def _precoded(self, channel: TapChannel, known: TapChannel, symbols: Array) -> tuple[Array, bool]:
         x, fallback = symbols, False
         if precoder := self._precoder:
             unconverged = getattr(precoder, "unconverged", 0)
@@ -119,11 +117,11 @@ class PaperFrame(BlockFrame):
                 fallback = True  # the estimate is zero
         return self._through(channel, x), fallback
 
-    def _through(self, channel: Lines, x: Array) -> Array:
-        return through(self.plan.waveform, channel, x, self._starts[: len(x)])
+    def _through(self, channel: TapChannel, x: Array) -> Array:
+        return apply_channel(self.plan.waveform, channel, x, self._starts[: len(x)])
 
     @cached_property
-    def _estimator(self) -> PathEstimator:
+    def _estimator(self) -> Estimator:
         try:
             return estimator_on_grid(self.plan, self.pilot, *self.grid, DOPPLER_STEP)
         except PluginError:
@@ -136,5 +134,5 @@ class PaperFrame(BlockFrame):
         return make_precoder(self.plan)
 
     @cached_property
-    def _receiver(self) -> MmseReceiver:
-        return MmseReceiver(self.plan.waveform, unbiased=self.plan.qam)
+    def _receiver(self) -> MmseEqualiser:
+        return MmseEqualiser(self.plan.waveform, unbiased=self.plan.qam)

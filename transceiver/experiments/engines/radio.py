@@ -6,7 +6,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.dsp.sync.uplink import Uplink
+from transceiver.dsp.sync.uplink import UplinkBurst
 from transceiver.experiments.campaign import Campaign
 from transceiver.experiments.frame_log import FrameLog
 from transceiver.experiments.tally import Tally, Trial
@@ -89,7 +89,7 @@ class _SteppingStation(BaseStation):
         self._conventional = self._receivers.get(link) if link else None
         self.ledger.settle(self._completed(report))
 
-    def _estimate(self, uplink: Uplink) -> Estimate:
+    def _estimate(self, uplink: UplinkBurst) -> Estimate:
         chain = self._estimating[_estimator(self.chain.plan.settings.link)]
         return chain.estimate(uplink.symbols, uplink.position / self.plan.oversampling)
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import Lines
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.pulse import raised_cosine
-from transceiver.dsp.waveform.propagation import advanced
 from transceiver.emulator.channel.draws import Draw, draw
 from transceiver.emulator.noise import generator
 from transceiver.phy.config import Plan
@@ -51,33 +50,33 @@ class Truth:
             self._times = np.linspace(*self._span, 3 * count + 1)
             self._fit = np.linalg.pinv(np.exp(2j * np.pi * np.outer(self._times, self._dopplers)), 1e-6)
 
-    def of_frame(self, frame: int) -> Lines:
+    def of_frame(self, frame: int) -> TapChannel:
         """The channel of frame number `frame`."""
         settings = self._plan.settings
         index, age = divmod(frame, settings.channel.redraw) if settings.channel.redraw else (0, frame)
         drawn = draw(self._profile, settings.channel.speed, generator(settings.run.seed, "channel", index), index)
         return (self._fitted if self._profile.kind == "taps" else self._rays)(drawn, age * self._plan.airtime_s)
 
-    def _rays(self, drawn: Draw, start_s: float) -> Lines:
+    def _rays(self, drawn: Draw, start_s: float) -> TapChannel:
         """Each path is one ray, and keeps the Doppler that it has in the middle of the frame."""
         spacing, middle = self._plan.settings.waveform.spacing, sum(self._span) / 2
         step = 0.1 / max(self.max_doppler, 1.0)
         delays, gains = drawn.sample(start_s + middle / spacing, step / spacing, 2)
         doppler = np.angle(gains[:, 1] * gains[:, 0].conj()) / (2 * np.pi * step)
-        return advanced(self._lines(doppler, np.diag(gains[:, 0]), delays[:, 0]), -middle)
+        return self._lines(doppler, np.diag(gains[:, 0]), delays[:, 0]).advanced(-middle)
 
-    def _fitted(self, drawn: Draw, start_s: float) -> Lines:
+    def _fitted(self, drawn: Draw, start_s: float) -> TapChannel:
         spacing, times = self._plan.settings.waveform.spacing, self._times
         delays, gains = drawn.sample(start_s + times[0] / spacing, (times[1] - times[0]) / spacing, len(times))
         return self._lines(self._dopplers, self._fit @ gains.T, delays[:, 0])
 
-    def _lines(self, doppler: Array, gains: Array, delays_s: Array) -> Lines:
+    def _lines(self, doppler: Array, gains: Array, delays_s: Array) -> TapChannel:
         """From each path's gain on each line, (lines, paths)."""
         delays = delays_s * self._plan.rate_hz
         if np.abs(delays - np.rint(delays)).max() < 1e-6:
             shapes = np.rint(delays)[:, None] == np.arange(round(delays.max()) + 1)
-            return Lines(doppler, gains @ shapes, self._first)
+            return TapChannel(doppler, gains @ shapes, self._first)
         offsets = np.arange(self.max_delay + 1) - self._first - delays[:, None]
         shapes = np.array([raised_cosine(offset) for offset in offsets.ravel()]).reshape(offsets.shape)
         # Each path keeps its power, so the SNR is the one that was asked for.
-        return Lines(doppler, gains @ (shapes / np.linalg.norm(shapes, axis=1, keepdims=True)), 0)
+        return TapChannel(doppler, gains @ (shapes / np.linalg.norm(shapes, axis=1, keepdims=True)), 0)

@@ -6,11 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Lines, Paths
+from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.estimation.bounds import bayesian_bound
 from transceiver.dsp.estimation.sbl import SblEstimator
 from transceiver.dsp.precoding.precoders import SlpPrecoder
-from transceiver.dsp.waveform.propagation import as_paths
 from transceiver.emulator.noise import generator
 from transceiver.experiments.engines.block import Moment
 from transceiver.experiments.engines.block_paper import DOPPLER_STEP, PaperFrame
@@ -48,7 +47,7 @@ def convergence(seed: int, draws: int, paths: int) -> Convergence:
         rng = generator(seed, f"convergence/{paths}", draw)
         gains = rng.normal(size=(paths, 2)) @ [1, 1j] / np.sqrt(2 * paths)
         channel = Paths(gains, np.arange(paths) % 3, frame.truth.max_doppler * rng.uniform(-1, 1, paths))
-        y = frame.heard_pilot(Moment(draw), Lines.of(channel))
+        y = frame.heard_pilot(Moment(draw), TapChannel.of(channel))
         for step, estimator in enumerate(stopped):
             norms[draw, step:] = np.linalg.norm(estimator.estimate(y).gain)
             if step and norms[draw, step] == norms[draw, step - 1]:
@@ -62,7 +61,7 @@ def bounds(seed: int, draws: int) -> dict[float, Bound]:
     frame = PaperFrame(paper_settings(seed, {}))
     found: dict[float, Bound] = {snr: Bound(Series(), Series()) for snr in UPLINK_SNRS}
     for draw in range(draws):
-        paths = as_paths(frame.truth.of_frame(draw))
+        paths = frame.truth.of_frame(draw).paths()
         for snr, bound in found.items():
             error = bayesian_bound(
                 frame.plan.waveform, frame.pilot, paths, np.full(PATHS, 1 / PATHS), 10 ** (-snr / 10)

@@ -29,7 +29,7 @@ from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import RunSettings, Settings
 from transceiver.support import sockets
-from transceiver.support.admission import Newcomers
+from transceiver.support.admission import Admission
 from transceiver.support.errors import LinkError, SessionLost
 
 _FAREWELL_S = 2.0
@@ -75,7 +75,7 @@ class BsControl(Control[Report]):
         self._identity: bytes | None = None
         self._ue: Hello | None = None
         self._ready: Ready | None = None
-        self._newcomers = Newcomers[int](run.timeout)
+        self._admission = Admission[int](run.timeout)
         self._answers: dict[type, Message] = {}
 
     @classmethod
@@ -183,7 +183,7 @@ class BsControl(Control[Report]):
             if self._live and hello.attempt > ours.attempt:
                 raise SessionLost("control", "the UE has left the session.")
         elif self._live:
-            verdict = self._newcomers.judge(hello.ue, self._heard)
+            verdict = self._admission.judge(hello.ue, self._heard)
             if verdict == "admit":
                 raise SessionLost("control", "the UE has fallen silent, and another has come.")
             if verdict == "refuse":
