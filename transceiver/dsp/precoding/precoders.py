@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.banded import RegularisedInverse, as_rows, normalised
 from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.modulation import STEP, Psk, coordinates
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
-from transceiver.dsp.psk import Psk
-from transceiver.dsp.qam import STEP, coordinates
-from transceiver.dsp.rows import normalise_rows, off_the_circle
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.support.errors import NumericalError
 
@@ -127,6 +126,31 @@ class LinearPrecoder:
         """See `SlpPrecoder.precode`."""
         x = self._inverse.apply(paths, symbols, 0.0 if self._zero_forcing else noise_var, starts)
         return at_full_power(x, self._qam)
+
+
+@kernel
+def normalise_rows(rows: Array) -> bool:
+    """Scale each of `rows` (k, n) to a mean power of 1, in place. False if one is zero or not finite."""
+    for row in rows:
+        total = 0.0
+        for value in row:
+            total += value.real**2 + value.imag**2
+        if not 0 < total < np.inf:
+            return False
+        scale = np.sqrt(len(row) / total)
+        for i in range(len(row)):
+            row[i] *= scale
+    return True
+
+
+@kernel
+def off_the_circle(rows: Array) -> float:
+    """The largest distance of any |value|² in `rows` (k, n) from 1."""
+    worst = 0.0
+    for row in rows:
+        for value in row:
+            worst = max(worst, abs(value.real**2 + value.imag**2 - 1))
+    return worst
 
 
 def at_full_power(x: Array, together: bool = False) -> Array:

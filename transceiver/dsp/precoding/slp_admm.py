@@ -17,7 +17,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, join, lane, lane_array, load, maximum, store, with_sign
-from transceiver.dsp.qam import STEP
+from transceiver.dsp.modulation import STEP
 from transceiver.dsp.waveform.afdm import Waveform
 
 _RELAXATION = 1.75

@@ -1,11 +1,34 @@
-"""The SLP objective of a vector that was sent, so that any two solvers can be compared."""
+"""The SLP problem: the constructive region, and the objective by which any two solvers can be compared."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.channel import TapChannel
+from transceiver.dsp.modulation import STEP
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+
+
+class Region(NamedTuple):
+    """Re(edges[e, m] · z[m]) is at least levels[e·n + m], and exactly that where `held`."""
+
+    edges: Array
+    levels: Array
+    held: Array
+
+
+def region(symbols: Array, order: int, qam: bool) -> Region:
+    """A PSK point may move into the cone behind it. A QAM point may move outwards in its outer coordinates."""
+    if qam:
+        edges = np.array([np.sign(symbols.real), -1j * np.sign(symbols.imag)])
+    else:
+        sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
+        # The two edges of BPSK's half-plane are one line.
+        edges = np.outer([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos], symbols.conj())
+    levels = (edges * symbols).real.ravel()
+    return Region(edges, levels, (levels < 2 * STEP) & qam)
 
 
 def margin(received: Array, symbols: Array, order: int) -> float:

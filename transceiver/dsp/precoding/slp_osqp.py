@@ -17,7 +17,7 @@ from scipy import sparse
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.precoding.slp_region import Region, region
+from transceiver.dsp.precoding.slp_cost import Region, region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 # The dual's optimum, over what it is for a flat channel.

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.precoding.slp_region import region
+from transceiver.dsp.precoding.slp_cost import region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 

@@ -1,0 +1,90 @@
+"""The constellations: Gray-coded PSK and 16QAM. One constellation value is a point."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from transceiver.dsp.arrays import Array
+
+_PSK_ORDERS = (2, 4, 8, 16)
+STEP = 10**-0.5
+"""The inner level. The outer one is three times this, so the mean energy is 1."""
+
+
+def _grouped_bits(bits: ArrayLike, size: int) -> Array:
+    """Bits (..., k · size) as (..., k, size). Raises ValueError if they are not bits, or do not divide."""
+    array = np.asarray(bits)
+    if array.ndim == 0 or array.shape[-1] % size or ((array != 0) & (array != 1)).any():
+        raise ValueError(f"bits must be 0 or 1, with a multiple of {size} on the last axis")
+    return array.astype(np.intp).reshape(*array.shape[:-1], -1, size)
+
+
+class Psk:
+    """Point i of Q is exp(jπ(2i + 1)/Q). It carries the Gray label i xor (i >> 1), high bit first.
+
+    Args:
+        order: Q, one of 2, 4, 8 and 16.
+
+    Attributes:
+        points: the constellation, (Q,).
+        bits_per_symbol: log2(Q).
+    """
+
+    def __init__(self, order: int) -> None:
+        if order not in _PSK_ORDERS:
+            raise ValueError(f"order must be one of {_PSK_ORDERS}; got {order!r}")
+        self.order = int(order)
+        self.bits_per_symbol = self.order.bit_length() - 1
+        index = np.arange(self.order)
+        self.points = np.exp(1j * np.pi * (2 * index + 1) / order)
+        labels = index ^ (index >> 1)
+        self._weights = 1 << np.arange(self.bits_per_symbol)[::-1]
+        self._bits = (labels[:, None] & self._weights != 0).astype(np.uint8)
+        self._point_of_label = self.points[np.argsort(labels)]
+
+    def modulate(self, bits: ArrayLike) -> Array:
+        """Bits (..., k · bits_per_symbol) to points (..., k)."""
+        return self._point_of_label[_grouped_bits(bits, self.bits_per_symbol) @ self._weights]
+
+    def demodulate(self, received: ArrayLike) -> Array:
+        """Hard decisions: values (..., k) to the bits (..., k · bits_per_symbol) of the nearest points."""
+        array = np.atleast_1d(np.asarray(received, np.complex64))
+        # fmax turns NaN into a sector like any other.
+        sector = np.floor(np.fmax(np.arctan2(array.imag, array.real), -4) * (self.order / (2 * np.pi))).astype(np.intp)
+        return self._bits.take(sector & (self.order - 1), axis=0).reshape(*array.shape[:-1], -1)
+
+
+class Qam16:
+    """Four bits a point: the sign and then the size of I, and the same of Q. 0 is positive, and inner.
+
+    Attributes:
+        points: the constellation, in the order of its labels, (16,).
+    """
+
+    order = 16
+    bits_per_symbol = 4
+
+    def __init__(self) -> None:
+        levels = STEP * np.array([1, 3, -1, -3])
+        self.points = (levels[:, None] + 1j * levels).ravel()
+
+    def modulate(self, bits: ArrayLike) -> Array:
+        """Bits (..., 4k) to points (..., k)."""
+        return self.points[_grouped_bits(bits, 4) @ [8, 4, 2, 1]]
+
+    def demodulate(self, received: ArrayLike) -> Array:
+        """Hard decisions: values (..., k) at the size of the points, to bits (..., 4k)."""
+        parts = coordinates(np.atleast_1d(received))
+        return np.stack((parts < 0, np.abs(parts) > 2 * STEP), axis=-1).view(np.uint8).reshape(*parts.shape[:-1], -1)
+
+
+def coordinates(values: ArrayLike) -> Array:
+    """I and Q of values (..., k), interleaved: (..., 2k)."""
+    return np.ascontiguousarray(values, np.complex128).view(np.float64)
+
+
+def inner_gain(received: Array, symbols: Array) -> float:
+    """The real gain from `symbols` to noise-free `received`, over the coordinates that SLP may not move."""
+    wanted, got = coordinates(symbols), coordinates(received)
+    inner = np.abs(wanted) < 2 * STEP
+    weights = wanted * inner if inner.any() else wanted
+    return float(np.vdot(weights, got) / np.vdot(weights, wanted))
