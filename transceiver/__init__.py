@@ -11,10 +11,9 @@ if TYPE_CHECKING:
     from transceiver.dsp.estimation.mmse import MmseEstimator
     from transceiver.dsp.estimation.omp import OmpEstimator
     from transceiver.dsp.estimation.sbl import SblEstimator
+    from transceiver.dsp.modulation import Psk, Qam16
     from transceiver.dsp.pilots import zadoff_chu
     from transceiver.dsp.precoding.precoders import SlpPrecoder
-    from transceiver.dsp.psk import Psk
-    from transceiver.dsp.qam import Qam16
     from transceiver.dsp.waveform.afdm import Waveform
     from transceiver.metrics.result import Result
     from transceiver.runtime.api import run_link
@@ -39,8 +38,8 @@ _HOMES = {
     "MmseEstimator": "dsp.estimation.mmse",
     "OmpEstimator": "dsp.estimation.omp",
     "Paths": "dsp.channel",
-    "Psk": "dsp.psk",
-    "Qam16": "dsp.qam",
+    "Psk": "dsp.modulation",
+    "Qam16": "dsp.modulation",
     "Result": "metrics.result",
     "SblEstimator": "dsp.estimation.sbl",
     "SlpPrecoder": "dsp.precoding.precoders",

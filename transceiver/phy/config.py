@@ -13,9 +13,8 @@ from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import REACH, ROLL_OFF, band_centre
+from transceiver.dsp.modulation import STEP, Psk, Qam16
 from transceiver.dsp.pilots import best_root, zadoff_chu
-from transceiver.dsp.psk import Psk
-from transceiver.dsp.qam import STEP, Qam16
 from transceiver.dsp.sequences import random_bits, random_qpsk
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.radio.base import Role, Tuning

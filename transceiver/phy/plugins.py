@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import LARGEST, Array, energy, power
 from transceiver.dsp.banded import as_rows, normalised
 from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.precoding.precoders import at_full_power
-from transceiver.dsp.qam import inner_gain
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 from transceiver.support.plugin_files import PluginError, blamed, load
 

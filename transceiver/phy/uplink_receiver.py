@@ -14,10 +14,9 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.dictionary import Estimator
 from transceiver.dsp.frontend.reciprocity import Correction
+from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.precoding.precoders import LEAST_FALLBACK_RIDGE, LinearPrecoder, Precoder, at_full_power
-from transceiver.dsp.qam import inner_gain
-from transceiver.dsp.rows import trimmed
-from transceiver.dsp.tracking.tracker import NO_PREDICTION, Prediction, Tracker
+from transceiver.dsp.tracking.tracker import NO_PREDICTION, Prediction, Tracker, trimmed
 from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.config import DOPPLER_STEP, Plan

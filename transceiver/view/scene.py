@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.qam import STEP
+from transceiver.dsp.modulation import STEP
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.phy.config import Plan
 from transceiver.view.feed import Look, Status

@@ -11,9 +11,9 @@ from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.bounds import squared_error, strongest, truncated
 from transceiver.dsp.estimation.dictionary import Estimator
+from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.pilots import best_root, zadoff_chu
 from transceiver.dsp.precoding.precoders import Precoder
-from transceiver.dsp.qam import inner_gain
 from transceiver.dsp.sequences import random_bits
 from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.experiments.campaign import signature
