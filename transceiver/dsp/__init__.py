@@ -1,1 +1,1 @@
-"""Signal processing: arrays in, arrays out. Nothing here imports the rest of the package."""
+"""Signal processing: arrays in, arrays out. Of the rest of the package it imports only the error types."""

@@ -1,6 +1,6 @@
 """The channel as a cyclic band matrix, for LANES symbols at a time.
 
-Take the time chirp off the samples, and a channel of w taps is a cyclic matrix H with w diagonals for
+With the time chirp removed from the samples, a channel of w taps is a cyclic matrix H with w diagonals for
 any N and c1. Then H Hᴴ + ρI is a cyclic band too, and its LDLᴴ factors fill only the band and the last
 w − 1 rows. Factoring costs O(N w²) and solving O(N w). No N × N matrix is ever formed.
 """
@@ -17,10 +17,10 @@ from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, 
 from transceiver.dsp.waveform.afdm import Waveform, chirp, require_within_prefix, taps_within_prefix
 from transceiver.support.errors import NumericalError
 
-# Fill-in decays along the last rows. This floor keeps it out of the subnormal range, where CPUs crawl.
+# Fill-in decays along the last rows. This floor keeps it out of the subnormal range, where CPUs are very slow.
 _FLOOR = 1e-15
-# Over the channel's power. Long before this the inverse is the matched filter, and far past it float32 overflows.
-_MOST_RIDGE = 1e8
+# Relative to the channel's power. The inverse is the matched filter well below this, and float32 overflows far above.
+_MAX_RIDGE = 1e8
 
 
 class Band(NamedTuple):
@@ -28,7 +28,7 @@ class Band(NamedTuple):
 
     Attributes:
         first: the delay of the first tap, in samples.
-        dechirp: what the time chirp leaves on tap l at sample n, (N, width).
+        dechirp: the phase that the time chirp leaves on tap l at sample n, (N, width).
         subcarrier_chirp: exp(j2π c2 m²), (N,).
         starts: the first column that each row of the factor stores, (N,).
         offsets: entry (i, j) of the factor is in row offsets[i] + j of `factor`, (N,).
@@ -36,7 +36,7 @@ class Band(NamedTuple):
         factor: lanes; L below the diagonal, and 1/D on it.
         row: lanes; scratch for N values.
         signal: lanes; the vector being solved for, with room for the FFT.
-        spare: lanes; the same again.
+        scratch: lanes; the same again.
     """
 
     first: int
@@ -48,7 +48,7 @@ class Band(NamedTuple):
     factor: Array
     row: Array
     signal: Array
-    spare: Array
+    scratch: Array
 
 
 class Workspace:
@@ -102,12 +102,12 @@ def normalised(waveform: Waveform, channel: Paths | TapChannel, noise_var: float
     """The channel and noise variance scaled to suit float32, and the amplitude that was divided out."""
     if not 0 <= noise_var < np.inf:
         raise ValueError(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
-    lines = taps_within_prefix(waveform, channel)
-    scale = energy(lines.taps) ** 0.5
+    channel = taps_within_prefix(waveform, channel)
+    scale = energy(channel.taps) ** 0.5
     if not LARGEST**-2 < scale < np.inf:
         raise NumericalError("the channel is zero or not finite, so nothing can be sent through it")
-    ridge = min(float(noise_var) / scale**2, _MOST_RIDGE)
-    return TapChannel(lines.doppler, lines.taps * (1 / scale), lines.first), ridge, scale
+    ridge = min(float(noise_var) / scale**2, _MAX_RIDGE)
+    return TapChannel(channel.doppler, channel.taps * (1 / scale), channel.first), ridge, scale
 
 
 @kernel
@@ -122,12 +122,12 @@ def fill_taps(band: Band, doppler: Array, line_taps: Array, starts: Array, group
             phase = 2 * np.pi * doppler[q] * starts[min(group + j, len(starts) - 1)] / n
             row[0, 0, j], row[0, 1, j] = np.cos(phase), np.sin(phase)
         at_start = load(row, 0)
-        turn, step = 1.0 + 0.0j, np.exp(2j * np.pi * doppler[q] / n)
+        phasor, step = 1.0 + 0.0j, np.exp(2j * np.pi * doppler[q] / n)
         for i in range(n):
-            now = at_start * turn
+            rotation = at_start * phasor
             for tap in range(width):
-                store(taps, i * width + tap, load(taps, i * width + tap) + now * line_taps[q, tap])
-            turn *= step
+                store(taps, i * width + tap, load(taps, i * width + tap) + rotation * line_taps[q, tap])
+            phasor *= step
     total = load(taps, 0).real * 0.0
     for i in range(n):
         for tap in range(width):
@@ -155,19 +155,19 @@ def factorise(band: Band, loading: Any) -> None:
             else:
                 store(factor, offsets[j] + i, load(factor, offsets[j] + i) + total.conjugate())
     for i in range(n):
-        here = offsets[i]
-        pivot = load(factor, here + i).real + loading
+        row_i = offsets[i]
+        pivot = load(factor, row_i + i).real + loading
         for j in range(starts[i], i):
-            there = offsets[j]
-            total = load(factor, here + j)
+            row_j = offsets[j]
+            total = load(factor, row_i + j)
             for k in range(max(starts[i], starts[j]), j):
-                total -= load(row, k) * load(factor, there + k).conjugate()
+                total -= load(row, k) * load(factor, row_j + k).conjugate()
             store(row, j, total)
-            entry = total * load(factor, there + j).real
-            store(factor, here + j, entry)
+            entry = total * load(factor, row_j + j).real
+            store(factor, row_i + j, entry)
             pivot -= (total * entry.conjugate()).real
         # No pivot is below the loading, except by rounding.
-        store(factor, here + i, divide(1.0, maximum(pivot, loading)))
+        store(factor, row_i + i, divide(1.0, maximum(pivot, loading)))
 
 
 @kernel
@@ -189,7 +189,7 @@ def solve(band: Band) -> None:
 
 
 @kernel
-def gather(band: Band, fft: FftPlan, symbols: Array, group: int, into: Array) -> None:
+def load_symbols(band: Band, fft: FftPlan, symbols: Array, group: int, into: Array) -> None:
     """Put one group of `symbols` (k, N) in lanes, in the FFT's order and with the subcarrier chirp on."""
     for i in range(len(fft.order)):
         m = fft.order[i]
@@ -199,23 +199,23 @@ def gather(band: Band, fft: FftPlan, symbols: Array, group: int, into: Array) ->
 
 
 @kernel
-def emit(band: Band, fft: FftPlan, group: int, out: Array) -> None:
+def write_symbols(band: Band, fft: FftPlan, group: int, out: Array) -> None:
     """Write the DAFT of Hᴴ · `band.signal`, over N, to one group of `out` (k, N)."""
     n, width = band.dechirp.shape
-    taps, signal, spare = band.taps, band.signal, band.spare
+    taps, signal, scratch = band.taps, band.signal, band.scratch
     for i in range(n):
         total = join(load(signal, 0).real * 0.0, 0.0)
         for tap in range(width):
             source = i + band.first + tap
             source -= n if source >= n else 0
             total += load(taps, source * width + tap).conjugate() * load(signal, source)
-        store(spare, i, total)
-    forward(spare, fft)
+        store(scratch, i, total)
+    forward(scratch, fft)
     for i in range(n):
         m = fft.order[i]
-        undo = band.subcarrier_chirp[m].conjugate() * (1.0 / n)
+        dechirp = band.subcarrier_chirp[m].conjugate() * (1.0 / n)
         for j in range(min(LANES, len(out) - group)):
-            out[group + j, m] = complex(spare[i, 0, j], spare[i, 1, j]) * undo
+            out[group + j, m] = complex(scratch[i, 0, j], scratch[i, 1, j]) * dechirp
 
 
 @kernel
@@ -233,10 +233,10 @@ def _invert(
     for group in range(0, len(rows), LANES):
         mean_power = fill_taps(band, doppler, taps, starts, group)
         factorise(band, maximum(mean_power * floor + _FLOOR, ridge))
-        gather(band, fft, rows, group, band.signal)
+        load_symbols(band, fft, rows, group, band.signal)
         backward(band.signal, fft)
         solve(band)
-        emit(band, fft, group, out)
+        write_symbols(band, fft, group, out)
     return out
 
 
@@ -256,7 +256,7 @@ class RegularisedInverse:
     def apply(self, channel: Paths | TapChannel, values: Any, noise_var: float, starts: Any = None) -> Array:
         """Apply it to `values` (n,) or (k, n), with ρ = noise_var. `starts` (k,) are in samples."""
         rows, times = as_rows(self._waveform, values, "symbols", starts)
-        lines, ridge, scale = normalised(self._waveform, channel, noise_var)
-        band, fft = self._workspace.band(lines), self._workspace.fft
-        out = _invert(band, fft, lines.doppler, lines.taps, times, rows, ridge, self._floor)
+        channel, ridge, scale = normalised(self._waveform, channel, noise_var)
+        band, fft = self._workspace.band(channel), self._workspace.fft
+        out = _invert(band, fft, channel.doppler, channel.taps, times, rows, ridge, self._floor)
         return out.reshape(np.shape(values)) * (1 / scale)

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import LARGEST, Array, energy, power
 
 # In samples for a delay, and in subcarrier spacings for a Doppler. It is far beyond any symbol.
-_FURTHEST = 1e9
+_MAX_SHIFT = 1e9
 
 
 def _require_in_range(gains: Array, places: Array) -> None:
     if not (np.isfinite(gains).all() and np.isfinite(places).all()):
         raise ValueError("gain, delay or doppler holds NaN or infinity")
-    if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs(places).max() > _FURTHEST:
-        raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_FURTHEST:g}")
+    if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs(places).max() > _MAX_SHIFT:
+        raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_MAX_SHIFT:g}")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -45,7 +45,7 @@ class Paths:
                 f"their shapes are {gains.shape}, {delays.shape} and {dopplers.shape}"
             )
         # Three sums clear all ordinary paths, at a fraction of the cost of looking at each value.
-        if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _FURTHEST**2):
+        if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _MAX_SHIFT**2):
             _require_in_range(gains, np.array([delays, dopplers]))
         whole = delays.astype(np.int64)
         if (abs(whole) != delays).any():

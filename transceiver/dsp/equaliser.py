@@ -10,7 +10,7 @@ from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 
 class MmseEqualiser:
-    """The MMSE equaliser. With `unbiased`, each symbol is brought back to the size that QAM's decisions need."""
+    """The MMSE equaliser. With `unbiased`, its gain is divided out of each symbol, as QAM's decisions need."""
 
     def __init__(self, waveform: Waveform, unbiased: bool) -> None:
         self._waveform, self._unbiased = waveform, unbiased
@@ -21,7 +21,9 @@ class MmseEqualiser:
         equalised = self._inverse.apply(channel, values, noise_var, starts)
         if not self._unbiased:
             return equalised
-        # The gain is the mean diagonal of W H. One probe of even power gives it without forming either.
+        # The gain is the mean diagonal of W H. One constant-modulus probe gives it without forming either.
         probe = np.broadcast_to(random_qpsk("probe", self._waveform.n), values.shape)
-        echo = self._inverse.apply(channel, apply_channel(self._waveform, channel, probe, starts), noise_var, starts)
-        return equalised / np.maximum((echo * probe.conj()).real.mean(axis=1, keepdims=True), 1e-9)
+        response = self._inverse.apply(
+            channel, apply_channel(self._waveform, channel, probe, starts), noise_var, starts
+        )
+        return equalised / np.maximum((response * probe.conj()).real.mean(axis=1, keepdims=True), 1e-9)

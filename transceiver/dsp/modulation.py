@@ -7,7 +7,7 @@ from transceiver.dsp.arrays import Array
 
 _PSK_ORDERS = (2, 4, 8, 16)
 STEP = 10**-0.5
-"""The inner level. The outer one is three times this, so the mean energy is 1."""
+"""16QAM's inner level. The outer one is three times this, so the mean energy is 1."""
 
 
 def _grouped_bits(bits: ArrayLike, size: int) -> Array:
@@ -31,7 +31,7 @@ class Psk:
 
     def __init__(self, order: int) -> None:
         if order not in _PSK_ORDERS:
-            raise ValueError(f"order must be one of {_PSK_ORDERS}; got {order!r}")
+            raise ValueError(f"order must be one of {_PSK_ORDERS}; arrived {order!r}")
         self.order = int(order)
         self.bits_per_symbol = self.order.bit_length() - 1
         index = np.arange(self.order)
@@ -54,7 +54,7 @@ class Psk:
 
 
 class Qam16:
-    """Four bits a point: the sign and then the size of I, and the same of Q. 0 is positive, and inner.
+    """Four bits a point: the sign and then the magnitude of I, and the same of Q. 0 is positive, and inner.
 
     Attributes:
         points: the constellation, in the order of its labels, (16,).
@@ -72,7 +72,7 @@ class Qam16:
         return self.points[_grouped_bits(bits, 4) @ [8, 4, 2, 1]]
 
     def demodulate(self, received: ArrayLike) -> Array:
-        """Hard decisions: values (..., k) at the size of the points, to bits (..., 4k)."""
+        """Hard decisions: values (..., k) at the scale of the points, to bits (..., 4k)."""
         parts = coordinates(np.atleast_1d(received))
         return np.stack((parts < 0, np.abs(parts) > 2 * STEP), axis=-1).view(np.uint8).reshape(*parts.shape[:-1], -1)
 
@@ -84,7 +84,7 @@ def coordinates(values: ArrayLike) -> Array:
 
 def inner_gain(received: Array, symbols: Array) -> float:
     """The real gain from `symbols` to noise-free `received`, over the coordinates that SLP may not move."""
-    wanted, got = coordinates(symbols), coordinates(received)
+    wanted, arrived = coordinates(symbols), coordinates(received)
     inner = np.abs(wanted) < 2 * STEP
     weights = wanted * inner if inner.any() else wanted
-    return float(np.vdot(weights, got) / np.vdot(weights, wanted))
+    return float(np.vdot(weights, arrived) / np.vdot(weights, wanted))

@@ -1,4 +1,4 @@
-"""Zadoff-Chu pilots, what a channel makes of them, and the choice of a root."""
+"""Zadoff-Chu pilots, their ambiguity in delay, and the choice of a root."""
 
 from functools import cache
 from math import gcd
@@ -9,10 +9,10 @@ import numpy as np
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.waveform.afdm import MAX_SUBCARRIERS, Waveform
 
-# Above this, two delays look so much alike that noise decides between them.
+# Above this, two delays are so correlated that noise decides between them.
 _MAX_COHERENCE = 0.9
 MAX_ATOMS = 2048
-_MOST_CANDIDATES = 64
+_MAX_CANDIDATES = 64
 
 
 def zadoff_chu(n: int, root: int = 1) -> Array:
@@ -42,9 +42,9 @@ def coherence(waveform: Waveform, pilot: Array, taps: int, max_doppler: float) -
         return 0.0
     copies = delayed_copies(waveform, pilot, taps)
     differences = np.linspace(-2 * max_doppler, 2 * max_doppler, 5 + 2 * int(8 * max_doppler))
-    turns = np.exp(2j * np.pi * np.outer(np.arange(waveform.n), differences) / waveform.n)
-    # The symbol is chirp-periodic, so the correlation's size depends on little but the difference of the delays.
-    return float(np.abs((copies[1:] * copies[0].conj()) @ turns).max() / power(copies[0]).sum())
+    phasors = np.exp(2j * np.pi * np.outer(np.arange(waveform.n), differences) / waveform.n)
+    # The symbol is chirp-periodic, so the correlation's magnitude depends on little but the difference of the delays.
+    return float(np.abs((copies[1:] * copies[0].conj()) @ phasors).max() / power(copies[0]).sum())
 
 
 def require_distinct_delays(waveform: Waveform, pilot: Array, taps: int, max_doppler: float) -> None:
@@ -68,7 +68,7 @@ def best_root(waveform: Waveform, taps: int, max_doppler: float) -> int:
         return round(coherence(waveform, pilot, taps, max_doppler) + 0.02 * papr_db, 6)
 
     roots = [root for root in range(1, waveform.n) if gcd(root, waveform.n) == 1]
-    return min(roots[:: -(-len(roots) // _MOST_CANDIDATES)], key=cost)
+    return min(roots[:: -(-len(roots) // _MAX_CANDIDATES)], key=cost)
 
 
 def grid_points(max_doppler: float, step: float) -> int:

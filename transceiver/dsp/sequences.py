@@ -1,4 +1,4 @@
-"""Pseudo-random bits and symbols that two hosts agree on, whatever their versions of NumPy."""
+"""Pseudo-random bits and QPSK points that two hosts agree on, whatever their versions of NumPy."""
 
 import hashlib
 

@@ -1,4 +1,4 @@
-"""Channel knowledge that has been cut down, how wrong it is, and the least error that a pilot allows."""
+"""Truncated channel knowledge, its squared error, and the lower bound on the error from one pilot."""
 
 import numpy as np
 
@@ -46,10 +46,10 @@ def bayesian_bound(waveform: Waveform, pilot: Array, paths: Paths, variances: Ar
     """The Bayesian Cramér-Rao bound on E‖Ĥ − H‖²/N from one pilot, for gains CN(0, `variances`).
 
     It is tr(G J⁻¹), with J = Φᴴ Φ / σ² + R⁻¹ and G the Gram matrix of the paths' own matrices. Φ has the
-    true delays and Dopplers, so it binds every estimator, in the mean over the gains.
+    true delays and Dopplers, so the bound holds for every estimator, in the mean over the gains.
     """
-    turns = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(waveform.n)) / waveform.n)
-    atoms = delayed_copies(waveform, pilot, int(paths.delay.max()) + 1)[paths.delay] * turns
+    phasors = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(waveform.n)) / waveform.n)
+    atoms = delayed_copies(waveform, pilot, int(paths.delay.max()) + 1)[paths.delay] * phasors
     information = atoms.conj() @ atoms.T / noise_var + np.diag(1 / variances)
-    overlap = turns.conj() @ turns.T * (paths.delay[:, None] == paths.delay) / waveform.n
+    overlap = phasors.conj() @ phasors.T * (paths.delay[:, None] == paths.delay) / waveform.n
     return float(np.trace(np.linalg.solve(information, overlap)).real)

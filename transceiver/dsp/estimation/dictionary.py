@@ -18,7 +18,7 @@ _PILOTS_TO_SCREEN = 8
 
 
 class Snapshots(NamedTuple):
-    """What an estimator makes of the pilots of one frame.
+    """The channel estimates at the pilots of one frame.
 
     Attributes:
         taps: each tap's mean over each pilot's N samples, (pilots, width).
@@ -44,24 +44,26 @@ class Estimator(Protocol):
 
 
 @kernel
-def _loud_taps(projections: Array, noise_gain: Array, total: float, spare_dimensions: int) -> tuple[int, int, float]:
-    """The first and last tap above the noise, and what is left of the energy `total` without the signal.
+def _occupied_taps(
+    projections: Array, noise_gain: Array, total: float, noise_dimensions: int
+) -> tuple[int, int, float]:
+    """The first and last tap above the noise, and the part of the energy `total` outside the signal subspace.
 
     `projections` has the taps' levels, and then a basis of the signal.
     """
     (rows, pilots), width = projections.shape, len(noise_gain)
-    energies, loudest = np.zeros(rows), 0.0
+    energies, strongest = np.zeros(rows), 0.0
     for row in range(rows):
         for k in range(pilots):
             energies[row] += projections[row, k].real ** 2 + projections[row, k].imag ** 2
         if row < width:
             energies[row] /= noise_gain[row]
-            loudest = max(loudest, energies[row])
+            strongest = max(strongest, energies[row])
         else:
             total -= energies[row]
-    first, last, least = width - 1, 0, min(loudest, total / spare_dimensions * (1 + 4 / np.sqrt(pilots)))
+    first, last, threshold = width - 1, 0, min(strongest, total / noise_dimensions * (1 + 4 / np.sqrt(pilots)))
     for tap in range(width):
-        if not energies[tap] < least:
+        if not energies[tap] < threshold:
             first, last = min(first, tap), tap
     return first, last, total
 
@@ -82,7 +84,7 @@ class Dictionary:
     width: int
     points: int
 
-    def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, points: int) -> None:
+    def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, dopplers: int) -> None:
         n = waveform.n
         sent = finite_complex(pilot, "pilot", n)
         if sent.ndim != 1 or not energy(sent) > LARGEST**-2:
@@ -90,29 +92,29 @@ class Dictionary:
         if not isinstance(max_delay, Integral) or max_delay < 0:
             raise ValueError(f"max_delay must be a whole number of samples, 0 or more; got {max_delay!r}")
         require_within_prefix(waveform, max_delay)
-        self.width, self.points = max_delay + 1, points
-        if not 0 < self.width * points <= MAX_ATOMS:
-            raise ValueError(f"a grid of {self.width} delays by {points} Dopplers must have 1 to {MAX_ATOMS} atoms")
+        self.width, self._per_delay = max_delay + 1, dopplers
+        if not 0 < self.width * dopplers <= MAX_ATOMS:
+            raise ValueError(f"a grid of {self.width} delays by {dopplers} Dopplers must have 1 to {MAX_ATOMS} atoms")
         require_distinct_delays(waveform, sent, self.width, max_doppler)
-        grid = np.linspace(-max_doppler, max_doppler, points) if points > 1 else np.zeros(1)
-        self.delay, self.doppler = np.repeat(np.arange(self.width), points), np.tile(grid, self.width)
+        grid = np.linspace(-max_doppler, max_doppler, dopplers) if dopplers > 1 else np.zeros(1)
+        self.delay, self.doppler = np.repeat(np.arange(self.width), dopplers), np.tile(grid, self.width)
         copies = delayed_copies(waveform, sent, self.width)
-        turns = np.exp(2j * np.pi * np.outer(grid, np.arange(n)) / n)
+        phasors = np.exp(2j * np.pi * np.outer(grid, np.arange(n)) / n)
 
         def demodulated(shapes: Array) -> Array:
             bodies = (copies[:, None] * shapes).reshape(-1, n)
             return waveform.demodulate(np.pad(bodies, ((0, 0), (waveform.prefix, 0))))
 
-        self.atoms = demodulated(turns)
+        self.atoms = demodulated(phasors)
         self._matched: Array = self.atoms.conj()
         self.gram = self._matched @ self.atoms.T
-        self._symbol_means: Array = turns.mean(axis=1)
-        # A level and a slope for each tap are nearly all that a small Doppler can do within one symbol.
+        self._symbol_means: Array = phasors.mean(axis=1)
+        # A level and a slope for each tap model a small Doppler within one symbol almost exactly.
         ramps = demodulated(np.array([np.ones(n), np.linspace(-1, 1, n)]))
         self._ramp_basis: Array = np.linalg.qr(ramps.T)[0].conj()
-        # With a window near N/2 the slopes would leave no room in which to see noise alone.
-        roomy = 8 * len(ramps) <= 7 * n
-        self._signal_basis: Array = self._ramp_basis if roomy else np.linalg.qr(ramps[::2].T)[0].conj()
+        # With a window near N/2 the slopes would leave no dimensions in which to measure the noise.
+        slopes_fit = 8 * len(ramps) <= 7 * n
+        self._signal_basis: Array = self._ramp_basis if slopes_fit else np.linalg.qr(ramps[::2].T)[0].conj()
         self._levels: Array = np.linalg.solve(
             ramps.conj() @ ramps.T + 1e-3 * energy(sent) * np.eye(len(ramps)), ramps.conj()
         )[::2]
@@ -124,21 +126,23 @@ class Dictionary:
         return self._matched[atoms] @ received.T
 
     def noise_var(self, received: Array) -> float:
-        """The power per subcarrier, in `received` (pilots, n), that no channel in the window could have made."""
+        """The power per subcarrier, in `received` (pilots, n), outside the subspace of the window's channels."""
         pilots, n = received.shape
-        spare = pilots * max(n - self._signal_basis.shape[1], 1)
-        return max(energy(received) - energy(received @ self._signal_basis), 0.0) / spare
+        noise_dimensions = pilots * max(n - self._signal_basis.shape[1], 1)
+        return max(energy(received) - energy(received @ self._signal_basis), 0.0) / noise_dimensions
 
     def occupied(self, received: Array) -> tuple[slice, float]:
-        """The atoms left without the edge taps that hold only noise, with one to spare. Also `noise_var`."""
+        """The atoms of the taps from the first to the last above the noise, plus one each side. Also `noise_var`."""
         pilots, n = received.shape
-        spare = n - self._ramp_basis.shape[1]
-        if pilots < _PILOTS_TO_SCREEN or spare < n // 4:
+        noise_dimensions = n - self._ramp_basis.shape[1]
+        if pilots < _PILOTS_TO_SCREEN or noise_dimensions < n // 4:
             return slice(0, len(self.atoms)), self.noise_var(received)
         # One product gives both the taps' levels and all that the window can explain.
-        first, last, left = _loud_taps(self._screen @ received.T, self._noise_gain, energy(received), spare)
-        atoms = slice(max(first - 1, 0) * self.points, min(last + 2, self.width) * self.points)
-        return atoms, max(left, 0.0) / (pilots * spare)
+        first, last, noise_energy = _occupied_taps(
+            self._screen @ received.T, self._noise_gain, energy(received), noise_dimensions
+        )
+        atoms = slice(max(first - 1, 0) * self._per_delay, min(last + 2, self.width) * self._per_delay)
+        return atoms, max(noise_energy, 0.0) / (pilots * noise_dimensions)
 
     def paths(self, gains: Array) -> Paths:
         """One path per atom, with `gains` (atoms,)."""
@@ -146,8 +150,8 @@ class Dictionary:
 
     def snapshots(self, gains: Array, atoms: slice, noise_var: float) -> Snapshots:
         """Reduce the `gains` (atoms, pilots) of a run of whole taps to snapshots."""
-        taps = self._symbol_means @ gains.reshape(-1, self.points, gains.shape[1])
-        return self.snapshots_of_taps(taps, atoms.start // self.points, noise_var)
+        taps = self._symbol_means @ gains.reshape(-1, self._per_delay, gains.shape[1])
+        return self.snapshots_of_taps(taps, atoms.start // self._per_delay, noise_var)
 
     def snapshots_of_taps(self, taps: Array, first: int, noise_var: float) -> Snapshots:
         """Snapshots from each tap's mean over each pilot, (width, pilots), from the delay `first` on."""

@@ -1,4 +1,4 @@
-"""The conventional MMSE channel estimator, which knows nothing of sparsity."""
+"""The conventional MMSE channel estimator, which does not exploit sparsity."""
 
 from functools import cached_property
 
@@ -15,13 +15,13 @@ class MmseEstimator(GridEstimator):
     """
 
     @cached_property
-    def _modes(self) -> tuple[Array, Array]:
-        sizes, modes = np.linalg.eigh(self._dictionary.gram)
-        return np.maximum(sizes, 0), modes
+    def _eigen(self) -> tuple[Array, Array]:
+        eigenvalues, vectors = np.linalg.eigh(self._dictionary.gram)
+        return np.maximum(eigenvalues, 0), vectors
 
     def _gains(self, received: Array, noise_var: float) -> Array:
-        sizes, modes = self._modes
+        eigenvalues, vectors = self._eigen
         total = energy(received) / received.size
-        prior = max(total - noise_var, 0.05 * total) * received.shape[1] / sizes.sum()
-        weights = prior / (prior * sizes + max(noise_var, 1e-10 * total, 1e-300))
-        return modes @ (weights[:, None] * (modes.conj().T @ self._dictionary.correlate(received)))
+        prior = max(total - noise_var, 0.05 * total) * received.shape[1] / eigenvalues.sum()
+        weights = prior / (prior * eigenvalues + max(noise_var, 1e-10 * total, 1e-300))
+        return vectors @ (weights[:, None] * (vectors.conj().T @ self._dictionary.correlate(received)))

@@ -11,7 +11,7 @@ from transceiver.dsp.waveform.afdm import Waveform
 
 
 class OmpEstimator(GridEstimator):
-    """Takes the atom that is most like the residual, refits all taken so far, and repeats.
+    """Takes the atom that is most correlated with the residual, refits all taken so far, and repeats.
 
     The first four arguments and `doppler_step` are those of `SblEstimator`.
 
@@ -38,18 +38,18 @@ class OmpEstimator(GridEstimator):
     def _gains(self, received: Array, noise_var: float) -> Array:
         gram, matched = self._dictionary.gram, self._dictionary.correlate(received)
         size, pilots = matched.shape
-        # The largest of `size` means of `pilots` exponentials seldom passes this.
-        rare = (np.log(size) + 1) / pilots
-        floor = (1 + np.sqrt(2 * rare) + rare) * noise_var if self._atoms is None else 0.0
+        # The largest of `size` means of `pilots` exponentials seldom exceeds this.
+        tail = (np.log(size) + 1) / pilots
+        floor = (1 + np.sqrt(2 * tail) + tail) * noise_var if self._atoms is None else 0.0
         floor = (floor + 1e-12 * energy(received) / received.size) * gram[0, 0].real
-        gains, left = np.zeros_like(matched), matched
+        gains, residual = np.zeros_like(matched), matched
         taken: list[int] = []
         for _ in range(min(self._atoms or size, size, received.shape[1] // 2)):
-            scores = power(left).mean(axis=1)
+            scores = power(residual).mean(axis=1)
             scores[taken] = 0
             if taken and scores.max() <= floor:
                 break
             taken.append(int(scores.argmax()))
             gains[taken] = np.linalg.solve(gram[np.ix_(taken, taken)], matched[taken])
-            left = matched - gram[:, taken] @ gains[taken]
+            residual = matched - gram[:, taken] @ gains[taken]
         return gains

@@ -20,10 +20,10 @@ from transceiver.dsp.kernels.simd import LANES, lane, load, store
 from transceiver.dsp.waveform.afdm import Waveform
 
 # Relative to the received power. It keeps the factorisation well posed when there is no noise.
-_LEAST_NOISE = 1e-10
-# Left free, ν falls to 0 and λ runs away at low SNR, until every path is taken for noise.
-_LEAST_HALF_SHAPE = 2.0
-_MOST_ITERATIONS = 100_000
+_MIN_NOISE = 1e-10
+# Left free, ν falls to 0 and λ diverges at low SNR, until every path is taken for noise.
+_MIN_HALF_SHAPE = 2.0
+_MAX_ITERATIONS = 100_000
 
 
 @kernel
@@ -87,9 +87,9 @@ def _posterior_means(factor: Array, matched: Array, means: Array, energies: Arra
                 value -= load(means, base + k) * factor[k, i].conjugate()
             value *= factor[i, i].real
             store(means, base + i, value)
-            size_squared = (value * value.conjugate()).real
+            mean_power = (value * value.conjugate()).real
             for j in range(LANES):
-                energies[i] += lane(size_squared, j)
+                energies[i] += lane(mean_power, j)
     explained = 0.0
     for j in range(LANES):
         explained += lane(fitted, j)
@@ -97,7 +97,7 @@ def _posterior_means(factor: Array, matched: Array, means: Array, energies: Arra
 
 
 @kernel
-def _learn(
+def _run_em(
     whole_gram: Array, first: int, correlations: Array, level: float, n: int, options: tuple[bool, float, int]
 ) -> tuple[Array, float]:
     """Run EM on the atoms from `first` on, given Φᴴ y and the data's RMS. Return μ (atoms, pilots) and β."""
@@ -114,25 +114,25 @@ def _learn(
             value, row = correlations[i, k] * (1 / (level * atom_level)), k // LANES * size + i
             matched[row, 0, k % LANES], matched[row, 1, k % LANES] = value.real, value.imag
             variances[i] += (value.real**2 + value.imag**2) / (3 * pilots * n**2)
-    factor, spread, energies = np.empty((size, size), np.complex128), np.empty(size), np.empty(size)
-    noise, rate, half_shape = 0.01, 0.0, _LEAST_HALF_SHAPE
+    factor, diagonal, energies = np.empty((size, size), np.complex128), np.empty(size), np.empty(size)
+    noise, rate, half_shape = 0.01, 0.0, _MIN_HALF_SHAPE
     for _ in range(max_steps):
         _cholesky(gram, noise, variances, factor)
-        _inverse_diagonal(factor, work, spread)
+        _inverse_diagonal(factor, work, diagonal)
         misfit = pilots * n - _posterior_means(factor, matched, means, energies)
         determined = change = total = total_squared = 0.0
         for i in range(size):
             misfit -= noise * energies[i] / variances[i]
-            determined += 1 - noise * spread[i] / variances[i]
-            moment = energies[i] + pilots * noise * spread[i]
+            determined += 1 - noise * diagonal[i] / variances[i]
+            moment = energies[i] + pilots * noise * diagonal[i]
             updated = max(2 * moment / (pilots + np.sqrt(pilots**2 + 2 * rate * moment)), 1e-30)
             change += (updated - variances[i]) ** 2
             total, total_squared, variances[i] = total + updated, total_squared + updated**2, updated
         # The fixed point of the update for β, taken at once: it is reached in a few steps and not dozens.
-        previous, noise = noise, max(misfit / (pilots * max(n - determined, 1.0)), _LEAST_NOISE)
+        previous, noise = noise, max(misfit / (pilots * max(n - determined, 1.0)), _MIN_NOISE)
         if laplace:
             rate = (size - 1 + half_shape) / (total / 2 + half_shape)
-            half_shape = max(_half_shape(rate), _LEAST_HALF_SHAPE)
+            half_shape = max(_half_shape(rate), _MIN_HALF_SHAPE)
         if change <= tolerance**2 * total_squared and abs(noise - previous) <= 3 * tolerance * noise:
             break
     gains = np.empty((size, pilots), np.complex128)
@@ -169,9 +169,9 @@ class SblEstimator(GridEstimator):
         tolerance: float = 1e-2,
         max_iterations: int = 100,
     ) -> None:
-        if not (tolerance >= 0 and 1 <= max_iterations <= _MOST_ITERATIONS):
+        if not (tolerance >= 0 and 1 <= max_iterations <= _MAX_ITERATIONS):
             raise ValueError(
-                f"tolerance must be 0 or more, and max_iterations from 1 to {_MOST_ITERATIONS}; "
+                f"tolerance must be 0 or more, and max_iterations from 1 to {_MAX_ITERATIONS}; "
                 f"got {tolerance!r} and {max_iterations!r}"
             )
         super().__init__(waveform, pilot, max_delay, max_doppler, doppler_step)
@@ -194,4 +194,4 @@ class SblEstimator(GridEstimator):
         matched, level = self._dictionary.correlate(received, atoms), (energy(received) / received.size) ** 0.5
         if level < LARGEST**-2:
             return np.zeros_like(matched), 0.0
-        return _learn(self._dictionary.gram, int(atoms.start or 0), matched, level, self._n, self._options)
+        return _run_em(self._dictionary.gram, int(atoms.start or 0), matched, level, self._n, self._options)

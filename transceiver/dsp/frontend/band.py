@@ -8,7 +8,7 @@ ROLL_OFF = 0.35
 REACH = 7
 """The pulse ends this many symbol-rate samples from its centre."""
 _FLAT_BAND = 0.45
-"""A radio's filters are flat to ± this share of its sample rate."""
+"""A radio's filters are flat to ± this fraction of its sample rate."""
 
 
 def root_spectrum(frequency: Array) -> Array:

@@ -18,59 +18,53 @@ _DELAYS = np.arange(-8, 9) * 0.6
 
 
 def sound(baseband: Baseband, position: float, known: Array, reach: int) -> Array | None:
-    """The response on GRID, pulse included, of a still channel that brought `known` to about `position`.
+    """The response on GRID, pulse included, of a static channel through which `known` arrived near `position`.
 
-    It is a least-squares fit of ±reach taps at each of two sampling phases. None if that explains little.
+    It is a least-squares fit of ±reach taps at each of two sampling phases. None if the fit is poor.
     """
     sent = sliding_window_view(known, 2 * reach + 1)[:, ::-1]
-    heard = baseband.rows(position, [reach, reach + 0.5], len(sent)).T.astype(complex)
-    solver = np.linalg.solve(sent.conj().T @ sent, sent.conj().T)
-    # What is left of the carrier offset is found from the turn along the burst: coarsely, then finely.
+    received = baseband.rows(position, [reach, reach + 0.5], len(sent)).T.astype(complex)
+    pseudo_inverse = np.linalg.solve(sent.conj().T @ sent, sent.conj().T)
+    # The residual carrier offset is found from the phase rotation along the burst: coarsely, then finely.
     for pieces in (64, 4):
-        taps = np.array(
-            [
-                part @ rows
-                for part, rows in zip(
-                    np.array_split(solver, pieces, axis=1), np.array_split(heard, pieces), strict=True
-                )
-            ]
-        )
+        parts = zip(np.array_split(pseudo_inverse, pieces, axis=1), np.array_split(received, pieces), strict=True)
+        taps = np.array([part @ rows for part, rows in parts])
         strong = power(taps).mean(axis=0) > 0.3 * power(taps).mean(axis=0).max()
-        turn = np.angle(np.vdot(taps[:-1, strong], taps[1:, strong])) * pieces / len(heard)
-        heard *= np.exp(-1j * turn * np.arange(len(heard)))[:, None]
-    taps = solver @ heard
-    if not energy(sent @ taps) > 0.5 * energy(heard):
+        offset = np.angle(np.vdot(taps[:-1, strong], taps[1:, strong])) * pieces / len(received)
+        received *= np.exp(-1j * offset * np.arange(len(received)))[:, None]
+    taps = pseudo_inverse @ received
+    if not energy(sent @ taps) > 0.5 * energy(received):
         return None
     return np.exp(-2j * np.pi * np.outer(GRID, np.arange(-2 * reach, 2 * reach + 2) / 2)) @ taps.ravel() / 2
 
 
-def _aligned(product: Array, reach: float) -> Array:
-    """The delay and phase, as a response on GRID, that best take the slope and phase out of `product`."""
+def _alignment(product: Array, reach: float) -> Array:
+    """The delay and phase, as a response on GRID, that best remove the linear phase of `product`."""
     best = 0.0
     for span in (reach, 0.2, 0.004):
         delays = best + np.linspace(-span, span, max(101, int(10 * span)))
         best = delays[np.abs(np.exp(2j * np.pi * np.outer(delays, GRID)) @ product).argmax()]
-    turn = np.exp(2j * np.pi * best * GRID)
-    return turn * np.exp(-1j * np.angle(turn @ product))
+    ramp = np.exp(2j * np.pi * best * GRID)
+    return ramp * np.exp(-1j * np.angle(ramp @ product))
 
 
 def fit_ratio(uplinks: list[Array], downlinks: list[Array], reach: int) -> tuple[Array, float]:
-    """C on GRID, with unit power and no delay, from pairs of responses. Also the share that it leaves unexplained."""
+    """C on GRID, with unit power and no delay, from pairs of responses. Also the relative residual power."""
     up, down = np.array(uplinks), np.array(downlinks)
     up, down = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (up, down))
     basis = np.exp(-2j * np.pi * np.outer(GRID, _DELAYS))
     weights = power(up).sum(axis=0)
     ratio = down[0] * up[0].conj() / (power(up[0]) + 1e-3 * power(up[0]).mean())
     for _ in range(3):
-        down = np.array([d * _aligned(d * (u * ratio).conj(), 2 * reach) for u, d in zip(up, down, strict=True)])
+        down = np.array([d * _alignment(d * (u * ratio).conj(), 2 * reach) for u, d in zip(up, down, strict=True)])
         ratio_times_weights = (down * up.conj()).sum(axis=0)
-        centred = _aligned(ratio_times_weights, 2 * reach)
+        centred = _alignment(ratio_times_weights, 2 * reach)
         down *= centred
         # The ridge, heavier on long delays, carries the ratio smoothly across a fade and the band's edges.
         ridge = np.diag(1e-5 * weights.sum() * (0.1 + _DELAYS**2))
         ratio = basis @ np.linalg.solve(
             basis.conj().T * weights @ basis + ridge, basis.conj().T @ (ratio_times_weights * centred)
         )
-    unexplained = energy(down - up * ratio) / energy(down)
+    residual = energy(down - up * ratio) / energy(down)
     shape = root_spectrum(GRID) ** 2
-    return ratio / np.sqrt(power(ratio) @ shape / shape.sum()), unexplained
+    return ratio / np.sqrt(power(ratio) @ shape / shape.sum()), residual

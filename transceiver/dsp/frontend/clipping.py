@@ -27,5 +27,5 @@ def at_full_scale(samples: Array) -> int:
 
 
 def clipped_share(samples: Array) -> float:
-    """The same, as a share of them all."""
+    """The fraction of the I and Q values that `at_full_scale` counts."""
     return at_full_scale(samples) / max(2 * len(samples), 1)

@@ -1,4 +1,4 @@
-"""What a radio's sample can be. There is no kernel here, so that opening a radio needs no compiler."""
+"""The range of a radio's samples. There is no kernel here, so that opening a radio needs no compiler."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _LARGEST = 1e3
 
 
 def peak(samples: Array) -> float:
-    """The largest size of an I or Q value in complex64 `samples`. NaN if there is one among them."""
+    """The largest magnitude of an I or Q value in complex64 `samples`. NaN if there is one among them."""
     values = samples.view(np.float32)
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))
 

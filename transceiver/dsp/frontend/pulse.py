@@ -34,10 +34,10 @@ def raised_cosine(t: float) -> float:
 def _mix(samples: Array, frequency: float, gain: float) -> Array:
     """gain · samples[i] · exp(j2π · frequency · i)."""
     out, cosines, sines = np.empty(len(samples), np.float32), np.empty(64, np.float32), np.empty(64, np.float32)
-    turn, step = 1.0 + 0.0j, np.exp(2j * np.pi * frequency)
+    phasor, step = 1.0 + 0.0j, np.exp(2j * np.pi * frequency)
     for i in range(64):
-        cosines[i], sines[i] = turn.real, turn.imag
-        turn *= step
+        cosines[i], sines[i] = phasor.real, phasor.imag
+        phasor *= step
     phase = gain + 0.0j
     for start in range(0, len(samples), 128):
         block, target = samples[start : start + 128], out[start : start + 128]
@@ -46,7 +46,7 @@ def _mix(samples: Array, frequency: float, gain: float) -> Array:
             cos, sin = real * cosines[i] - imag * sines[i], real * sines[i] + imag * cosines[i]
             x, y = block[2 * i], block[2 * i + 1]
             target[2 * i], target[2 * i + 1] = x * cos - y * sin, x * sin + y * cos
-        phase *= turn
+        phase *= phasor
     return out
 
 
@@ -61,9 +61,9 @@ def _interpolate(samples: Array, table: Array, start: float, step: float, runs: 
     for i in range(len(samples)):
         source[2 * (i + 2 * taps)], source[2 * (i + 2 * taps) + 1] = samples[i].real, samples[i].imag
     for run in range(runs):
-        fine = int((start + 2 * taps + run * step) * _PHASES + 0.5)
-        at = np.uint64(2 * min(max(fine // _PHASES, 0), len(samples) + 3 * taps))
-        row = fine % _PHASES * taps * 2 * LANES
+        subsample = int((start + 2 * taps + run * step) * _PHASES + 0.5)
+        at = np.uint64(2 * min(max(subsample // _PHASES, 0), len(samples) + 3 * taps))
+        row = subsample % _PHASES * taps * 2 * LANES
         a = b = c = d = load_run(table, row) * 0.0
         for k in range(0, 2 * taps, 4):
             j = at + np.uint64(k)
@@ -79,13 +79,13 @@ def _interpolate(samples: Array, table: Array, start: float, step: float, runs: 
 def _decimate(source: Array, table: Array, origin: float, starts: Array, step: float, count: int) -> Array:
     """out[r, i] = the dot product of `source` from origin + (starts[r] + i)·step on with that phase's row.
 
-    Each tap is twice in its row. Past the ends of `source` the result is 0.
+    Each tap is in its row twice, for I and for Q. Past the ends of `source` the result is 0.
     """
     row_length, out = table.shape[1], np.empty((len(starts), count), np.complex64)
     for r in range(len(starts)):
         for i in range(count):
-            fine = int((origin + (starts[r] + i) * step) * _PHASES + 0.5)
-            at, row = fine // _PHASES * 2, fine % _PHASES * row_length
+            subsample = int((origin + (starts[r] + i) * step) * _PHASES + 0.5)
+            at, row = subsample // _PHASES * 2, subsample % _PHASES * row_length
             if at < 0 or at + row_length > len(source):
                 out[r, i] = 0
                 continue
@@ -120,15 +120,15 @@ class Shaper:
     Args:
         oversampling: radio samples per symbol-rate sample.
         correction: an extra complex response, as a function of cycles per symbol-rate sample.
-        silence: symbol-rate samples of it to end each burst with.
+        silence: how many symbol-rate samples of zeros end each burst.
     """
 
     def __init__(self, oversampling: int, correction: Callable[[Array], Array] | None = None, silence: int = 0) -> None:
         self._oversampling, self._silence = oversampling, silence
         self._reach = REACH if correction is None else REACH + 3
         taps = 2 * self._reach + 2
-        ahead = np.arange(_PHASES)[:, None, None] / _PHASES + self._reach - 1 - np.arange(taps)[:, None]
-        weights = _pulse(self._reach, correction)(ahead + np.arange(_RUN) / oversampling)
+        offsets = np.arange(_PHASES)[:, None, None] / _PHASES + self._reach - 1 - np.arange(taps)[:, None]
+        weights = _pulse(self._reach, correction)(offsets + np.arange(_RUN) / oversampling)
         self._table = np.stack((weights, 1j * weights), axis=2).astype(np.complex64).view(np.float32)
 
     def shape(
@@ -149,12 +149,12 @@ class Shaper:
 @cache
 def _matched_filter(oversampling: int) -> Array:
     taps = -(-2 * REACH * oversampling // LANES) * LANES
-    ahead = np.arange(_PHASES)[:, None] / _PHASES + taps // 2 - 1 - np.arange(taps)
-    return np.repeat(_pulse(REACH)(ahead / oversampling).real / oversampling, 2, axis=1).astype(np.float32)
+    offsets = np.arange(_PHASES)[:, None] / _PHASES + taps // 2 - 1 - np.arange(taps)
+    return np.repeat(_pulse(REACH)(offsets / oversampling).real / oversampling, 2, axis=1).astype(np.float32)
 
 
 class Baseband:
-    """A stretch of the radio's stream behind the receive filter, which undoes `Shaper` with a gain of 1.
+    """A segment of the radio's stream after the matched filter, which undoes `Shaper` with a gain of 1.
 
     Args:
         samples: the radio's samples, complex64.

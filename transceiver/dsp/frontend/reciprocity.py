@@ -12,7 +12,7 @@ _GAIN_TAPS = np.arange(-4, 5)
 
 
 class Correction:
-    """Makes the downlink what the precoder takes it to be, given C on GRID.
+    """Makes the downlink match the precoder's model of it, given C on GRID.
 
     C = Q · P. Q is real and periodic, so it is a short filter on the taps: the precoder then knows where the
     downlink is weak. P is what is left, mostly phase. The transmit pulse undoes it at almost no cost in power.

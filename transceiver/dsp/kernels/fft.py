@@ -21,7 +21,7 @@ class FftPlan(NamedTuple):
         twiddles: exp(−j2πk/size), (size,). size is n if that is a power of two, else Bluestein's length.
         order: the frequency bin that each row of a transform holds, (n,).
         chirp: Bluestein's exp(−jπk²/n), (n,); empty for a power of two.
-        response: the spectrum of his convolution kernel in bit-reversed order, over size.
+        response: the spectrum of Bluestein's convolution kernel in bit-reversed order, divided by size.
     """
 
     twiddles: Array
@@ -48,7 +48,7 @@ def plan_fft(n: int, dtype: Any) -> FftPlan:
 
 
 @kernel
-def _pairs(data: Array, size: int) -> None:
+def _radix_2(data: Array, size: int) -> None:
     for i in range(0, size, 2):
         a, b = load(data, i), load(data, i + 1)
         store(data, i, a + b)
@@ -56,7 +56,7 @@ def _pairs(data: Array, size: int) -> None:
 
 
 @kernel
-def _decimate(data: Array, twiddles: Array) -> None:
+def _forward_radix_4(data: Array, twiddles: Array) -> None:
     """The forward transform by radix 4, from natural to bit-reversed order."""
     size = span = len(twiddles)
     while span >= 4:
@@ -74,17 +74,17 @@ def _decimate(data: Array, twiddles: Array) -> None:
                 store(data, i + 3 * quarter, ((a - c) - odd) * w3)
         span = quarter
     if span == 2:
-        _pairs(data, size)
+        _radix_2(data, size)
 
 
 @kernel
-def _recombine(data: Array, twiddles: Array) -> None:
-    """The conjugate transpose of `_decimate`."""
+def _backward_radix_4(data: Array, twiddles: Array) -> None:
+    """The conjugate transpose of `_forward_radix_4`."""
     size = quarter = len(twiddles)
     while quarter >= 4:
         quarter //= 4
     if quarter == 2:
-        _pairs(data, size)
+        _radix_2(data, size)
     while quarter < size:
         span = 4 * quarter
         step = size // span
@@ -111,10 +111,10 @@ def _bluestein(data: Array, plan: FftPlan, sign: float) -> None:
         store(data, i, join(value.real, value.imag * sign) * plan.chirp[i])
     for i in range(n, size):
         store(data, i, 0.0)
-    _decimate(data, plan.twiddles)
+    _forward_radix_4(data, plan.twiddles)
     for i in range(size):
         store(data, i, load(data, i) * plan.response[i])
-    _recombine(data, plan.twiddles)
+    _backward_radix_4(data, plan.twiddles)
     for i in range(n):
         value = load(data, i) * plan.chirp[i]
         store(data, i, join(value.real, value.imag * sign))
@@ -126,7 +126,7 @@ def forward(data: Array, plan: FftPlan) -> None:
     if len(plan.chirp):
         _bluestein(data, plan, 1.0)
     else:
-        _decimate(data, plan.twiddles)
+        _forward_radix_4(data, plan.twiddles)
 
 
 @kernel
@@ -135,4 +135,4 @@ def backward(data: Array, plan: FftPlan) -> None:
     if len(plan.chirp):
         _bluestein(data, plan, -1.0)
     else:
-        _recombine(data, plan.twiddles)
+        _backward_radix_4(data, plan.twiddles)

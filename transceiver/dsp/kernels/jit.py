@@ -1,10 +1,10 @@
-"""Compile kernels with numba, and cache them where a read-only or upgraded install cannot hurt."""
+"""Compile kernels with numba, and cache them so that a read-only or upgraded install still works."""
 
 import contextlib
 import hashlib
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,18 +30,15 @@ def kernel(function: F) -> F:
         compiled = compile_(function)
     finally:
         numba.config.CACHE_DIR = previous
-    if saving := getattr(compiled, "_cache", None):
-        # numba lets a full disk end the run, although the kernel is compiled by then.
-        saving.save_overload = _unless_refused(saving.save_overload)
+    if disk_cache := getattr(compiled, "_cache", None):
+        # numba raises on a full disk, although the kernel is compiled by then. It has no public way to prevent that.
+        disk_cache.save_overload = partial(_save_if_possible, disk_cache.save_overload)
     return compiled
 
 
-def _unless_refused(save: Callable[..., None]) -> Callable[..., None]:
-    def attempt(*arguments: Any) -> None:
-        with contextlib.suppress(OSError):
-            save(*arguments)
-
-    return attempt
+def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
+    with contextlib.suppress(OSError):
+        save(*arguments)
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:

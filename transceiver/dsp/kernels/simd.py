@@ -159,12 +159,12 @@ with_sign = _binary(_emit_with_sign)
 """with_sign(a, b) is a, negated in the lanes where b is negative."""
 
 
-def _register(symbols: tuple[Any, Any], implementation: Any) -> None:
+def _register(operators: tuple[Any, Any], implementation: Any) -> None:
     def choose(a: Any, b: Any) -> Any:
         return implementation if isinstance(a, _Lanes) or isinstance(b, _Lanes) else None
 
-    for symbol in symbols:
-        overload(symbol, strict=False)(choose)
+    for operation in operators:
+        overload(operation, strict=False)(choose)
 
 
 _register((operator.add, operator.iadd), lambda a, b: _add(a, b))

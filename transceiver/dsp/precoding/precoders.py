@@ -14,12 +14,12 @@ from transceiver.dsp.precoding.slp_admm import AdmmSolver
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.support.errors import NumericalError
 
-# Over the channel's power. It keeps the fallback from spending all its power on a null.
+# Relative to the channel's power. It keeps the fallback from spending all its power on a null.
 LEAST_FALLBACK_RIDGE = 1e-3
 
 
 class Precoder(Protocol):
-    """Turns wanted symbols into the subcarrier values to send."""
+    """Maps wanted symbols to the subcarrier values to send."""
 
     def precode(
         self,
@@ -46,7 +46,7 @@ class SlpPrecoder:
         waveform: the waveform.
         order: 2, 4, 8 or 16.
         solver: "fast" for the banded ADMM, "osqp" for the paper's dual QP, or "socp" for its cone programme.
-        qam: the symbols are 16QAM, and `order` is 16. Only outer coordinates move, and one scale serves all
+        qam: the points are 16QAM, and `order` is 16. Only outer coordinates move, and one scale serves all
             rows of a call, so ‖x‖² is n on average.
 
     Attributes:
@@ -88,7 +88,7 @@ class SlpPrecoder:
 
         Args:
             paths: the channel.
-            symbols: PSK points of size 1, or those of `Qam16`, (n,) or (k, n).
+            symbols: one AFDM symbol (n,) or several (k, n), of unit-magnitude PSK points or those of `Qam16`.
             noise_var: the receiver's noise variance per subcarrier. 0 is the paper's max-min margin problem.
             starts: when each row is sent, in samples on the clock of `paths`, (k,). By default row j is sent
                 j · (prefix + n) samples after row 0.
@@ -97,14 +97,14 @@ class SlpPrecoder:
         if self._qam:
             if np.abs(np.abs(np.abs(coordinates(rows)) - 2 * STEP) - STEP).max(initial=0) > 1e-3:
                 raise ValueError("symbols must be 16QAM points of mean energy 1, such as Qam16().points")
-        elif off_the_circle(rows) > 1e-3:
+        elif _modulus_error(rows) > 1e-3:
             raise ValueError(f"symbols must be PSK points of size 1, such as Psk({self._order}).points")
-        lines, ridge, _ = normalised(self._waveform, paths, noise_var)
-        x, converged = self._solver.solve(lines, rows, ridge, times)
+        channel, ridge, _ = normalised(self._waveform, paths, noise_var)
+        x, converged = self._solver.solve(channel, rows, ridge, times)
         if failed := len(rows) - int(np.count_nonzero(converged)):
             self.unconverged += failed
-            left = ~converged
-            x[left] = self._inverse.apply(lines, rows[left], max(ridge, LEAST_FALLBACK_RIDGE), times[left])
+            retry = ~converged
+            x[retry] = self._inverse.apply(channel, rows[retry], max(ridge, LEAST_FALLBACK_RIDGE), times[retry])
         return at_full_power(x, self._qam).reshape(np.shape(symbols))
 
 
@@ -129,7 +129,7 @@ class LinearPrecoder:
 
 
 @kernel
-def normalise_rows(rows: Array) -> bool:
+def _normalise_rows(rows: Array) -> bool:
     """Scale each of `rows` (k, n) to a mean power of 1, in place. False if one is zero or not finite."""
     for row in rows:
         total = 0.0
@@ -144,7 +144,7 @@ def normalise_rows(rows: Array) -> bool:
 
 
 @kernel
-def off_the_circle(rows: Array) -> float:
+def _modulus_error(rows: Array) -> float:
     """The largest distance of any |value|² in `rows` (k, n) from 1."""
     worst = 0.0
     for row in rows:
@@ -154,8 +154,8 @@ def off_the_circle(rows: Array) -> float:
 
 
 def at_full_power(x: Array, together: bool = False) -> Array:
-    """Scale each row of x (..., n) to ‖x‖² = n, or all `together` to that mean. Raise NumericalError if none does."""
+    """Scale each row of x (..., n) to ‖x‖² = n, or all `together` to that mean, or raise NumericalError."""
     scaled = np.array(x, np.complex128, order="C")
-    if scaled.size and not normalise_rows(scaled.reshape(1 if together else -1, -1 if together else x.shape[-1])):
+    if scaled.size and not _normalise_rows(scaled.reshape(1 if together else -1, -1 if together else x.shape[-1])):
         raise NumericalError("the channel has no usable direction for one of the symbols")
     return scaled

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.banded import Band, Workspace, emit, factorise, fill_taps, gather, solve
+from transceiver.dsp.banded import Band, Workspace, factorise, fill_taps, load_symbols, solve, write_symbols
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward
 from transceiver.dsp.kernels.jit import kernel
@@ -22,18 +22,18 @@ from transceiver.dsp.waveform.afdm import Waveform
 
 _RELAXATION = 1.75
 _MAX_STEPS = 400
-# A symbol is done when no entry of z − w exceeds this share of the margin, which costs at most 0.02 dB,
-_WORST_GAP = 2e-3
-# or when ‖z − w‖² / ρ, the price that the regularised objective puts on the gap, is this share of it.
-_GAP_PRICE = 5e-3
+# A symbol is done when no entry of z − w exceeds this fraction of the margin, which costs at most 0.02 dB,
+_MAX_GAP = 2e-3
+# or when ‖z − w‖² / ρ, the gap's cost in the regularised objective, is this fraction of that objective.
+_MAX_GAP_COST = 5e-3
 
 
 @kernel
 def _project(t: Any, cos: float, sin: float) -> Any:
     """The nearest point of the cone that opens from 1 along the real axis, with this half-angle."""
-    depth, side = t.real - 1.0, with_sign(t.imag, t.imag)
-    along_edge = maximum(depth * cos + side * sin, 0.0)
-    inside_edge = maximum(depth * sin - side * cos, 0.0)
+    depth, lateral = t.real - 1.0, with_sign(t.imag, t.imag)
+    along_edge = maximum(depth * cos + lateral * sin, 0.0)
+    inside_edge = maximum(depth * sin - lateral * cos, 0.0)
     return join(along_edge * cos + inside_edge * sin + 1.0, with_sign(along_edge * sin - inside_edge * cos, t.imag))
 
 
@@ -62,24 +62,24 @@ def _solve_burst(
     qam_symbols: Array,
     corners: Array,
 ) -> tuple[Array, Array]:
-    """For QAM, `symbols` holds the quarter turns that take `qam_symbols` from the first quadrant."""
+    """For QAM, `symbols` holds the multiples of 90° that rotate `qam_symbols` from the first quadrant."""
     n, qam = symbols.shape[1], len(qam_symbols) > 0
     cos, sin = np.cos(half_angle), np.sin(half_angle)
     # The fewest steps, found by trial: narrow cones want a smaller c against the mean diagonal of M.
     relative_penalty = 0.1 + 0.15 * half_angle
-    signal, spare, nearest = band.signal, band.spare, band.row
+    signal, scratch, nearest = band.signal, band.scratch, band.row
     out, converged = np.empty_like(symbols), np.zeros(len(symbols), np.bool_)
     for group in range(0, len(symbols), LANES):
         penalty = (fill_taps(band, doppler, taps, starts, group) + (ridge + 1e-12)) * relative_penalty
         factorise(band, penalty + ridge)
-        gather(band, fft, symbols, group, points)
-        # t is kept in each symbol's own frame, where the symbol is 1.
+        load_symbols(band, fft, symbols, group, points)
+        # t is kept derotated by each point's phase, so that a PSK point is 1.
         for i in range(n):
             store(state, i, 1.0 - relative_penalty)
             store(nearest, i, 1.0)
             store(signal, i, load(points, i) * (1.0 + relative_penalty))
         if qam:
-            gather(band, fft, qam_symbols, group, corners)
+            load_symbols(band, fft, qam_symbols, group, corners)
             for i in range(n):
                 store(signal, i, load(corners, i) * (1.0 + relative_penalty))
                 corner = load(corners, i) * load(points, i).conjugate()
@@ -90,15 +90,15 @@ def _solve_burst(
             backward(signal, fft)
             solve(band)
             for i in range(n):
-                store(spare, i, load(signal, i))
-            forward(spare, fft)
+                store(scratch, i, load(signal, i))
+            forward(scratch, fft)
             worst = total = objective = penalty * 0.0
             for i in range(n):
                 t, w, point = load(state, i), load(nearest, i), load(points, i)
-                q = load(spare, i) * point.conjugate() * (penalty * (1.0 / n))
+                q = load(scratch, i) * point.conjugate() * (penalty * (1.0 / n))
                 gap = w - t - q
-                size = (gap * gap.conjugate()).real
-                worst, total = maximum(worst, size), total + size
+                gap_power = (gap * gap.conjugate()).real
+                worst, total = maximum(worst, gap_power), total + gap_power
                 t += gap * _RELAXATION
                 if qam:
                     objective += (q * w.conjugate()).real
@@ -108,18 +108,18 @@ def _solve_burst(
                     w = _project(t, cos, sin)
                 store(state, i, t)
                 store(nearest, i, w)
-                store(spare, i, (w + w - t) * point)
+                store(scratch, i, (w + w - t) * point)
             pending = 0
             for j in range(min(LANES, len(symbols) - group)):
                 c = lane(penalty, j)
-                cheap = lane(total, j) * c < _GAP_PRICE * min(ridge, c) * lane(objective, j)
-                converged[group + j] = cheap or lane(worst, j) < (_WORST_GAP * sin) ** 2
+                negligible = lane(total, j) * c < _MAX_GAP_COST * min(ridge, c) * lane(objective, j)
+                converged[group + j] = negligible or lane(worst, j) < (_MAX_GAP * sin) ** 2
                 pending += not converged[group + j]
             if pending == 0 or step == _MAX_STEPS - 1:
                 break
             for i in range(n):
-                store(signal, i, load(spare, i))
-        emit(band, fft, group, out)
+                store(signal, i, load(scratch, i))
+        write_symbols(band, fft, group, out)
     return out, converged
 
 
@@ -135,8 +135,8 @@ class AdmmSolver:
     def solve(self, channel: TapChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
         """Return Hᴴ M⁻¹ z (k, n) for `symbols` (k, n), and which rows converged (k,)."""
         band, fft = self._workspace.band(channel), self._workspace.fft
-        turns, qam_symbols = symbols, symbols[:0]
+        rotations, qam_symbols = symbols, symbols[:0]
         if self._qam:
-            turns, qam_symbols = (np.sign(symbols.real) + 1j * np.sign(symbols.imag)) * (0.5 - 0.5j), symbols
-        problem = channel.doppler, channel.taps, starts, turns, ridge, self._half_angle
+            rotations, qam_symbols = (np.sign(symbols.real) + 1j * np.sign(symbols.imag)) * (0.5 - 0.5j), symbols
+        problem = channel.doppler, channel.taps, starts, rotations, ridge, self._half_angle
         return _solve_burst(band, fft, *problem, self._state, self._points, qam_symbols, self._corners)

@@ -12,47 +12,51 @@ from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 
 class Region(NamedTuple):
-    """Re(edges[e, m] · z[m]) is at least levels[e·n + m], and exactly that where `held`."""
+    """Re(edges[e, m] · z[m]) is at least levels[e·n + m], with equality where `fixed`."""
 
     edges: Array
     levels: Array
-    held: Array
+    fixed: Array
 
 
-def region(symbols: Array, order: int, qam: bool) -> Region:
+def cone_edges(order: int) -> Array:
+    """The c of each edge Re(c z) ≥ sin φ of the cone behind the PSK point 1. BPSK's two edges are one line."""
+    sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
+    return np.array([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos])
+
+
+def constructive_region(points: Array, order: int, qam: bool) -> Region:
     """A PSK point may move into the cone behind it. A QAM point may move outwards in its outer coordinates."""
     if qam:
-        edges = np.array([np.sign(symbols.real), -1j * np.sign(symbols.imag)])
+        edges = np.array([np.sign(points.real), -1j * np.sign(points.imag)])
     else:
-        sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
-        # The two edges of BPSK's half-plane are one line.
-        edges = np.outer([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos], symbols.conj())
-    levels = (edges * symbols).real.ravel()
+        edges = np.outer(cone_edges(order), points.conj())
+    levels = (edges * points).real.ravel()
     return Region(edges, levels, (levels < 2 * STEP) & qam)
 
 
 def margin(received: Array, symbols: Array, order: int) -> float:
     """The paper's margin: the least distance of a noise-free received value from a decision boundary."""
-    turned = received * symbols.conj()
-    return float((turned.real * np.sin(np.pi / order) - np.abs(turned.imag) * np.cos(np.pi / order)).min())
+    derotated = received * symbols.conj()
+    return float((derotated.real * np.sin(np.pi / order) - np.abs(derotated.imag) * np.cos(np.pi / order)).min())
 
 
 def slp_cost(x: Array, received: Array, symbols: Array, order: int, ridge: float) -> float:
     """The least of ‖a x‖² + dist(a H x, Z)² / ρ over the scale a, given x and `received` = H x, both (n,).
 
     Its minimum over x is that of zᴴ M⁻¹ z over Z. At ρ = 0 it is the energy at which x reaches the
-    margin of the plain symbols, and infinite if it has no margin.
+    margin of the constellation itself, and infinite if it has no margin.
     """
     sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
     if ridge == 0:
         reached = margin(received, symbols, order)
         return energy(x) * (sin / reached) ** 2 if reached > 0 else np.inf
-    turned = received * symbols.conj()
+    derotated = received * symbols.conj()
 
     def cost(scale: float) -> float:
-        depth, side = scale * turned.real - 1, scale * np.abs(turned.imag)
-        behind_apex = np.minimum(depth * cos + side * sin, 0)
-        outside_edge = np.minimum(depth * sin - side * cos, 0)
+        depth, lateral = scale * derotated.real - 1, scale * np.abs(derotated.imag)
+        behind_apex = np.minimum(depth * cos + lateral * sin, 0)
+        outside_edge = np.minimum(depth * sin - lateral * cos, 0)
         return scale**2 * energy(x) + (energy(behind_apex) + energy(outside_edge)) / ridge
 
     # Beyond this scale the first term alone exceeds the cost of sending nothing.

@@ -1,6 +1,6 @@
 """The reference SLP solver: the paper's dual QP (Algorithm 2), solved by OSQP.
 
-Each edge of a symbol's constructive region is a constraint Re(c_k z) ≥ sin φ. With the rows c_k in C
+Each edge of a point's constructive region is a constraint Re(c_k z) ≥ sin φ. With the rows c_k in C
 and M = H Hᴴ + ρI, the dual is
 
     minimise δᵀ Re(C M Cᴴ) δ    subject to  δ ≥ 0,  Σδ = 1,    and then  x ∝ Hᴴ Cᴴ δ.
@@ -17,28 +17,26 @@ from scipy import sparse
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.precoding.slp_cost import Region, region
+from transceiver.dsp.precoding.slp_cost import Region, cone_edges, constructive_region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
-# The dual's optimum, over what it is for a flat channel.
+# Below this optimum of the dual, relative to that of a flat channel, there is no margin.
 _NO_MARGIN = 1e-6
 
 
 def dual_problem(matrix: Array, symbols: Array, order: int, ridge: float) -> tuple[Array, Array]:
-    """Re(C M Cᴴ) and Hᴴ Cᴴ, for the channel matrix (n, n) and one row of symbols (n,)."""
-    sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
-    # The two edges of BPSK's half-plane are one line.
-    edges = np.array([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos])
-    turned = matrix * symbols.conj()[:, None]
-    gram = turned @ turned.conj().T + ridge * np.eye(len(symbols))
+    """Re(C M Cᴴ) and Hᴴ Cᴴ, for the channel matrix (n, n) and one symbol (n,)."""
+    edges = cone_edges(order)
+    derotated = matrix * symbols.conj()[:, None]
+    gram = derotated @ derotated.conj().T + ridge * np.eye(len(symbols))
     pairs = np.outer(edges, edges.conj())
     hessian = np.block([[(pair * gram).real for pair in row] for row in pairs])
-    return hessian, np.concatenate([edge * turned for edge in edges]).conj().T
+    return hessian, np.concatenate([edge * derotated for edge in edges]).conj().T
 
 
-def _qam_dual(matrix: Array, bounds: Region, ridge: float) -> tuple[Array, Array]:
+def _qam_dual(matrix: Array, region: Region, ridge: float) -> tuple[Array, Array]:
     """The same for QAM, with each constraint divided by its level so that the plain sum of δ is fixed."""
-    edges = (bounds.edges / bounds.levels.reshape(2, -1)).ravel()
+    edges = (region.edges / region.levels.reshape(2, -1)).ravel()
     gram = np.tile(matrix @ matrix.conj().T + ridge * np.eye(len(matrix)), (2, 2))
     return (edges[:, None] * gram * edges.conj()).real, (edges[:, None] * np.tile(matrix, (2, 1))).conj().T
 
@@ -53,7 +51,7 @@ class DualQp:
 
     def solve(self, hessian: Array, signed: Array | None = None) -> tuple[Array, bool]:
         """Return δ (size,), up to a scale, and whether OSQP met its tolerance. δ may be negative where `signed`."""
-        # Only a solver that has just succeeded is kept, so that no failure is the next one's start.
+        # Only a solver that has just succeeded is kept, so that no solve is warm-started from a failure.
         solver, self._solver = self._solver, None
         if not 0 < (trace := float(np.trace(hessian))) < np.inf:
             return np.zeros(self._size), False
@@ -62,14 +60,14 @@ class DualQp:
             solver = self._set_up(upper)
         else:
             solver.update(Px=upper)
-        least = 0.0 if signed is None else np.where(signed, -np.inf, 0.0)
+        lower = 0.0 if signed is None else np.where(signed, -np.inf, 0.0)
         if signed is not None:
-            solver.update(l=np.r_[1.0, least])
+            solver.update(l=np.r_[1.0, lower])
         result = solver.solve(raise_error=False)
         if not np.isfinite(result.x).all():
             return np.zeros(self._size), False
         self._solver = solver if result.info.status == "solved" else None
-        return np.maximum(result.x, least), self._solver is not None
+        return np.maximum(result.x, lower), self._solver is not None
 
     def _set_up(self, upper: Array) -> Any:
         size = self._size
@@ -112,16 +110,15 @@ class OsqpSolver:
         for j, start in enumerate(starts):
             matrix = apply_channel(self._waveform, channel, np.eye(self._waveform.n), start).T
             if self._qam:
-                bounds = region(symbols[j], self._order, qam=True)
-                hessian, to_x = _qam_dual(matrix, bounds, ridge)
-                weights, converged[j] = self._qp.solve(hessian, bounds.held)
+                region = constructive_region(symbols[j], self._order, qam=True)
+                hessian, to_x = _qam_dual(matrix, region, ridge)
+                weights, converged[j] = self._qp.solve(hessian, region.fixed)
                 weights *= weights.sum() / (weights @ hessian @ weights + 1e-300)
             else:
                 hessian, to_x = dual_problem(matrix, symbols[j], self._order, ridge)
                 weights, converged[j] = self._qp.solve(hessian)
             out[j] = to_x @ weights
             # Across an exact null there may be no margin to be had. The dual is then solved, and its x means nothing.
-            converged[j] &= (hessian @ weights) @ weights > _NO_MARGIN * weights.sum() ** 2 * hessian.trace() / len(
-                hessian
-            ) ** 2
+            threshold = _NO_MARGIN * weights.sum() ** 2 * hessian.trace() / len(hessian) ** 2
+            converged[j] &= (hessian @ weights) @ weights > threshold
         return out, converged

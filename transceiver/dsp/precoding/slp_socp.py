@@ -3,7 +3,7 @@
     maximise t    subject to    T w ≥ t,    ‖w‖² ≤ N.
 
 w holds the real and imaginary parts of x, and each row of T is one edge of one constructive region. With
-ρ > 0, w also holds a slack u, and H x + √ρ u stands for H x. A QAM coordinate is held at its level times t.
+ρ > 0, w also holds a slack u, and H x + √ρ u stands for H x. A QAM coordinate is fixed at its level times t.
 """
 
 import clarabel
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.precoding.slp_cost import region
+from transceiver.dsp.precoding.slp_cost import constructive_region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 
@@ -30,14 +30,13 @@ class SocpSolver:
         out, converged = np.empty_like(symbols), np.empty(len(symbols), bool)
         for j, start in enumerate(starts):
             matrix = apply_channel(self._waveform, channel, np.eye(n), start).T
-            w, converged[j] = self._solve(
-                np.hstack((matrix, np.sqrt(ridge) * np.eye(n))) if ridge else matrix, symbols[j]
-            )
+            with_slack = np.hstack((matrix, np.sqrt(ridge) * np.eye(n))) if ridge else matrix
+            w, converged[j] = self._solve(with_slack, symbols[j])
             out[j] = w[:n]
         return out, converged
 
-    def _solve(self, matrix: Array, symbols: Array) -> tuple[Array, bool]:
-        edges, levels, held = region(symbols, self._order, self._qam)
+    def _solve(self, matrix: Array, points: Array) -> tuple[Array, bool]:
+        edges, levels, fixed = constructive_region(points, self._order, self._qam)
         rows = (edges[:, :, None] * matrix).reshape(-1, matrix.shape[1])
         # Clarabel takes b − A v in a product of cones, here for v = (w, t).
         faces = np.hstack((-rows.real, rows.imag, levels[:, None]))
@@ -46,11 +45,11 @@ class SocpSolver:
         solution = clarabel.DefaultSolver(
             sparse.csc_matrix((size + 1, size + 1)),
             np.r_[np.zeros(size), -1.0],
-            sparse.csc_matrix(sparse.vstack((np.vstack((faces[held], faces[~held])), ball))),
-            np.r_[np.zeros(len(faces)), np.sqrt(len(symbols)), np.zeros(size)],
+            sparse.csc_matrix(sparse.vstack((np.vstack((faces[fixed], faces[~fixed])), ball))),
+            np.r_[np.zeros(len(faces)), np.sqrt(len(points)), np.zeros(size)],
             [
-                clarabel.ZeroConeT(int(held.sum())),
-                clarabel.NonnegativeConeT(int((~held).sum())),
+                clarabel.ZeroConeT(int(fixed.sum())),
+                clarabel.NonnegativeConeT(int((~fixed).sum())),
                 clarabel.SecondOrderConeT(size + 1),
             ],
             self._settings,

@@ -17,18 +17,18 @@ from transceiver.dsp.sequences import random_qpsk
 from transceiver.dsp.sync.correlation import correlate_one, local_energy, mean_power
 
 TAGS = 256
-# Noise gives the peak a Gamma(3) law. It passes this at one lag in two million.
+# In noise the score has a Gamma(3) distribution, and exceeds this at one lag in two million.
 _THRESHOLD = 20.0
-# A scan has picked the best of millions of places and hundreds of tags.
+# A scan has picked the best of millions of positions and hundreds of tags.
 _THRESHOLD_AFTER_SCAN = 34.0
 
 
 class BeaconEstimate(NamedTuple):
-    """One beacon, as it was heard.
+    """The timing and frequency of one received beacon.
 
     Attributes:
         position: of its first sample, averaged over the paths, in radio samples.
-        frequency_error: what is left after the baseband's shift, in cycles per radio sample.
+        frequency_error: the residual after the baseband's shift, in cycles per radio sample.
     """
 
     position: float
@@ -37,11 +37,11 @@ class BeaconEstimate(NamedTuple):
 
 @kernel
 def _measure(rows: Array, known: Array) -> tuple[float, float, float]:
-    """From two sampling phases: the peak's score or 0, the paths' mean lag, and the turn per sample."""
+    """From two sampling phases: the peak's score or 0, the paths' mean lag, and the phase rotation per sample."""
     segment, lags = len(known) // 3, rows.shape[1] - len(known) + 1
     quarter, quarters = segment // 4, np.empty((2, 12, lags), np.complex64)
     sums, profile = np.zeros((2 * lags, 3), np.complex128), np.zeros(2 * lags)
-    # The second term keeps a click just outside the beacon's place from passing for a beacon.
+    # The second term keeps an impulse just outside the beacon's slot from being detected as a beacon.
     level = max(mean_power(rows[0, lags // 2 : lags // 2 + len(known)]), 0.75 * mean_power(rows.reshape(-1)))
     scale, peak = 1 / (4 * quarter * level), 0
     for half in range(2):
@@ -54,27 +54,27 @@ def _measure(rows: Array, known: Array) -> tuple[float, float, float]:
         for part in range(3):
             profile[i] += (sums[i, part].real ** 2 + sums[i, part].imag ** 2) * scale
         peak = i if profile[i] > profile[peak] else peak
-    moment, total, rough, fine = 0.0, 1e-30, 0j, 0j
+    moment, total, coarse, fine = 0.0, 1e-30, 0j, 0j
     for i in range(2 * lags):
         weight = profile[i] - 0.25 * profile[peak] - 3
         if weight > 0:
             moment, total = moment + weight * i / 2, total + weight
             fine += sums[i, 1] * sums[i, 0].conjugate() + sums[i, 2] * sums[i, 1].conjugate()
             for part in range(11):
-                rough += quarters[i % 2, part + 1, i // 2] * quarters[i % 2, part, i // 2].conjugate()
-    # The turn between segments is the more exact. That between quarters says how many whole turns it hides.
-    turn = np.arctan2(fine.imag, fine.real)
-    turn += 2 * np.pi * np.rint((4 * np.arctan2(rough.imag, rough.real) - turn) / (2 * np.pi))
-    tagged = abs(sums[peak, 2]) ** 2 * scale > 0.05 * profile[peak]
-    return profile[peak] * tagged, moment / total, turn / segment
+                coarse += quarters[i % 2, part + 1, i // 2] * quarters[i % 2, part, i // 2].conjugate()
+    # The rotation between segments is the more precise. That between quarters resolves its 2π ambiguity.
+    rotation = np.arctan2(fine.imag, fine.real)
+    rotation += 2 * np.pi * np.rint((4 * np.arctan2(coarse.imag, coarse.real) - rotation) / (2 * np.pi))
+    has_tag = abs(sums[peak, 2]) ** 2 * scale > 0.05 * profile[peak]
+    return profile[peak] * has_tag, moment / total, rotation / segment
 
 
 class Beacon:
-    """Makes and finds beacons whose segments have `segment` samples, within ±`reach` of where they are due."""
+    """Makes and finds beacons whose segments have `segment` samples, within ±`reach` of where they are expected."""
 
     def __init__(self, segment: int, reach: int) -> None:
         self._segment, self._reach = segment, reach
-        # The flattest spectrum among a few, so that the beacon's received power stands for the data's.
+        # The flattest spectrum among a few, so that the beacon's received power represents the data's.
         candidates = (random_qpsk(f"beacon/{i}", 2 * segment) for i in range(128))
         self._fixed = min(
             candidates, key=lambda c: round(sum(abs(np.vdot(c[k:], c[:-k])) ** 2 / k for k in range(1, 7)), 6)
@@ -88,17 +88,19 @@ class Beacon:
     def measure(self, baseband: Baseband, position: float, frame: int, searched: bool = False) -> BeaconEstimate | None:
         """Look for the beacon of `frame` near `position`. `searched` says that a scan chose both."""
         rows = baseband.rows(position, [-self._reach, 0.5 - self._reach], 3 * self._segment + 2 * self._reach)
-        peak, lag, turn = _measure(rows, self.samples(frame))
+        peak, lag, rotation = _measure(rows, self.samples(frame))
         if not peak > (_THRESHOLD_AFTER_SCAN if searched else _THRESHOLD):
             return None
-        return BeaconEstimate(position + (lag - self._reach) * baseband.spacing, turn / (2 * np.pi * baseband.spacing))
+        return BeaconEstimate(
+            position + (lag - self._reach) * baseband.spacing, rotation / (2 * np.pi * baseband.spacing)
+        )
 
     def signal_power(self, baseband: Baseband, position: float, noise: float) -> float:
         """The received power of a beacon at `position`, less the `noise`, whether or not it was found."""
         edge = self._segment // 8
-        heard = mean_power(baseband.rows(position, [edge, edge + 0.5], 3 * self._segment - 2 * edge).reshape(-1))
+        received = mean_power(baseband.rows(position, [edge, edge + 0.5], 3 * self._segment - 2 * edge).reshape(-1))
         # Averaged over its sampling phases, the raised cosine passes 1 − roll-off/4 of the energy.
-        return (heard - noise) / (1 - ROLL_OFF / 4)
+        return (received - noise) / (1 - ROLL_OFF / 4)
 
     def read_tag(self, baseband: Baseband, position: float) -> int:
         """The likeliest frame number, modulo TAGS, of the beacon at `position`."""

@@ -1,13 +1,13 @@
-"""The UE's idea of the base station's clock and carrier, smoothed over beacons."""
+"""The UE's estimate of the base station's clock and carrier, smoothed over beacons."""
 
 from transceiver.dsp.sync.beacon import BeaconEstimate
 
-# Each beacon is off by its own channel's delay and Doppler, so the loops average this many.
+# Each beacon is offset by its own channel's delay and Doppler, so the loops average this many.
 _TIMING_MEMORY, _FREQUENCY_MEMORY = 32, 16
 
 
 class RemoteClock:
-    """A growing-memory line through the beacons' positions, and a running mean of their frequencies.
+    """A growing-memory alpha-beta filter on the beacons' positions, and a running mean of their frequencies.
 
     Args:
         frame: the number of the first beacon.
@@ -23,19 +23,19 @@ class RemoteClock:
         self.beacons = 1
 
     def position(self, frame: int) -> float:
-        """Where the beacon of `frame` is due."""
+        """Where the beacon of `frame` is expected."""
         return self._position + (frame - self._frame) * self._period * self.stretch
 
-    def update(self, frame: int, fix: BeaconEstimate) -> None:
-        """Take in the beacon of `frame`."""
+    def update(self, frame: int, beacon: BeaconEstimate) -> None:
+        """Update the loops with the beacon of `frame`."""
         self.beacons += 1
-        due = self.position(frame)
-        # The guess of the stretch is worth a few beacons.
+        expected = self.position(frame)
+        # The first guess of the stretch is weighted as four beacons.
         k = min(self.beacons + 4, _TIMING_MEMORY)
-        self.stretch += 6 / (k * (k + 1)) * (fix.position - due) / (self._period * max(frame - self._frame, 1))
-        self._frame, self._position = frame, due + 2 * (2 * k - 1) / (k * (k + 1)) * (fix.position - due)
-        self.frequency += fix.frequency_error / min(self.beacons, _FREQUENCY_MEMORY)
+        self.stretch += 6 / (k * (k + 1)) * (beacon.position - expected) / (self._period * max(frame - self._frame, 1))
+        self._frame, self._position = frame, expected + 2 * (2 * k - 1) / (k * (k + 1)) * (beacon.position - expected)
+        self.frequency += beacon.frequency_error / min(self.beacons, _FREQUENCY_MEMORY)
 
-    def jump(self, frame: int, fix: BeaconEstimate) -> None:
-        """Start the line again at this beacon, after a stream lost samples."""
-        self._frame, self._position = frame, fix.position
+    def jump(self, frame: int, beacon: BeaconEstimate) -> None:
+        """Restart the timing at this beacon, after a stream lost samples."""
+        self._frame, self._position = frame, beacon.position

@@ -28,7 +28,7 @@ def correlate_one(samples: Array, known: Array, out: Array) -> None:
 
 @kernel
 def mean_power(samples: Array) -> float:
-    """The mean of |samples|², with a floor so that it can divide."""
+    """The mean of |samples|², with a floor so that it is safe to divide by."""
     total = np.float32(0)
     for i in range(len(samples)):
         total += samples[i].real ** 2 + samples[i].imag ** 2
@@ -49,13 +49,13 @@ def correlate(rows: Array, known: Array) -> Array:
 
 
 def local_energy(samples: Array, length: int) -> Array:
-    """Σ|samples|² over the `length` samples from each one on, with a floor so that it can divide."""
+    """Σ|samples|² over the `length` samples from each one on, with a floor so that it is safe to divide by."""
     totals = np.concatenate(([0.0], np.cumsum(power(samples), dtype=np.float64)))
     ends = np.minimum(np.arange(len(samples)) + length, len(samples))
     return totals[ends] - totals[:-1] + 1e-4 * length * totals[-1] / len(samples) + 1e-30
 
 
-def likeness(samples: Array, known: Array) -> Array:
+def normalised_correlation(samples: Array, known: Array) -> Array:
     """The squared correlation coefficient, 0 to 1, of `known` with `samples` from each one on."""
     size = fft.next_fast_len(len(samples) + len(known))
     sums = fft.ifft(fft.fft(samples, size) * fft.fft(known.astype(samples.dtype), size).conj())[: len(samples)]

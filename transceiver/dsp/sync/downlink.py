@@ -13,16 +13,17 @@ from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.sync.correlation import correlate
 from transceiver.dsp.waveform.afdm import Waveform
 
-# The search covers about a thousand cells, so noise passes this in about one frame in a million.
+# The search covers about a thousand cells, so noise exceeds this in about one frame in a million.
 _THRESHOLD = 22.0
-_DIFFERENCE = 0.02
+# The early and late sampling offset of the timing detector, in samples.
+_EARLY_LATE = 0.02
 
 
 class DownlinkBurst(NamedTuple):
     """One downlink burst that the UE locked on.
 
     Attributes:
-        values: the data symbols after the DAFT, (symbols, n), at about unit size.
+        values: the data symbols after the DAFT, (symbols, n), at about unit amplitude.
         error_power: the error vector power of the sync symbols, over their power.
         position: of the burst's first sample, in radio samples.
         frequency_error: what the sync removed, in cycles per radio sample.
@@ -37,31 +38,31 @@ class DownlinkBurst(NamedTuple):
 @kernel
 def _best_cell(sums: Array, steering: Array) -> tuple[int, int, int]:
     """The sampling phase and lag at which `sums` (phases, blocks, lags) is largest, and the best frequency there."""
-    most, half, lag, frequency = -1.0, 0, 0, 0
+    peak, half, lag, frequency = -1.0, 0, 0, 0
     for h in range(len(sums)):
         for i in range(sums.shape[2]):
             total = 0.0
             for block in range(sums.shape[1]):
                 total += sums[h, block, i].real ** 2 + sums[h, block, i].imag ** 2
-            if total > most:
-                most, half, lag = total, h, i
-    most = -1.0
+            if total > peak:
+                peak, half, lag = total, h, i
+    peak = -1.0
     for f in range(len(steering)):
-        turned = np.complex64(0)
+        coherent = np.complex64(0)
         for block in range(sums.shape[1]):
-            turned += steering[f, block] * sums[half, block, lag]
-        if turned.real**2 + turned.imag**2 > most:
-            most, frequency = float(turned.real**2 + turned.imag**2), f
+            coherent += steering[f, block] * sums[half, block, lag]
+        if coherent.real**2 + coherent.imag**2 > peak:
+            peak, frequency = float(coherent.real**2 + coherent.imag**2), f
     return half, lag, frequency
 
 
 @kernel
-def _turn(rows: Array, starts: Array, frequency: float, phase: float, gain: float) -> None:
+def _rotate(rows: Array, starts: Array, frequency: float, phase: float, gain: float) -> None:
     """Multiply rows[k, i] by gain · exp(j(phase + 2π · frequency · (starts[k] + i))), in place."""
     ramp, step = np.empty(rows.shape[1], np.complex64), np.exp(2j * np.pi * frequency)
-    turn = gain + 0j
+    phasor = gain + 0j
     for i in range(len(ramp)):
-        ramp[i], turn = turn, turn * step
+        ramp[i], phasor = phasor, phasor * step
     for k in range(len(rows)):
         at_start = np.complex64(np.exp(1j * (phase + 2 * np.pi * frequency * starts[k])))
         for i in range(len(ramp)):
@@ -80,40 +81,38 @@ def _gain(row: Array, known: Array) -> complex:
 def _timing_step(rows: Array, known: Array) -> float:
     """A Gauss-Newton step to the least error power, from the sync symbols taken a little early and then late.
 
-    The correlation's peak would not do: with fractional delays the band's edges pull it aside.
+    The correlation's peak would not do: with fractional delays the band's edges bias it.
     """
-    along, size = 0.0, 1e-30
+    gradient, curvature = 0.0, 1e-30
     for k in range(len(known)):
         early_gain, late_gain = _gain(rows[k], known[k]), _gain(rows[len(known) + k], known[k])
         for i in range(known.shape[1]):
             early, late = rows[k, i] - early_gain * known[k, i], rows[len(known) + k, i] - late_gain * known[k, i]
-            along += ((late - early).conjugate() * (early + late)).real
-            size += ((late - early).conjugate() * (late - early)).real
-    return min(max(-_DIFFERENCE * along / size, -0.3), 0.3)
+            gradient += ((late - early).conjugate() * (early + late)).real
+            curvature += ((late - early).conjugate() * (late - early)).real
+    return min(max(-_EARLY_LATE * gradient / curvature, -0.3), 0.3)
 
 
 @kernel
-def _phase_line(rows: Array, known: Array, starts: Array) -> tuple[float, float, float, float, float]:
-    """From the sync symbols: the lock's score, their mean size and power, and their phases' slope and start."""
+def _fit_phase_ramp(rows: Array, known: Array, starts: Array) -> tuple[float, float, float, float, float]:
+    """From the sync symbols: the lock's score, their mean amplitude and power, and their phases' slope and start."""
     (count, n), gains = known.shape, np.empty(len(known), np.complex128)
-    total, size, weight, middle = 0j, 0.0, 1e-30, 0.0
+    total, amplitude, weight, middle = 0j, 0.0, 1e-30, 0.0
     for k in range(count):
         gains[k] = _gain(rows[k], known[k])
-        total, size = total + gains[k], size + abs(gains[k]) / count
+        total, amplitude = total + gains[k], amplitude + abs(gains[k]) / count
         weight, middle = weight + abs(gains[k]) ** 2, middle + abs(gains[k]) ** 2 * starts[k]
     middle /= weight
-    mean_angle, moment, inertia = 0.0, 0.0, 1e-30
+    mean_angle, moment, time_spread = 0.0, 0.0, 1e-30
     for k in range(count):
-        turned, lever = gains[k] * total.conjugate(), starts[k] - middle
-        angle = abs(gains[k]) ** 2 * np.arctan2(turned.imag, turned.real)
-        mean_angle, moment, inertia = (
-            mean_angle + angle / weight,
-            moment + angle * lever,
-            inertia + (abs(gains[k]) * lever) ** 2,
-        )
+        relative, from_middle = gains[k] * total.conjugate(), starts[k] - middle
+        angle = abs(gains[k]) ** 2 * np.arctan2(relative.imag, relative.real)
+        mean_angle += angle / weight
+        moment += angle * from_middle
+        time_spread += (abs(gains[k]) * from_middle) ** 2
     # Each gain is the mean over its symbol, so its phase belongs to the symbol's middle.
-    phase = np.arctan2(total.imag, total.real) + mean_angle - moment / inertia * (middle + n / 2)
-    return abs(total * n) ** 2, size, weight * n, moment / inertia / (2 * np.pi), phase
+    phase = np.arctan2(total.imag, total.real) + mean_angle - moment / time_spread * (middle + n / 2)
+    return abs(total * n) ** 2, amplitude, weight * n, moment / time_spread / (2 * np.pi), phase
 
 
 class DownlinkSync:
@@ -123,7 +122,7 @@ class DownlinkSync:
         waveform: the waveform.
         sync_rows: symbol numbers. Uneven spacing keeps the frequency unambiguous.
         data_rows: symbol numbers.
-        reach: how far from where it is due the burst may be, in symbol-rate samples.
+        reach: how far from where it is expected the burst may be, in symbol-rate samples.
         max_offset: the largest frequency error, in subcarrier spacings.
     """
 
@@ -132,7 +131,7 @@ class DownlinkSync:
         n = waveform.n
         self._sync_starts = sync_rows * waveform.length + waveform.prefix
         self._data_starts = data_rows * waveform.length
-        # Blocks short enough that the largest offset turns each by well under half a cycle.
+        # Blocks short enough that the largest offset rotates each by well under half a cycle.
         self._blocks = min(max(2, int(np.ceil(4 * max_offset))), n // 4)
         self._block = n // self._blocks
         self._block_starts = np.add.outer(self._sync_starts, np.arange(self._blocks) * self._block).ravel()
@@ -140,7 +139,7 @@ class DownlinkSync:
         self._frequencies = np.linspace(-max_offset / n, max_offset / n, 2 * steps + 1)
         self._steering = np.exp(-2j * np.pi * np.outer(self._frequencies, self._block_starts)).astype(np.complex64)
         self._search_starts = np.add.outer([0, 0.5], self._block_starts - reach).ravel()
-        self._either_side = np.add.outer([-_DIFFERENCE, _DIFFERENCE], self._sync_starts).ravel()
+        self._early_late_starts = np.add.outer([-_EARLY_LATE, _EARLY_LATE], self._sync_starts).ravel()
 
     def receive(self, baseband: Baseband, position: float, sync: Array) -> DownlinkBurst | None:
         """Lock on the burst near `position` whose sync symbols are `sync` (len(sync_rows), n)."""
@@ -149,23 +148,29 @@ class DownlinkSync:
         lag, frequency = self._search(blocks, known)
         lag -= self._reach
         for _ in range(2):
-            lag += _timing_step(baseband.rows(position + lag * baseband.spacing, self._either_side, waveform.n), known)
+            lag += _timing_step(
+                baseband.rows(position + lag * baseband.spacing, self._early_late_starts, waveform.n), known
+            )
         position += lag * baseband.spacing
         received = baseband.rows(position, self._sync_starts, waveform.n)
-        score, size, wanted, slope, phase = _phase_line(received, known, self._sync_starts)
-        if not score > _THRESHOLD * (heard := energy(received)):
+        score, amplitude, sync_energy, slope, phase = _fit_phase_ramp(received, known, self._sync_starts)
+        if not score > _THRESHOLD * (received_energy := energy(received)):
             return None
         frequency += slope
-        values = self._demodulate(baseband.rows(position, self._data_starts, waveform.length), frequency, phase, size)
-        return DownlinkBurst(values, max(heard / wanted - 1, 0.0), position, frequency / baseband.spacing)
+        values = self._demodulate(
+            baseband.rows(position, self._data_starts, waveform.length), frequency, phase, amplitude
+        )
+        return DownlinkBurst(
+            values, max(received_energy / sync_energy - 1, 0.0), position, frequency / baseband.spacing
+        )
 
     def receive_aligned(self, symbols: Array, sync: Array) -> Array:
         """The data's values in a burst (symbols, prefix + n) whose timing is known. It always locks."""
         symbols, known = symbols.astype(np.complex64), self._samples_of(sync)
         received = symbols[self._sync_rows, self._waveform.prefix :]
         _, frequency = self._search(self._blocks_of(received), known)
-        _, size, _, slope, phase = _phase_line(received, known, self._sync_starts)
-        return self._demodulate(symbols[self._data_rows], frequency + slope, phase, size)
+        _, amplitude, _, slope, phase = _fit_phase_ramp(received, known, self._sync_starts)
+        return self._demodulate(symbols[self._data_rows], frequency + slope, phase, amplitude)
 
     def _samples_of(self, sync: Array) -> Array:
         return self._waveform.modulate(sync)[:, self._waveform.prefix :].astype(np.complex64)
@@ -180,9 +185,9 @@ class DownlinkSync:
         """
         sums = correlate(blocks, self._blocks_of(known))
         half, lag, cell = _best_cell(sums.reshape(-1, len(self._block_starts), sums.shape[-1]), self._steering)
-        _turn(known, self._sync_starts, frequency := float(self._frequencies[cell]), 0.0, 1.0)
+        _rotate(known, self._sync_starts, frequency := float(self._frequencies[cell]), 0.0, 1.0)
         return lag + half / 2, frequency
 
-    def _demodulate(self, rows: Array, frequency: float, phase: float, size: float) -> Array:
-        _turn(rows, self._data_starts, -frequency, -phase, 1 / size)
+    def _demodulate(self, rows: Array, frequency: float, phase: float, amplitude: float) -> Array:
+        _rotate(rows, self._data_starts, -frequency, -phase, 1 / amplitude)
         return self._waveform.demodulate(rows)

@@ -7,10 +7,10 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.kernels.jit import kernel
-from transceiver.dsp.sync.correlation import correlate_one, likeness, mean_power
+from transceiver.dsp.sync.correlation import correlate_one, mean_power, normalised_correlation
 from transceiver.dsp.waveform.afdm import Waveform
 
-# Symbol-rate samples enough to fix the sampling phase to a hundredth of a sample.
+# This many symbol-rate samples fix the sampling phase to a hundredth of a sample.
 _PHASE_SAMPLES = 1536
 _THIRDS = np.arange(3) / 3
 
@@ -20,7 +20,7 @@ class UplinkBurst(NamedTuple):
 
     Attributes:
         symbols: samples, (symbols, prefix + n), cut so that the paths fall inside the tap window.
-        position: of the burst's first sample by way of its strongest path, in radio samples.
+        position: of the burst's first sample as it arrives over the strongest path, in radio samples.
         strongest: that path's tap in the window.
         power: of signal and noise, per symbol-rate sample.
         whole: whether the first and last pilots were there. If not, it may be off by whole symbols.
@@ -55,21 +55,21 @@ def _locate(stream: Array, starts: Array, known: Array, taper: Array, noise: flo
         for k in range(pilots):
             profile[lag] += (sums[k, lag].real ** 2 + sums[k, lag].imag ** 2) * scale / pilots
         peak, floor = lag if profile[lag] > profile[peak] else peak, min(floor, profile[lag])
-    start, most, inside = 0, -1.0, 0.0
+    start, best, inside = 0, -1.0, 0.0
     for first in range(lags - taps + 1):
         captured = total = 0.0
         for tap in range(taps):
             captured += taper[tap] * max(profile[first + tap] - 2 * floor - 0.03 * profile[peak], 0.0)
             total += profile[first + tap]
-        if captured > most:
-            start, most, inside = first, captured, total
-    # A tone lifts every lag alike.
-    stands_out = pilots * profile[peak] / max(floor, 1.0) > pilots + 5 * np.sqrt(pilots) + 12
-    # A sidelobe of the pilot can stand out of the noise too, but it explains little of the signal.
-    share = noise / pilot_power
-    explains = inside - taps * share > 0.5 * n * (1 - share) - 3 * np.sqrt(taps / pilots)
+        if captured > best:
+            start, best, inside = first, captured, total
+    # A tone raises every lag equally, so the peak is measured against the lowest lag.
+    above_noise = pilots * profile[peak] / max(floor, 1.0) > pilots + 5 * np.sqrt(pilots) + 12
+    # A sidelobe of the pilot can exceed the noise too, but it explains_signal little of the signal.
+    noise_fraction = noise / pilot_power
+    explains_signal = inside - taps * noise_fraction > 0.5 * n * (1 - noise_fraction) - 3 * np.sqrt(taps / pilots)
     whole = min(abs(sums[0, peak]), abs(sums[pilots - 1, peak])) ** 2 * scale > 0.25 * profile[peak]
-    return peak if stands_out and explains else -1, start, mean_power(stream[lags // 2 : -(lags // 2)]), whole
+    return peak if above_noise and explains_signal else -1, start, mean_power(stream[lags // 2 : -(lags // 2)]), whole
 
 
 class UplinkSync:
@@ -79,7 +79,7 @@ class UplinkSync:
         self._symbols, self._length, self._taps = symbols, symbols * waveform.length, taps
         self._known = waveform.modulate(pilot)[waveform.prefix :].astype(np.complex64)
         self._starts = pilot_rows * waveform.length + waveform.prefix
-        # Nearly flat, so a weak late path is kept inside; otherwise the paths go to the middle.
+        # Nearly flat, so a weak late path is kept inside; otherwise the paths are centred.
         edge = np.linspace(-1, 1, taps + 2)[1:-1]
         self._taper = 1 - 0.05 * edge**2 - 0.2 * edge**6
 
@@ -88,21 +88,21 @@ class UplinkSync:
         reach, length = self._taps + 1, self._length
         phase = _best_phase(baseband.rows(position, _THIRDS, min(length, _PHASE_SAMPLES)))
         stream = baseband.rows(position, [phase - reach], length + 2 * reach)[0]
-        peak, start, heard, whole = _locate(stream, self._starts, self._known, self._taper, noise)
+        peak, start, burst_power, whole = _locate(stream, self._starts, self._known, self._taper, noise)
         if peak < 0:
             return None
         symbols = stream[start : start + length].reshape(self._symbols, -1)
         position += (phase + peak - reach) * baseband.spacing
-        return UplinkBurst(symbols, position, min(max(peak - start, 0), self._taps - 1), heard, whole)
+        return UplinkBurst(symbols, position, min(max(peak - start, 0), self._taps - 1), burst_power, whole)
 
     def scan(self, baseband: Baseband) -> float:
         """The likeliest position of a burst anywhere in `baseband`; `measure` says whether it is one."""
         count = max(int((baseband.end - baseband.first) / baseband.spacing), self._length + 1)
-        places = count - self._length
-        totals = np.zeros((2, places))
+        offsets = count - self._length
+        totals = np.zeros((2, offsets))
         for total, row in zip(totals, baseband.rows(baseband.first, [0, 0.5], count), strict=True):
-            alike = likeness(row, self._known)
+            correlation = normalised_correlation(row, self._known)
             for start in self._starts:
-                total += alike[start : start + places]
-        half, place = divmod(int(totals.argmax()), places)
-        return baseband.first + (place + half / 2) * baseband.spacing
+                total += correlation[start : start + offsets]
+        half, offset = divmod(int(totals.argmax()), offsets)
+        return baseband.first + (offset + half / 2) * baseband.spacing

@@ -1,8 +1,8 @@
-"""Sharper Dopplers from the frame before.
+"""More precise Dopplers from the frame before.
 
-Within one uplink a path's Doppler rests on a few milliseconds. The turn of its phase since the last frame
-rests on a whole frame, but has an unknown part that all paths share, from the oscillators and the timing.
-That part does not matter, since the UE removes it. What is left corrects the Dopplers against each other.
+Within one uplink a path's Doppler is measured over a few milliseconds. Its phase rotation since the last frame
+has a whole frame as its time baseline, but includes an unknown phase that all paths share, from the oscillators
+and the timing. The UE removes that common phase. The rest corrects the Dopplers relative to each other.
 """
 
 from typing import NamedTuple
@@ -14,18 +14,18 @@ from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.tracking.path_fit import PathFit
 from transceiver.dsp.tracking.path_model import DELAY, DOPPLER, IM, RE
 
-# Two fits of one path agree in delay to this many samples, and in size to this share beyond their noise.
-_SAME_DELAY, _SAME_SIZE = 0.25, 0.03
+# Two fits of one path agree in delay to this many samples, and in amplitude to this fraction beyond their noise.
+_DELAY_TOLERANCE, _AMPLITUDE_TOLERANCE = 0.25, 0.03
 
 
-class Sighting(NamedTuple):
+class TimedFit(NamedTuple):
     """One frame's paths at `time`, in units of N samples. Their snapshots were divided by the root of `noise`."""
 
     fit: PathFit
     time: float
     noise: float
 
-    def guess(self, snapshots: Array) -> Array:
+    def expected_delays(self, snapshots: Array) -> Array:
         """These delays, moved by the whole samples that best suit a new frame's `snapshots` (pilots, width)."""
         delays = self.fit.state.paths[:, DELAY]
         delays = np.minimum(delays - np.rint(delays.min()), snapshots.shape[1])
@@ -36,11 +36,11 @@ class Sighting(NamedTuple):
 
 @kernel
 def _match(now: Array, covariance: Array, before: Array, earlier_covariance: Array, scale: float) -> Array:
-    """For each path now, the one before that it is, or −1. `scale` brings the gains before to those now."""
-    sizes, strongest, total = np.empty(len(now)), 0, 0.0
+    """The index in `before` of each path in `now`, or −1. `scale` converts the earlier gains to the present ones."""
+    amplitudes, strongest, total = np.empty(len(now)), 0, 0.0
     for i in range(len(now)):
-        sizes[i] = np.hypot(now[i, RE], now[i, IM])
-        strongest, total = i if sizes[i] > sizes[strongest] else strongest, total + sizes[i] ** 2
+        amplitudes[i] = np.hypot(now[i, RE], now[i, IM])
+        strongest, total = i if amplitudes[i] > amplitudes[strongest] else strongest, total + amplitudes[i] ** 2
     pairs = np.empty(len(now), np.int64)
     # The windows differ by an unknown shift. The strongest path now was one of those before.
     for anchor in range(len(before)):
@@ -48,23 +48,23 @@ def _match(now: Array, covariance: Array, before: Array, earlier_covariance: Arr
         for i in range(len(now)):
             pairs[i] = -1
             for j in range(len(before)):
-                spread = covariance[4 * i, 4 * i] + scale**2 * earlier_covariance[4 * j, 4 * j]
-                growth = sizes[i] - scale * np.hypot(before[j, RE], before[j, IM])
-                same_size = growth**2 < 9 * spread + (_SAME_SIZE * sizes[i]) ** 2
-                if same_size and abs(now[i, DELAY] - before[j, DELAY] - shift) < _SAME_DELAY:
+                variance = covariance[4 * i, 4 * i] + scale**2 * earlier_covariance[4 * j, 4 * j]
+                change = amplitudes[i] - scale * np.hypot(before[j, RE], before[j, IM])
+                same_amplitude = change**2 < 9 * variance + (_AMPLITUDE_TOLERANCE * amplitudes[i]) ** 2
+                if same_amplitude and abs(now[i, DELAY] - before[j, DELAY] - shift) < _DELAY_TOLERANCE:
                     pairs[i] = j
-            matched += sizes[i] ** 2 * (pairs[i] >= 0)
+            matched += amplitudes[i] ** 2 * (pairs[i] >= 0)
         if matched > 0.9 * total:
             return pairs
     return pairs[:0]
 
 
 def warm_up() -> None:
-    """Compile now what only a second frame would."""
+    """Compile the kernel that only the second frame calls."""
     _match(np.ones((1, 4)), np.eye(4), np.ones((1, 4)), np.eye(4), 1.0)
 
 
-def sharpened(now: Sighting, before: Sighting) -> PathFit | None:
+def refine_dopplers(now: TimedFit, before: TimedFit) -> PathFit | None:
     """The fit `now` after a Kalman update from `before`, or None if that was another channel."""
     fit, earlier, scale = now.fit, before.fit, (before.noise / now.noise) ** 0.5
     pairs = _match(fit.state.paths, fit.covariance, earlier.state.paths, earlier.covariance, scale)
@@ -72,23 +72,23 @@ def sharpened(now: Sighting, before: Sighting) -> PathFit | None:
         return None
     new = np.flatnonzero(pairs >= 0)
     old = pairs[new]
-    lever = 2 * np.pi * (now.time - before.time)
+    baseline = 2 * np.pi * (now.time - before.time)
     rows = 4 * new + DOPPLER
-    doubt = lever**2 * fit.covariance[rows, rows]
-    # A path whose phase could have turned by a radian more or less may be off by a whole cycle.
-    sure = doubt < 1
-    new, old, rows, doubt = new[sure], old[sure], rows[sure], doubt[sure]
+    phase_var = baseline**2 * fit.covariance[rows, rows]
+    # A path whose phase rotation is uncertain by a radian may be off by a whole cycle.
+    unambiguous = phase_var < 1
+    new, old, rows, phase_var = new[unambiguous], old[unambiguous], rows[unambiguous], phase_var[unambiguous]
     if len(new) < 2:
         return None
-    surprises = fit.gains[new] * earlier.gains[old].conj() * np.exp(-1j * lever * fit.state.paths[new, DOPPLER])
-    surprises = np.angle(surprises * surprises[doubt.argmin()].conjugate())
+    products = fit.gains[new] * earlier.gains[old].conj() * np.exp(-1j * baseline * fit.state.paths[new, DOPPLER])
+    innovations = np.angle(products * products[phase_var.argmin()].conjugate())
     # The shared phase enters as noise that is the same on every path, and as large as need be.
-    spreads = fit.covariance[4 * new, 4 * new] + scale**2 * earlier.covariance[4 * old, 4 * old]
-    noise = np.diag(spreads / power(fit.gains[new])) + 1e3
-    inverse = np.linalg.inv(lever**2 * fit.covariance[np.ix_(rows, rows)] + noise)
-    if surprises @ inverse @ surprises > 3 * len(new) + 9:
+    gain_var = fit.covariance[4 * new, 4 * new] + scale**2 * earlier.covariance[4 * old, 4 * old]
+    noise = np.diag(gain_var / power(fit.gains[new])) + 1e3
+    inverse = np.linalg.inv(baseline**2 * fit.covariance[np.ix_(rows, rows)] + noise)
+    if innovations @ inverse @ innovations > 3 * len(new) + 9:
         return None
-    cross = lever * fit.covariance[:, rows]
+    cross = baseline * fit.covariance[:, rows]
     paths = fit.state.paths.copy()
-    paths[:, DOPPLER] += (cross @ inverse @ surprises)[DOPPLER::4]
+    paths[:, DOPPLER] += (cross @ inverse @ innovations)[DOPPLER::4]
     return fit._replace(state=fit.state._replace(paths=paths), covariance=fit.covariance - cross @ inverse @ cross.T)

@@ -13,12 +13,12 @@ from transceiver.dsp.kernels.simd import LANES, divide, lane, lane_array, load, 
 from transceiver.dsp.tracking.path_model import DELAY, DOPPLER, IM, RE, State, parameter_covariance, refine
 
 MAX_PATHS = 12
-# A path with this share of the power is a strong one.
+# A path with this fraction of the power is a strong one.
 _STRONG = 0.01
 # Refinement steps after each new path, and at the end.
 _STEPS = np.array([5, 12])
-# The prior variance of a pulse's deviation on one tap. It is learned over frames, within these limits.
-_LEAST_BEND, _FIRST_BEND, _MOST_BEND = 1e-6, 6e-4, 5e-2
+# Pulse mismatch: the prior variance of a pulse's deviation on one tap. It is learned over frames, within these limits.
+_MIN_MISMATCH, _INITIAL_MISMATCH, _MAX_MISMATCH = 1e-6, 6e-4, 5e-2
 
 Hint = Callable[[Array], Array]
 
@@ -29,14 +29,14 @@ class PathFit(NamedTuple):
     Attributes:
         state: the model.
         covariance: of its parameters, flattened, (4·paths, 4·paths).
-        bend: the prior that it was fitted with.
-        stand_apart: whether each path has a place of its own. A fading cluster shows as paths that crowd together.
+        mismatch: the prior on pulse mismatch that it was fitted with.
+        resolved: whether all paths are separate in delay or Doppler. Those of a fading cluster are not.
     """
 
     state: State
     covariance: Array
-    bend: float
-    stand_apart: bool
+    mismatch: float
+    resolved: bool
 
     @property
     def gains(self) -> Array:
@@ -44,22 +44,23 @@ class PathFit(NamedTuple):
         return self.state.paths[:, RE] + 1j * self.state.paths[:, IM]
 
     def evidence(self) -> float:
-        """Laplace's approximation: the misfit, and the price of the deviations and of each path's parameters."""
+        """Laplace's approximation: the misfit, and a penalty for the deviations and for each path's parameters."""
         pilots, width = self.state.residual.shape
-        strengths = power(self.gains)
-        narrowing = np.log(self.bend * strengths + 1e-9).sum() - np.linalg.slogdet(self.state.deviation_covariance)[1]
-        return (
-            -self.state.misfit - width * max(float(narrowing), 0) - float((2 * np.log1p(pilots * strengths) + 6).sum())
+        powers = power(self.gains)
+        log_det_ratio = (
+            np.log(self.mismatch * powers + 1e-9).sum() - np.linalg.slogdet(self.state.deviation_covariance)[1]
         )
+        path_penalty = float((2 * np.log1p(pilots * powers) + 6).sum())
+        return -self.state.misfit - width * max(float(log_det_ratio), 0) - path_penalty
 
 
 @kernel
-def _stand_apart(paths: Array, span: float) -> bool:
+def _resolved(paths: Array, span: float) -> bool:
     for i in range(len(paths)):
         for j in range(i):
-            # Among a few paths, Doppler can part two of one delay. Among many, it is how a fast cluster looks.
-            resolved = len(paths) <= MAX_PATHS // 2 and abs(paths[i, DOPPLER] - paths[j, DOPPLER]) * span > 2
-            if abs(paths[i, DELAY] - paths[j, DELAY]) < 0.6 and not resolved:
+            # Among a few paths, Doppler can resolve two of one delay. Among many, they are a fast-fading cluster.
+            by_doppler = len(paths) <= MAX_PATHS // 2 and abs(paths[i, DOPPLER] - paths[j, DOPPLER]) * span > 2
+            if abs(paths[i, DELAY] - paths[j, DELAY]) < 0.6 and not by_doppler:
                 return False
     return len(paths) < MAX_PATHS
 
@@ -73,7 +74,7 @@ def _peak(state: State, steering: Array, dopplers: Array, grid: Array, work: Arr
         for column in range(width + count):
             total = load(work, 0) * 0.0
             for k in range(pilots):
-                value = state.residual[k, column] if column < width else state.turns[column - width, k]
+                value = state.residual[k, column] if column < width else state.phasors[column - width, k]
                 total += load(steering, group * pilots + k) * value
             store(work, column, total)
         # At a Doppler that a path has already, that path's deviations explain most of a new one.
@@ -100,7 +101,7 @@ def _peak(state: State, steering: Array, dopplers: Array, grid: Array, work: Arr
 
 
 @kernel
-def _with_rows(paths: Array, count: int, skip: int) -> Array:
+def _resized(paths: Array, count: int, skip: int) -> Array:
     """A copy with room for `count` paths, and without path number `skip`."""
     out = np.zeros((count, 4))
     for i in range(len(paths)):
@@ -112,29 +113,35 @@ def _with_rows(paths: Array, count: int, skip: int) -> Array:
 
 @kernel
 def _fit(
-    start: Array, snapshots: Array, times: Array, bend: float, total: float, threshold: float, search: tuple[Array, ...]
+    start: Array,
+    snapshots: Array,
+    times: Array,
+    mismatch: float,
+    total: float,
+    threshold: float,
+    search: tuple[Array, ...],
 ) -> tuple[State, Array]:
     """Add paths to `start` while one would explain more than `threshold`. `total` is the snapshots' energy."""
     # From an array, because numba compiles a callee anew for each literal that it is given.
-    rough, fine, none, ridge = _STEPS[0], _STEPS[1], -_STEPS[0], len(times) / total
-    state, hessian = refine(start, snapshots, times, bend, ridge, rough)
+    coarse, fine, none, ridge = _STEPS[0], _STEPS[1], -_STEPS[0], len(times) / total
+    state, hessian = refine(start, snapshots, times, mismatch, ridge, coarse)
     for count in range(len(start), MAX_PATHS):
-        paths = _with_rows(state.paths, count + 1, none)
+        paths = _resized(state.paths, count + 1, none)
         if _peak(state, search[0], search[1], search[2], search[3], paths[count]) < threshold and count > 0:
             break
-        state, hessian = refine(paths, snapshots, times, bend, ridge, rough)
-    state, hessian = refine(state.paths, snapshots, times, bend, ridge, fine)
-    # An early guess that fell between two paths leaves a spare one behind.
+        state, hessian = refine(paths, snapshots, times, mismatch, ridge, coarse)
+    state, hessian = refine(state.paths, snapshots, times, mismatch, ridge, fine)
+    # An early guess that fell between two paths leaves a spurious one behind.
     while len(state.paths) > 1:
         weakest, least = none, np.inf
         for i in range(len(state.paths)):
-            strength = state.paths[i, RE] ** 2 + state.paths[i, IM] ** 2
-            if strength < least:
-                weakest, least = i, strength
+            path_power = state.paths[i, RE] ** 2 + state.paths[i, IM] ** 2
+            if path_power < least:
+                weakest, least = i, path_power
         if not least * ridge < 0.03:
             break
         fewer, fewer_hessian = refine(
-            _with_rows(state.paths, len(state.paths) - 1, weakest), snapshots, times, bend, ridge, rough
+            _resized(state.paths, len(state.paths) - 1, weakest), snapshots, times, mismatch, ridge, coarse
         )
         if not fewer.misfit < state.misfit + threshold:
             break
@@ -143,29 +150,29 @@ def _fit(
 
 
 @kernel
-def _bend_ratio(state: State, bend: float, span: float) -> float:
+def _mismatch_ratio(state: State, mismatch: float, span: float) -> float:
     """The deviations' energy over what their prior expects: MacKay's update. 1 if this frame cannot tell."""
     (count, width), paths = state.deviations.shape, state.paths
-    lowest, highest, crowded = np.inf, -np.inf, False
+    lowest, highest, unresolved = np.inf, -np.inf, False
     for i in range(count):
         for j in range(i):
-            cells = abs(paths[i, DOPPLER] - paths[j, DOPPLER]) * span
-            crowded |= cells < 1
-            if cells < 0.1 and abs(paths[i, DELAY] - paths[j, DELAY]) < 1.6:
+            doppler_bins = abs(paths[i, DOPPLER] - paths[j, DOPPLER]) * span
+            unresolved |= doppler_bins < 1
+            if doppler_bins < 0.1 and abs(paths[i, DELAY] - paths[j, DELAY]) < 1.6:
                 lowest, highest = min(lowest, paths[i, DOPPLER]), max(highest, paths[i, DOPPLER])
-    # Twins at two separate Dopplers are no accident: they are making up a pulse that the prior forbids.
+    # Several rays were each split in two, so the prior on pulse mismatch is too tight. Raise it.
     if (highest - lowest) * span > 1:
         return 4.0
-    # Otherwise, paths of nearly one Doppler and their deviations can stand in for each other.
-    if crowded or count == 1:
+    # Otherwise, paths of nearly one Doppler and their deviations cannot be told apart.
+    if unresolved or count == 1:
         return 1.0
-    seen = expected = 0.1
+    observed = expected = 0.1
     for i in range(count):
-        prior = bend * (paths[i, RE] ** 2 + paths[i, IM] ** 2) + 1e-9
+        prior = mismatch * (paths[i, RE] ** 2 + paths[i, IM] ** 2) + 1e-9
         expected += max(width - 1.5, 0.0) * max(1 - state.deviation_covariance[i, i].real / prior, 0.0)
         for tap in range(width):
-            seen += (state.deviations[i, tap].real ** 2 + state.deviations[i, tap].imag ** 2) / prior
-    return seen / expected
+            observed += (state.deviations[i, tap].real ** 2 + state.deviations[i, tap].imag ** 2) / prior
+    return observed / expected
 
 
 class PathFitter:
@@ -179,54 +186,55 @@ class PathFitter:
         grid = np.array([raised_cosine(half / 2) for half in range(8)])
         self._search = steering, dopplers, grid, lane_array(max_width + MAX_PATHS, np.float32)
         # The square and the cube of time, less their parts along a straight line.
-        self._bends = np.linalg.qr(np.vander(times, 4, increasing=True))[0][:, 2:]
-        self._bend = _FIRST_BEND
+        self._curvature_basis = np.linalg.qr(np.vander(times, 4, increasing=True))[0][:, 2:]
+        self._mismatch = _INITIAL_MISMATCH
 
     def fit(self, snapshots: Array, hint: Hint | None = None) -> PathFit:
         """Fit `snapshots` (pilots, width), whose noise has unit variance. `hint` guesses their delays."""
         total, width = energy(snapshots), snapshots.shape[1]
-        # Noise alone passes the first term about once in twenty frames. The second is 45 dB below the channel.
+        # Noise alone exceeds the first term about once in twenty frames. The second is 45 dB below the channel.
         threshold = max(math.log(len(self._search[1]) * width) + 3, 3e-5 * total)
 
         def from_paths(start: Array, values: Array = snapshots) -> PathFit:
-            state, covariance = _fit(start, values, self._times, self._bend, total, threshold, self._search)
-            return PathFit(state, covariance, self._bend, _stand_apart(state.paths, self._span))
+            state, covariance = _fit(start, values, self._times, self._mismatch, total, threshold, self._search)
+            return PathFit(state, covariance, self._mismatch, _resolved(state.paths, self._span))
 
         best = from_paths(np.zeros((0, 4)))
-        if best.stand_apart:
+        if best.resolved:
             return best
-        for start, values in self._other_tries(best, snapshots, hint):
+        for start, values in self._restarts(best, snapshots, hint):
             other = from_paths(start, values)
-            spared = len(best.state.paths) - len(other.state.paths)
-            if (
-                values is snapshots or other.stand_apart
-            ) and other.state.misfit < best.state.misfit + threshold * spared:
+            paths_saved = len(best.state.paths) - len(other.state.paths)
+            admissible = values is snapshots or other.resolved
+            if admissible and other.state.misfit < best.state.misfit + threshold * paths_saved:
                 best = other
-                if best.stand_apart:
+                if best.resolved:
                     break
         return best
 
-    def _other_tries(self, fit: PathFit, snapshots: Array, hint: Hint | None) -> Iterator[tuple[Array, Array]]:
-        """Starts, and the snapshots to fit from each, that may explain a crowded `fit` with fewer paths."""
-        paths, strengths = fit.state.paths, power(fit.gains)
-        strong = strengths > _STRONG * strengths.sum()
-        if _stand_apart(paths[strong], self._span) and not strong.all():
-            # An oscillator that wanders, or a train that passes a mast, bends the phase of the whole channel.
-            model = fit.state.turns[strong].T @ (fit.gains[strong, None] * fit.state.shapes[0, strong])
-            bent = self._bends @ (self._bends.T @ np.angle((snapshots * model.conj()).sum(axis=1)))
-            yield paths[strong], snapshots * np.exp(-1j * bent)[:, None]
-        # Where Doppler cannot tell paths apart, adding them one by one can go astray. Start with them all in place.
-        levels, shares = power(snapshots).mean(axis=0), strengths[:, None] * fit.state.shapes[0] ** 2
-        loud = np.flatnonzero(levels > 2 * _STRONG * levels.sum())
-        for delays in [loud] if hint is None else [hint(snapshots), loud]:
+    def _restarts(self, fit: PathFit, snapshots: Array, hint: Hint | None) -> Iterator[tuple[Array, Array]]:
+        """Starts, and the snapshots to fit from each, that may explain an unresolved `fit` with fewer paths."""
+        paths, powers = fit.state.paths, power(fit.gains)
+        strong = powers > _STRONG * powers.sum()
+        if _resolved(paths[strong], self._span) and not strong.all():
+            # A drifting oscillator, or a train that passes a mast, gives the whole channel's phase a curvature.
+            model = fit.state.phasors[strong].T @ (fit.gains[strong, None] * fit.state.pulses[0, strong])
+            curvature = self._curvature_basis @ (
+                self._curvature_basis.T @ np.angle((snapshots * model.conj()).sum(axis=1))
+            )
+            yield paths[strong], snapshots * np.exp(-1j * curvature)[:, None]
+        # Where Doppler cannot tell paths apart, adding them one by one can end in a local minimum. Start with them all.
+        levels, tap_powers = power(snapshots).mean(axis=0), powers[:, None] * fit.state.pulses[0] ** 2
+        strong_taps = np.flatnonzero(levels > 2 * _STRONG * levels.sum())
+        for delays in [strong_taps] if hint is None else [hint(snapshots), strong_taps]:
             if 0 < len(delays) < len(paths):
                 taps = np.clip(np.rint(delays).astype(int), 0, len(levels) - 1)
-                dopplers = paths[shares[:, taps].argmax(axis=0), DOPPLER]
+                dopplers = paths[tap_powers[:, taps].argmax(axis=0), DOPPLER]
                 gains = (snapshots[:, taps] * np.exp(-2j * np.pi * np.outer(self._times, dopplers))).mean(axis=0)
                 yield np.column_stack((gains.real, gains.imag, delays, dopplers)), snapshots
 
     def learn(self, fit: PathFit) -> None:
         """Move the deviations' prior towards what this frame shows, in small steps."""
         # In this order, NaN gives 4.
-        ratio = min(4.0, _bend_ratio(fit.state, fit.bend, self._span))
-        self._bend = min(max(self._bend * (0.9 + 0.1 * ratio), _LEAST_BEND), _MOST_BEND)
+        ratio = min(4.0, _mismatch_ratio(fit.state, fit.mismatch, self._span))
+        self._mismatch = min(max(self._mismatch * (0.9 + 0.1 * ratio), _MIN_MISMATCH), _MAX_MISMATCH)

@@ -2,7 +2,7 @@
 
     snapshot[k, l] = Σ_i exp(j2π ν_i t_k) · (g_i · p(l − τ_i) + d_il) + noise of variance 1
 
-p is the raised cosine. Real filters bend it a little, so each path has a deviation d_il on every tap, with
+p is the raised cosine. Real filters distort it a little, so each path has a deviation d_il on every tap, with
 a Gaussian prior in proportion to the path's power. The deviations are linear and are solved for exactly;
 Levenberg-Marquardt moves g, τ and ν. Times are in units of N samples, so ν is in subcarrier spacings.
 """
@@ -24,8 +24,8 @@ class State(NamedTuple):
 
     Attributes:
         paths: the real and imaginary gain, delay and Doppler of each, (paths, 4).
-        turns: exp(j2π ν_i t_k), (paths, pilots).
-        shapes: p(l − τ_i) and its derivative by τ_i, (2, paths, width).
+        phasors: exp(j2π ν_i t_k), (paths, pilots).
+        pulses: p(l − τ_i) and its derivative by τ_i, (2, paths, width).
         deviations: their posterior means, (paths, width).
         deviation_covariance: that of one tap's deviations, (paths, paths).
         residual: (pilots, width).
@@ -33,8 +33,8 @@ class State(NamedTuple):
     """
 
     paths: Array
-    turns: Array
-    shapes: Array
+    phasors: Array
+    pulses: Array
     deviations: Array
     deviation_covariance: Array
     residual: Array
@@ -42,20 +42,18 @@ class State(NamedTuple):
 
 
 @kernel
-def _moments(turns: Array, times: Array) -> Array:
-    """Σ_k t_k^m · conj(turns[i, k]) · turns[j, k] for m = 0, 1, 2, as (3, paths, paths)."""
-    out = np.empty((3, len(turns), len(turns)), np.complex128)
-    for i in range(len(turns)):
+def _moments(phasors: Array, times: Array) -> Array:
+    """Σ_k t_k^m · conj(phasors[i, k]) · phasors[j, k] for m = 0, 1, 2, as (3, paths, paths)."""
+    out = np.empty((3, len(phasors), len(phasors)), np.complex128)
+    for i in range(len(phasors)):
         for j in range(i + 1):
-            plain = once = twice = 0j
+            zeroth = first = second = 0j
             for k in range(len(times)):
-                product = turns[i, k].conjugate() * turns[j, k]
-                plain, once, twice = (
-                    plain + product,
-                    once + product * times[k],
-                    twice + product * times[k] ** 2,
-                )
-            for m, total in enumerate((plain, once, twice)):
+                product = phasors[i, k].conjugate() * phasors[j, k]
+                zeroth += product
+                first += product * times[k]
+                second += product * times[k] ** 2
+            for m, total in enumerate((zeroth, first, second)):
                 out[m, i, j], out[m, j, i] = total, total.conjugate()
     return out
 
@@ -88,27 +86,25 @@ def _invert(matrix: Array) -> None:
 def evaluate(paths: Array, snapshots: Array, times: Array, priors: Array) -> State:
     """The state at `paths`, whose deviations have the variances `priors` (paths,)."""
     count, (pilots, width) = len(paths), snapshots.shape
-    turns, shapes = np.empty((count, pilots), np.complex128), np.empty((2, count, width))
+    phasors, pulses = np.empty((count, pilots), np.complex128), np.empty((2, count, width))
     residual, matched = snapshots.copy(), np.zeros((count, width), np.complex128)
     for i in range(count):
         for tap in range(width):
-            early, late = (
-                raised_cosine(tap - paths[i, DELAY] - 1e-3),
-                raised_cosine(tap - paths[i, DELAY] + 1e-3),
-            )
-            shapes[0, i, tap], shapes[1, i, tap] = (early + late) / 2, (early - late) / 2e-3
+            early = raised_cosine(tap - paths[i, DELAY] - 1e-3)
+            late = raised_cosine(tap - paths[i, DELAY] + 1e-3)
+            pulses[0, i, tap], pulses[1, i, tap] = (early + late) / 2, (early - late) / 2e-3
         for k in range(pilots):
             phase = 2 * np.pi * paths[i, DOPPLER] * times[k]
-            turns[i, k] = complex(np.cos(phase), np.sin(phase))
-            gain = complex(paths[i, RE], paths[i, IM]) * turns[i, k]
+            phasors[i, k] = complex(np.cos(phase), np.sin(phase))
+            gain = complex(paths[i, RE], paths[i, IM]) * phasors[i, k]
             for tap in range(width):
-                residual[k, tap] -= gain * shapes[0, i, tap]
-    covariance = _moments(turns, times)[0]
+                residual[k, tap] -= gain * pulses[0, i, tap]
+    covariance = _moments(phasors, times)[0]
     for i in range(count):
         covariance[i, i] += 1 / priors[i]
         for k in range(pilots):
             for tap in range(width):
-                matched[i, tap] += turns[i, k].conjugate() * residual[k, tap]
+                matched[i, tap] += phasors[i, k].conjugate() * residual[k, tap]
     _invert(covariance)
     deviations, misfit = _product(covariance, matched), 0.0
     for i in range(count):
@@ -116,11 +112,11 @@ def evaluate(paths: Array, snapshots: Array, times: Array, priors: Array) -> Sta
             misfit += (deviations[i, tap].real ** 2 + deviations[i, tap].imag ** 2) / priors[i]
         for k in range(pilots):
             for tap in range(width):
-                residual[k, tap] -= turns[i, k] * deviations[i, tap]
+                residual[k, tap] -= phasors[i, k] * deviations[i, tap]
     for k in range(pilots):
         for tap in range(width):
             misfit += residual[k, tap].real ** 2 + residual[k, tap].imag ** 2
-    return State(paths, turns, shapes, deviations, covariance, residual, misfit)
+    return State(paths, phasors, pulses, deviations, covariance, residual, misfit)
 
 
 @kernel
@@ -129,12 +125,10 @@ def _normal_equations(state: State, times: Array, ridge: float) -> tuple[Array, 
 
     Each column of J is a factor, times a function of time, times one of delay, so its products separate.
     """
-    paths, shapes, count = state.paths, state.shapes, len(state.paths)
-    moments = _moments(state.turns, times)
-    plain, timed = (
-        _product(state.deviation_covariance, moments[0]),
-        _product(state.deviation_covariance, moments[1]),
-    )
+    paths, pulses, count = state.paths, state.pulses, len(state.paths)
+    moments = _moments(state.phasors, times)
+    plain = _product(state.deviation_covariance, moments[0])
+    timed = _product(state.deviation_covariance, moments[1])
     explained = (
         _product(moments[0], plain),
         _product(moments[0], timed),
@@ -145,46 +139,40 @@ def _normal_equations(state: State, times: Array, ridge: float) -> tuple[Array, 
     factors, in_delay = np.empty((count, 4), np.complex128), np.empty((2, 2))
     for i in range(count):
         gain = complex(paths[i, RE], paths[i, IM])
-        factors[i, RE], factors[i, IM], factors[i, DELAY], factors[i, DOPPLER] = (
-            1,
-            1j,
-            gain,
-            2j * np.pi * gain,
-        )
-        for tap in range(shapes.shape[2]):
+        factors[i, RE], factors[i, IM] = 1, 1j
+        factors[i, DELAY], factors[i, DOPPLER] = gain, 2j * np.pi * gain
+        for tap in range(pulses.shape[2]):
             level = slope = 0j
             for k in range(len(times)):
-                back = state.turns[i, k].conjugate() * state.residual[k, tap]
-                level, slope = level + back, slope + back * times[k]
-            gradient[4 * i + RE] += level.real * shapes[0, i, tap]
-            gradient[4 * i + IM] += level.imag * shapes[0, i, tap]
-            gradient[4 * i + DELAY] += (gain.conjugate() * level).real * shapes[1, i, tap]
-            gradient[4 * i + DOPPLER] += (
-                2 * np.pi * ((gain * shapes[0, i, tap] + state.deviations[i, tap]).conjugate() * slope).imag
-            )
+                derotated = state.phasors[i, k].conjugate() * state.residual[k, tap]
+                level, slope = level + derotated, slope + derotated * times[k]
+            gradient[4 * i + RE] += level.real * pulses[0, i, tap]
+            gradient[4 * i + IM] += level.imag * pulses[0, i, tap]
+            gradient[4 * i + DELAY] += (gain.conjugate() * level).real * pulses[1, i, tap]
+            tap_gain = gain * pulses[0, i, tap] + state.deviations[i, tap]
+            gradient[4 * i + DOPPLER] += 2 * np.pi * (tap_gain.conjugate() * slope).imag
         for j in range(i + 1):
             for a in range(2):
                 for b in range(2):
                     in_delay[a, b] = 0
-                    for tap in range(shapes.shape[2]):
-                        in_delay[a, b] += shapes[a, i, tap] * shapes[b, j, tap]
+                    for tap in range(pulses.shape[2]):
+                        in_delay[a, b] += pulses[a, i, tap] * pulses[b, j, tap]
             for a in range(4):
                 for b in range(4):
                     left, right = int(a == DOPPLER), int(b == DOPPLER)
                     in_time = moments[left + right, i, j] - explained[2 * left + right][i, j]
-                    entry = (factors[i, a].conjugate() * factors[j, b] * in_time).real * in_delay[
-                        int(a == DELAY), int(b == DELAY)
-                    ]
+                    entry = (factors[i, a].conjugate() * factors[j, b] * in_time).real
+                    entry *= in_delay[int(a == DELAY), int(b == DELAY)]
                     hessian[4 * i + a, 4 * j + b] = hessian[4 * j + b, 4 * i + a] = entry
         for a in range(4):
-            # The delay and Doppler get a weak prior too, for a path whose gain has gone to nothing.
+            # The delay and Doppler get a weak prior too, for a path whose gain has fallen to zero.
             hessian[4 * i + a, 4 * i + a] += ridge if a <= IM else 1.0
             gradient[4 * i + a] -= ridge * paths[i, a] * (a <= IM)
     return hessian, gradient
 
 
 @kernel
-def _factor(matrix: Array, damping: float) -> Array:
+def _cholesky(matrix: Array, damping: float) -> Array:
     """The Cholesky factor of matrix + damping · its diagonal, with its own diagonal inverted."""
     factor = np.empty(matrix.shape)
     for i in range(len(matrix)):
@@ -211,7 +199,7 @@ def _solve(factor: Array, vector: Array) -> None:
 @kernel
 def parameter_covariance(hessian: Array) -> Array:
     """Half the inverse of Re(Jᴴ W J), since the noise is complex."""
-    factor, out = _factor(hessian, 1e-10), np.zeros(hessian.shape)
+    factor, out = _cholesky(hessian, 1e-10), np.zeros(hessian.shape)
     for i in range(len(out)):
         out[i, i] = 0.5
         _solve(factor, out[i])
@@ -219,31 +207,33 @@ def parameter_covariance(hessian: Array) -> Array:
 
 
 @kernel
-def refine(paths: Array, snapshots: Array, times: Array, bend: float, ridge: float, steps: int) -> tuple[State, Array]:
+def refine(
+    paths: Array, snapshots: Array, times: Array, mismatch: float, ridge: float, steps: int
+) -> tuple[State, Array]:
     """Take up to `steps` steps from `paths`. Return the state and Re(Jᴴ W J).
 
-    `bend` is a deviation's prior variance over its path's power. The `ridge` on the gains stops two paths
-    from cancelling at great size, which would not extrapolate.
+    `mismatch` is a deviation's prior variance over its path's power. The `ridge` on the gains stops two paths
+    with large gains from cancelling, which would not extrapolate.
     """
     priors = np.empty(len(paths))
     for i in range(len(paths)):
-        priors[i] = bend * min(paths[i, RE] ** 2 + paths[i, IM] ** 2, 1 / ridge) + 1e-9
+        priors[i] = mismatch * min(paths[i, RE] ** 2 + paths[i, IM] ** 2, 1 / ridge) + 1e-9
     state, damping = evaluate(paths, snapshots, times, priors), 1e-4
     hessian, gradient = _normal_equations(state, times, ridge)
     for _ in range(steps):
-        change, trial, promised, grown = gradient.copy(), state.paths.copy(), 0.0, 0.0
-        _solve(_factor(hessian, damping), change)
+        change, trial, expected_drop, gain_growth = gradient.copy(), state.paths.copy(), 0.0, 0.0
+        _solve(_cholesky(hessian, damping), change)
         for i in range(len(paths)):
             for a in range(4):
                 trial[i, a] += change[4 * i + a]
-                promised += change[4 * i + a] * gradient[4 * i + a]
-                grown += (trial[i, a] ** 2 - state.paths[i, a] ** 2) * (a <= IM)
-        # A step that gains a small part of one unit of noise moves nothing by more than its uncertainty.
-        if not promised > 0.02:
+                expected_drop += change[4 * i + a] * gradient[4 * i + a]
+                gain_growth += (trial[i, a] ** 2 - state.paths[i, a] ** 2) * (a <= IM)
+        # A step that lowers the misfit by far less than the noise variance moves nothing by more than its uncertainty.
+        if not expected_drop > 0.02:
             break
-        moved = evaluate(trial, snapshots, times, priors)
-        if moved.misfit + ridge * grown < state.misfit:
-            state, damping = moved, damping / 10
+        candidate = evaluate(trial, snapshots, times, priors)
+        if candidate.misfit + ridge * gain_growth < state.misfit:
+            state, damping = candidate, damping / 10
             hessian, gradient = _normal_equations(state, times, ridge)
         else:
             damping = max(damping * 30, 1e-3)

@@ -17,9 +17,9 @@ _MAX_RATE = 1e6
 def chirp(rate: float, index: Array) -> Array:
     """exp(j2π · rate · index²), exact to double precision however large the phase grows."""
     squares = np.asarray(index, np.float64) ** 2
-    # rate · index² would round away the fraction of a turn. The short part's product is exact.
-    short = float(np.float32(rate))
-    return np.exp(2j * np.pi * ((short * squares) % 1 + (rate - short) * squares))
+    # rate · index² would round away the fraction of a cycle. The product of rate's float32 part is exact.
+    coarse = float(np.float32(rate))
+    return np.exp(2j * np.pi * ((coarse * squares) % 1 + (rate - coarse) * squares))
 
 
 @dataclass(frozen=True, init=False)
@@ -87,7 +87,7 @@ def apply_channel(waveform: Waveform, channel: TapChannel, x: Array, starts: Arr
 
 
 def taps_within_prefix(waveform: Waveform, channel: Paths | TapChannel) -> TapChannel:
-    """`channel` as lines. Its delays are checked first, since the longest decides how much memory that takes."""
+    """`channel` as a `TapChannel`. Its delays are checked first, since the longest decides the memory needed."""
     if isinstance(channel, Paths):
         require_within_prefix(waveform, int(channel.delay.max()))
     return TapChannel.of(channel)
