@@ -12,11 +12,11 @@ from transceiver.dsp.arrays import LARGEST, Array, energy, power
 _MAX_SHIFT = 1e9
 
 
-def _require_in_range(gains: Array, places: Array) -> None:
-    if not (np.isfinite(gains).all() and np.isfinite(places).all()):
-        raise ValueError("gain, delay or doppler holds NaN or infinity")
-    if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs(places).max() > _MAX_SHIFT:
-        raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_MAX_SHIFT:g}")
+def mean_over_symbol(doppler: Array, n: int) -> Array:
+    """The mean of exp(j2π · doppler · i / N) over i = 0 … N − 1, for each `doppler` in subcarrier spacings."""
+    # The mean has the period N. Within ±N/2 the closed form is never 0/0.
+    aliased = doppler - n * np.rint(doppler / n)
+    return np.exp(1j * np.pi * aliased * (n - 1) / n) * np.sinc(aliased) / np.sinc(aliased / n)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -46,7 +46,10 @@ class Paths:
             )
         # Three sums clear all ordinary paths, at a fraction of the cost of looking at each value.
         if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _MAX_SHIFT**2):
-            _require_in_range(gains, np.array([delays, dopplers]))
+            if not np.isfinite([gains, delays, dopplers]).all():
+                raise ValueError("gain, delay or doppler holds NaN or infinity")
+            if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs([delays, dopplers]).max() > _MAX_SHIFT:
+                raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_MAX_SHIFT:g}")
         whole = delays.astype(np.int64)
         if (abs(whole) != delays).any():
             raise ValueError(f"each delay must be a whole number of samples, 0 or more; got {delays.tolist()}")
@@ -111,7 +114,7 @@ class TapChannel(NamedTuple):
         negative, and moves samples from one row into the next.
         """
         rates, reach = 2j * np.pi * self.doppler / n, max(abs(self.first), abs(self.last))
-        at_starts = self.taps.T[:, None] * np.exp(np.outer(starts, rates))
+        at_starts = self.taps.T[:, None] * np.exp(np.outer(np.asarray(starts), rates))
         taps = at_starts.reshape(-1, len(rates)) @ np.exp(np.outer(rates, np.arange(samples.shape[-1])))
         padded = np.zeros(samples.size + 2 * reach, complex)
         padded[reach : reach + samples.size] = samples.ravel()

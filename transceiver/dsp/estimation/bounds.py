@@ -3,7 +3,7 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.channel import Paths, TapChannel, mean_over_symbol
 from transceiver.dsp.pilots import delayed_copies
 from transceiver.dsp.waveform.afdm import Waveform
 
@@ -22,8 +22,7 @@ def truncated(channel: TapChannel, n: int, reach: int) -> TapChannel:
     """
     offsets = np.arange(-min(reach, n // 2), min(reach, (n - 1) // 2) + 1)
     whole = np.rint(channel.doppler)[:, None] + offsets
-    rest = channel.doppler[:, None] - whole
-    series = np.exp(1j * np.pi * rest * (n - 1) / n) * np.sinc(rest) / np.sinc(rest / n)
+    series = mean_over_symbol(channel.doppler[:, None] - whole, n)
     doppler, line = np.unique(whole.ravel(), return_inverse=True)
     taps = np.zeros((len(doppler), channel.taps.shape[1]), complex)
     np.add.at(taps, line, (series[:, :, None] * channel.taps[:, None]).reshape(len(line), -1))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, power
-from transceiver.dsp.channel import Paths
+from transceiver.dsp.channel import Paths, mean_over_symbol
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.pilots import MAX_ATOMS, delayed_copies, grid_points, require_distinct_delays
 from transceiver.dsp.waveform.afdm import Waveform, require_within_prefix
@@ -77,13 +77,6 @@ class Dictionary:
         gram: Φᴴ Φ, (atoms, atoms).
     """
 
-    delay: Array
-    doppler: Array
-    atoms: Array
-    gram: Array
-    width: int
-    points: int
-
     def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, dopplers: int) -> None:
         n = waveform.n
         sent = finite_complex(pilot, "pilot", n)
@@ -144,17 +137,10 @@ class Dictionary:
         atoms = slice(max(first - 1, 0) * self._per_delay, min(last + 2, self.width) * self._per_delay)
         return atoms, max(noise_energy, 0.0) / (pilots * noise_dimensions)
 
-    def paths(self, gains: Array) -> Paths:
-        """One path per atom, with `gains` (atoms,)."""
-        return Paths(gains, self.delay, self.doppler)
-
     def snapshots(self, gains: Array, atoms: slice, noise_var: float) -> Snapshots:
         """Reduce the `gains` (atoms, pilots) of a run of whole taps to snapshots."""
         taps = self._symbol_means @ gains.reshape(-1, self._per_delay, gains.shape[1])
-        return self.snapshots_of_taps(taps, atoms.start // self._per_delay, noise_var)
-
-    def snapshots_of_taps(self, taps: Array, first: int, noise_var: float) -> Snapshots:
-        """Snapshots from each tap's mean over each pilot, (width, pilots), from the delay `first` on."""
+        first = atoms.start // self._per_delay
         # The gain of the whole window's least squares is pessimistic for a narrow one, and 1/‖pilot‖² is ideal.
         gain = (sum(self._noise_gain[first : first + len(taps)].tolist()) / len(taps) / self.gram[0, 0].real) ** 0.5
         return Snapshots(np.ascontiguousarray(taps.T), first, noise_var, float(noise_var * gain))
@@ -178,16 +164,19 @@ class GridEstimator:
         received = finite_complex(y, "y", self._n)[None]
         if received.ndim != 2:
             raise ValueError(f"y has shape {received.shape[1:]}; give one pilot, shaped ({self._n},)")
-        return self._dictionary.paths(self._gains(received, self._noise_var(received))[:, 0])
+        gains, _ = self._fit(received, slice(None))
+        return Paths(gains[:, 0], self._dictionary.delay, self._dictionary.doppler)
 
     def snapshots(self, received: Array) -> Snapshots:
         """Estimate from all pilots (pilots, n) of a frame. It is for the link, and not a public method."""
-        dictionary = self._dictionary
-        atoms, noise_var = dictionary.occupied(received)
-        return dictionary.snapshots(self._gains(received, noise_var)[atoms], atoms, noise_var)
+        atoms, noise_var = self._dictionary.occupied(received)
+        gains, noise_var = self._fit(received, atoms, noise_var)
+        return self._dictionary.snapshots(gains, atoms, noise_var)
 
-    def _noise_var(self, received: Array) -> float:
-        return self._dictionary.noise_var(received)
+    def _fit(self, received: Array, atoms: slice, noise_var: float | None = None) -> tuple[Array, float]:
+        """The gains of `atoms` in each pilot, and the noise variance, which is measured unless it is given."""
+        noise_var = self._dictionary.noise_var(received) if noise_var is None else noise_var
+        return self._gains(received, noise_var)[atoms], noise_var
 
     def _gains(self, received: Array, noise_var: float) -> Array:
         """The gain of each atom in each pilot, (atoms, pilots)."""
@@ -197,22 +186,15 @@ class GridEstimator:
 class PilotByPilot:
     """An `Estimator` made from its method `estimate` alone, whose delays run from 0 to `max_delay`."""
 
-    def __init__(
-        self, estimate: Callable[[ArrayLike], Paths], waveform: Waveform, pilot: ArrayLike, max_delay: int
-    ) -> None:
-        self._estimate, self._n = estimate, waveform.n
+    def __init__(self, estimate: Callable[..., Paths], waveform: Waveform, pilot: ArrayLike, max_delay: int) -> None:
+        self.estimate, self._n = estimate, waveform.n
         self._dictionary = Dictionary(waveform, pilot, max_delay, 0.0, 1)
-
-    def estimate(self, y: ArrayLike) -> Paths:
-        """See `Estimator`."""
-        return self._estimate(y)
 
     def snapshots(self, received: Array) -> Snapshots:
         """See `Estimator`."""
         taps = np.zeros((self._dictionary.width, len(received)), complex)
         for column, y in zip(taps.T, received, strict=True):
             paths = self.estimate(y)
-            means = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(self._n) / self._n)).mean(axis=1)
-            np.add.at(column, paths.delay, paths.gain * means)
+            np.add.at(column, paths.delay, paths.gain * mean_over_symbol(paths.doppler, self._n))
         window, noise_var = self._dictionary.occupied(received)
-        return self._dictionary.snapshots_of_taps(taps[window], window.start, noise_var)
+        return self._dictionary.snapshots(taps[window], window, noise_var)

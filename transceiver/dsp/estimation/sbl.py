@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import LARGEST, Array, energy
-from transceiver.dsp.estimation.dictionary import GridEstimator, Snapshots
+from transceiver.dsp.estimation.dictionary import GridEstimator
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, lane, load, store
 from transceiver.dsp.waveform.afdm import Waveform
@@ -177,20 +177,8 @@ class SblEstimator(GridEstimator):
         super().__init__(waveform, pilot, max_delay, max_doppler, doppler_step)
         self._options = bool(laplace), float(tolerance), int(max_iterations)
 
-    def snapshots(self, received: Array) -> Snapshots:
-        """See `GridEstimator`. All pilots share one set of variances, and only occupied taps are fitted."""
-        atoms, _ = self._dictionary.occupied(received)
-        gains, noise_var = self._fit(received, atoms)
-        return self._dictionary.snapshots(gains, atoms, noise_var)
-
-    def _noise_var(self, received: Array) -> float:
-        # The fit learns its own.
-        return 0.0
-
-    def _gains(self, received: Array, noise_var: float) -> Array:
-        return self._fit(received, slice(None))[0]
-
-    def _fit(self, received: Array, atoms: slice) -> tuple[Array, float]:
+    def _fit(self, received: Array, atoms: slice, noise_var: float | None = None) -> tuple[Array, float]:
+        """Fit only `atoms`. All pilots share one set of variances, and SBL learns the noise variance itself."""
         matched, level = self._dictionary.correlate(received, atoms), (energy(received) / received.size) ** 0.5
         if level < LARGEST**-2:
             return np.zeros_like(matched), 0.0

@@ -8,17 +8,14 @@ from transceiver.dsp.kernels.jit import kernel
 
 
 @kernel
-def _survey(values: Array) -> tuple[int, float]:
+def survey(samples: Array) -> tuple[int, float]:
+    """`at_full_scale`, and the energy, in one pass."""
+    values = samples.view(np.float32)
     count, total = np.int32(0), np.float32(0)
     for i in range(len(values)):
         count += np.int32(not abs(values[i]) < FULL_SCALE)
         total += values[i] * values[i]
     return int(count), float(total)
-
-
-def survey(samples: Array) -> tuple[int, float]:
-    """`at_full_scale`, and the energy, in one pass."""
-    return _survey(samples.view(np.float32))
 
 
 def at_full_scale(samples: Array) -> int:

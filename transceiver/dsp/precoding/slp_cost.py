@@ -1,7 +1,5 @@
 """The SLP problem: the constructive region, and the objective by which any two solvers can be compared."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.optimize import minimize_scalar
 
@@ -11,28 +9,23 @@ from transceiver.dsp.modulation import STEP
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 
-class Region(NamedTuple):
-    """Re(edges[e, m] · z[m]) is at least levels[e·n + m], with equality where `fixed`."""
-
-    edges: Array
-    levels: Array
-    fixed: Array
-
-
 def cone_edges(order: int) -> Array:
     """The c of each edge Re(c z) ≥ sin φ of the cone behind the PSK point 1. BPSK's two edges are one line."""
     sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
     return np.array([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos])
 
 
-def constructive_region(points: Array, order: int, qam: bool) -> Region:
-    """A PSK point may move into the cone behind it. A QAM point may move outwards in its outer coordinates."""
+def constructive_region(points: Array, order: int, qam: bool) -> tuple[Array, Array, Array]:
+    """(edges, levels, fixed): Re(edges[e, m] · z[m]) ≥ levels[e·n + m], with equality where `fixed`.
+
+    A PSK point may move into the cone behind it. A QAM point may move outwards in its outer coordinates.
+    """
     if qam:
         edges = np.array([np.sign(points.real), -1j * np.sign(points.imag)])
     else:
         edges = np.outer(cone_edges(order), points.conj())
     levels = (edges * points).real.ravel()
-    return Region(edges, levels, (levels < 2 * STEP) & qam)
+    return edges, levels, (levels < 2 * STEP) & qam
 
 
 def margin(received: Array, symbols: Array, order: int) -> float:

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.precoding.slp_cost import Region, cone_edges, constructive_region
+from transceiver.dsp.precoding.slp_cost import cone_edges, constructive_region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 # Below this optimum of the dual, relative to that of a flat channel, there is no margin.
@@ -34,9 +34,9 @@ def dual_problem(matrix: Array, symbols: Array, order: int, ridge: float) -> tup
     return hessian, np.concatenate([edge * derotated for edge in edges]).conj().T
 
 
-def _qam_dual(matrix: Array, region: Region, ridge: float) -> tuple[Array, Array]:
+def _qam_dual(matrix: Array, edges: Array, levels: Array, ridge: float) -> tuple[Array, Array]:
     """The same for QAM, with each constraint divided by its level so that the plain sum of δ is fixed."""
-    edges = (region.edges / region.levels.reshape(2, -1)).ravel()
+    edges = (edges / levels.reshape(2, -1)).ravel()
     gram = np.tile(matrix @ matrix.conj().T + ridge * np.eye(len(matrix)), (2, 2))
     return (edges[:, None] * gram * edges.conj()).real, (edges[:, None] * np.tile(matrix, (2, 1))).conj().T
 
@@ -110,9 +110,9 @@ class OsqpSolver:
         for j, start in enumerate(starts):
             matrix = apply_channel(self._waveform, channel, np.eye(self._waveform.n), start).T
             if self._qam:
-                region = constructive_region(symbols[j], self._order, qam=True)
-                hessian, to_x = _qam_dual(matrix, region, ridge)
-                weights, converged[j] = self._qp.solve(hessian, region.fixed)
+                edges, levels, fixed = constructive_region(symbols[j], self._order, qam=True)
+                hessian, to_x = _qam_dual(matrix, edges, levels, ridge)
+                weights, converged[j] = self._qp.solve(hessian, fixed)
                 weights *= weights.sum() / (weights @ hessian @ weights + 1e-300)
             else:
                 hessian, to_x = dual_problem(matrix, symbols[j], self._order, ridge)

@@ -36,16 +36,12 @@ def mean_power(samples: Array) -> float:
 
 
 @kernel
-def _correlate(rows: Array, known: Array) -> Array:
+def correlate(rows: Array, known: Array) -> Array:
+    """out[r, lag] = Σ_i rows[r, lag + i] · conj(known[r mod len(known), i]), in complex64, for every lag that fits."""
     out = np.empty((len(rows), rows.shape[1] - known.shape[1] + 1), np.complex64)
     for r in range(len(rows)):
         correlate_one(rows[r], known[r % len(known)], out[r])
     return out
-
-
-def correlate(rows: Array, known: Array) -> Array:
-    """out[r, lag] = Σ_i rows[r, lag + i] · conj(known[r mod len(known), i]), for every lag that fits."""
-    return _correlate(np.ascontiguousarray(rows, np.complex64), np.ascontiguousarray(known, np.complex64))
 
 
 def local_energy(samples: Array, length: int) -> Array:

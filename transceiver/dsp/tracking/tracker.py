@@ -11,8 +11,7 @@ from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.tracking.history import TimedFit, refine_dopplers, warm_up
 from transceiver.dsp.tracking.path_fit import PathFitter
-from transceiver.dsp.tracking.path_forecast import expected_error, line_taps
-from transceiver.dsp.tracking.path_model import DOPPLER
+from transceiver.dsp.tracking.path_model import DOPPLER, expected_error, line_taps
 from transceiver.dsp.tracking.wiener import WienerBank
 
 # With fewer pilots there is no Doppler to fit, and their mean is held.
