@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from transceiver.support.errors import NumericalError
+
 Array = NDArray[Any]
 LARGEST = 1e50
 """The largest amplitude that a public function takes. Products of a few such powers still fit a float."""
@@ -21,9 +23,15 @@ def shaped(values: ArrayLike, name: str, length: int) -> Array:
 def finite_complex(values: ArrayLike, name: str, length: int) -> Array:
     """Return `values` as complex128, or raise ValueError unless they are finite and shaped (..., length)."""
     array = shaped(np.asarray(values, dtype=np.complex128), name, length)
-    if not energy(array) < LARGEST**2:
-        raise ValueError(f"{name} holds NaN, infinity or values near {LARGEST:g}")
+    finite_energy(array, name)
     return array
+
+
+def finite_energy(values: Array, name: str) -> float:
+    """`energy`, or NumericalError if `values` are not finite or too large to compute with."""
+    if not (total := energy(values)) < LARGEST**2:
+        raise NumericalError(f"{name} holds NaN, infinity or values near {LARGEST:g}")
+    return total
 
 
 def energy(values: Array) -> float:

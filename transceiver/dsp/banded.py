@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex
+from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, finite_energy
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
 from transceiver.dsp.kernels.jit import kernel
@@ -93,15 +93,15 @@ def as_rows(waveform: Waveform, values: Any, name: str, starts: Any) -> tuple[Ar
     times = np.arange(len(rows)) * float(waveform.length) if starts is None else np.array(starts, np.float64, ndmin=1)
     if times.shape != (len(rows),):
         raise ValueError(f"starts has shape {times.shape}; give one start for each of the {len(rows)} symbols")
-    if not energy(times) < LARGEST**2:
-        raise ValueError(f"starts holds NaN, infinity or values near {LARGEST:g}")
+    finite_energy(times, "starts")
     return rows, times
 
 
 def normalised(waveform: Waveform, channel: Paths | TapChannel, noise_var: float) -> tuple[TapChannel, float, float]:
     """The channel and noise variance scaled to suit float32, and the amplitude that was divided out."""
     if not 0 <= noise_var < np.inf:
-        raise ValueError(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
+        error = ValueError if noise_var < 0 else NumericalError
+        raise error(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
     channel = taps_within_prefix(waveform, channel)
     scale = energy(channel.taps) ** 0.5
     if not LARGEST**-2 < scale < np.inf:

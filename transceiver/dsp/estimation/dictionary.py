@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, power
+from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, finite_energy, power
 from transceiver.dsp.channel import Paths, mean_over_symbol
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.pilots import MAX_ATOMS, delayed_copies, grid_points, require_distinct_delays
@@ -40,7 +40,7 @@ class Estimator(Protocol):
         """Estimate from one demodulated pilot (n,)."""
 
     def snapshots(self, received: Array) -> Snapshots:
-        """Estimate from the demodulated pilots (pilots, n) of one frame."""
+        """Estimate from the demodulated pilots (pilots, n) of one frame. Unusable ones raise NumericalError."""
 
 
 @kernel
@@ -126,14 +126,12 @@ class Dictionary:
 
     def occupied(self, received: Array) -> tuple[slice, float]:
         """The atoms of the taps from the first to the last above the noise, plus one each side. Also `noise_var`."""
-        pilots, n = received.shape
+        (pilots, n), total = received.shape, finite_energy(received, "a received pilot")
         noise_dimensions = n - self._ramp_basis.shape[1]
         if pilots < _PILOTS_TO_SCREEN or noise_dimensions < n // 4:
             return slice(0, len(self.atoms)), self.noise_var(received)
         # One product gives both the taps' levels and all that the window can explain.
-        first, last, noise_energy = _occupied_taps(
-            self._screen @ received.T, self._noise_gain, energy(received), noise_dimensions
-        )
+        first, last, noise_energy = _occupied_taps(self._screen @ received.T, self._noise_gain, total, noise_dimensions)
         atoms = slice(max(first - 1, 0) * self._per_delay, min(last + 2, self.width) * self._per_delay)
         return atoms, max(noise_energy, 0.0) / (pilots * noise_dimensions)
 
@@ -192,9 +190,9 @@ class PilotByPilot:
 
     def snapshots(self, received: Array) -> Snapshots:
         """See `Estimator`."""
+        window, noise_var = self._dictionary.occupied(received)
         taps = np.zeros((self._dictionary.width, len(received)), complex)
         for column, y in zip(taps.T, received, strict=True):
             paths = self.estimate(y)
             np.add.at(column, paths.delay, paths.gain * mean_over_symbol(paths.doppler, self._n))
-        window, noise_var = self._dictionary.occupied(received)
         return self._dictionary.snapshots(taps[window], window, noise_var)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import Array, energy, power
 from transceiver.dsp.estimation.dictionary import GridEstimator
 from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.support.errors import NumericalError
 
 
 class OmpEstimator(GridEstimator):
@@ -50,6 +51,9 @@ class OmpEstimator(GridEstimator):
             if taken and scores.max() <= floor:
                 break
             taken.append(int(scores.argmax()))
-            gains[taken] = np.linalg.solve(gram[np.ix_(taken, taken)], matched[taken])
+            try:
+                gains[taken] = np.linalg.solve(gram[np.ix_(taken, taken)], matched[taken])
+            except np.linalg.LinAlgError as error:
+                raise NumericalError("the atoms that OMP took are linearly dependent") from error
             residual = matched - gram[:, taken] @ gains[taken]
         return gains

@@ -19,9 +19,14 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.precoding.slp_cost import cone_edges, constructive_region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+from transceiver.support.errors import NumericalError
 
 # Below this optimum of the dual, relative to that of a flat channel, there is no margin.
 _NO_MARGIN = 1e-6
+# The problem is scaled already, and these settings halve OSQP's time on it. Its step size adapts after a count of
+# iterations, not after a time, so that a seed repeats.
+_TUNING = {"scaling": 0, "rho": 0.3, "check_termination": 10, "adaptive_rho_interval": 50}
+_SETTINGS = _TUNING | {"max_iter": 20_000, "verbose": False}
 
 
 def dual_problem(matrix: Array, symbols: Array, order: int, ridge: float) -> tuple[Array, Array]:
@@ -45,7 +50,7 @@ class DualQp:
     """One OSQP instance for duals of one size. Each solve updates it and starts from the last answer."""
 
     def __init__(self, size: int, tolerance: float) -> None:
-        self._size, self._tolerance = size, tolerance
+        self._size, self._settings = size, _SETTINGS | {"eps_abs": tolerance, "eps_rel": tolerance}
         self._columns, self._rows = np.tril_indices(size)
         self._solver: Any = None
 
@@ -76,22 +81,10 @@ class DualQp:
         # Σδ = size and not 1, so that the entries are near 1 and the tolerance means the same for every N.
         low, high = np.r_[1.0, np.zeros(size)], np.r_[1.0, np.full(size, np.inf)]
         solver = osqp.OSQP()
-        solver.setup(
-            hessian,
-            np.zeros(size),
-            constraints,
-            low,
-            high,
-            eps_abs=self._tolerance,
-            eps_rel=self._tolerance,
-            max_iter=20_000,
-            # The problem is scaled already. These settings halve OSQP's time on it.
-            scaling=0,
-            rho=0.3,
-            check_termination=10,
-            adaptive_rho_interval=50,  # a count, not a time, so that a seed repeats
-            verbose=False,
-        )
+        try:
+            solver.setup(hessian, np.zeros(size), constraints, low, high, **self._settings)
+        except osqp.OSQPException as error:
+            raise NumericalError(f"OSQP could not factorise the dual (its error {error})") from error
         return solver
 
 

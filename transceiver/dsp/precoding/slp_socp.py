@@ -14,6 +14,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.precoding.slp_cost import constructive_region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+from transceiver.support.errors import NumericalError
 
 
 class SocpSolver:
@@ -42,18 +43,21 @@ class SocpSolver:
         faces = np.hstack((-rows.real, rows.imag, levels[:, None]))
         size = faces.shape[1] - 1
         ball = sparse.vstack((sparse.csc_matrix((1, size + 1)), -sparse.eye(size, size + 1)))
-        solution = clarabel.DefaultSolver(
-            sparse.csc_matrix((size + 1, size + 1)),
-            np.r_[np.zeros(size), -1.0],
-            sparse.csc_matrix(sparse.vstack((np.vstack((faces[fixed], faces[~fixed])), ball))),
-            np.r_[np.zeros(len(faces)), np.sqrt(len(points)), np.zeros(size)],
-            [
-                clarabel.ZeroConeT(int(fixed.sum())),
-                clarabel.NonnegativeConeT(int((~fixed).sum())),
-                clarabel.SecondOrderConeT(size + 1),
-            ],
-            self._settings,
-        ).solve()
+        quadratic, linear = sparse.csc_matrix((size + 1, size + 1)), np.r_[np.zeros(size), -1.0]
+        a = sparse.csc_matrix(sparse.vstack((np.vstack((faces[fixed], faces[~fixed])), ball)))
+        b = np.r_[np.zeros(len(faces)), np.sqrt(len(points)), np.zeros(size)]
+        cones = [
+            clarabel.ZeroConeT(int(fixed.sum())),
+            clarabel.NonnegativeConeT(int((~fixed).sum())),
+            clarabel.SecondOrderConeT(size + 1),
+        ]
+        try:
+            solution = clarabel.DefaultSolver(quadratic, linear, a, b, cones, self._settings).solve()
+        except BaseException as error:
+            # Clarabel is written in Rust. Its panic is no Exception, and its class cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            raise NumericalError(f"Clarabel panicked: {error}") from error
         v = np.array(solution.x)
         solved = solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
         return (v[: size // 2] + 1j * v[size // 2 : size]) / max(v[-1], 1e-12), solved and v[-1] > 1e-6

@@ -13,6 +13,7 @@ from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.tracking.path_fit import PathFit
 from transceiver.dsp.tracking.path_model import DELAY, DOPPLER, IM, RE
+from transceiver.support.errors import NumericalError
 
 # Two fits of one path agree in delay to this many samples, and in amplitude to this fraction beyond their noise.
 _DELAY_TOLERANCE, _AMPLITUDE_TOLERANCE = 0.25, 0.03
@@ -85,7 +86,10 @@ def refine_dopplers(now: TimedFit, before: TimedFit) -> PathFit | None:
     # The shared phase enters as noise that is the same on every path, and as large as need be.
     gain_var = fit.covariance[4 * new, 4 * new] + scale**2 * earlier.covariance[4 * old, 4 * old]
     noise = np.diag(gain_var / power(fit.gains[new])) + 1e3
-    inverse = np.linalg.inv(baseline**2 * fit.covariance[np.ix_(rows, rows)] + noise)
+    try:
+        inverse = np.linalg.inv(baseline**2 * fit.covariance[np.ix_(rows, rows)] + noise)
+    except np.linalg.LinAlgError as error:
+        raise NumericalError("the covariance of the paths' phase rotations is singular") from error
     if innovations @ inverse @ innovations > 3 * len(new) + 9:
         return None
     cross = baseline * fit.covariance[:, rows]
