@@ -29,6 +29,10 @@ class Paths:
         gain: complex amplitudes, (paths,).
         delay: whole samples, (paths,). A fractional delay is several such paths, as the pulse spreads it.
         doppler: subcarrier spacings, (paths,). Positive means a higher frequency.
+
+    >>> import transceiver as tr
+    >>> tr.Waveform(64).channel_matrix(tr.Paths(gain=[1, 0.5j], delay=[0, 2], doppler=[0.1, -0.05])).shape
+    (64, 64)
     """
 
     gain: Array

@@ -26,7 +26,11 @@ class Psk:
 
     Attributes:
         points: the constellation, (Q,).
-        bits_per_symbol: log2(Q).
+        bits_per_symbol: log2(Q), the bits of one point. An AFDM symbol has N points.
+
+    >>> import transceiver as tr
+    >>> tr.Psk(4).modulate([0, 0, 1, 1]).round(2)
+    array([ 0.71+0.71j, -0.71-0.71j])
     """
 
     def __init__(self, order: int) -> None:
@@ -40,6 +44,9 @@ class Psk:
         self._weights = 1 << np.arange(self.bits_per_symbol)[::-1]
         self._bits = (labels[:, None] & self._weights != 0).astype(np.uint8)
         self._point_of_label = self.points[np.argsort(labels)]
+
+    def __repr__(self) -> str:
+        return f"Psk(order={self.order})"
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Bits (..., k · bits_per_symbol) to points (..., k)."""
@@ -58,6 +65,11 @@ class Qam16:
 
     Attributes:
         points: the constellation, in the order of its labels, (16,).
+        bits_per_symbol: 4, the bits of one point. An AFDM symbol has N points.
+
+    >>> import transceiver as tr
+    >>> tr.Qam16().demodulate([0.3 - 0.9j]).tolist()
+    [0, 0, 1, 1]
     """
 
     order = 16
@@ -66,6 +78,9 @@ class Qam16:
     def __init__(self) -> None:
         levels = STEP * np.array([1, 3, -1, -3])
         self.points = (levels[:, None] + 1j * levels).ravel()
+
+    def __repr__(self) -> str:
+        return "Qam16()"
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Bits (..., 4k) to points (..., k)."""

@@ -21,6 +21,10 @@ def zadoff_chu(n: int, root: int = 1) -> Array:
     Args:
         n: its length, 2 to 4096.
         root: from 1 to n − 1, with no factor in common with n.
+
+    >>> import transceiver as tr
+    >>> abs(tr.zadoff_chu(5, root=2))
+    array([1., 1., 1., 1., 1.])
     """
     if not isinstance(n, Integral) or not 2 <= n <= MAX_SUBCARRIERS:
         raise ValueError(f"n must be a whole number from 2 to {MAX_SUBCARRIERS}; got {n!r}")

@@ -156,6 +156,10 @@ class GridEstimator:
         if not doppler_step >= 1e-9:
             raise ValueError(f"doppler_step must be above 0, and at least 1e-9; got {doppler_step!r}")
         self._dictionary = Dictionary(waveform, pilot, max_delay, max_doppler, grid_points(max_doppler, doppler_step))
+        self._described = f"{waveform}, {max_delay=}, {max_doppler=}, {doppler_step=}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._described})"
 
     def estimate(self, y: ArrayLike) -> Paths:
         """One path per grid point, from one demodulated pilot y (n,)."""

@@ -12,6 +12,11 @@ class MmseEstimator(GridEstimator):
     """h = (Φᴴ Φ / σ² + R⁻¹)⁻¹ Φᴴ y / σ², with the received power spread evenly over the grid as R.
 
     It measures that power and σ² from the pilots. The arguments are those of `SblEstimator`.
+
+    >>> import transceiver as tr
+    >>> pilot = tr.zadoff_chu(64)
+    >>> abs(tr.MmseEstimator(tr.Waveform(), pilot, max_delay=2, max_doppler=0).estimate(0.5 * pilot).gain).round(2)
+    array([0.5, 0. , 0. ])
     """
 
     @cached_property

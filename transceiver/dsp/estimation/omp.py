@@ -19,6 +19,11 @@ class OmpEstimator(GridEstimator):
     Args:
         atoms: how many to take. The paper takes one for each path. By default it stops when the best one
             left is no larger than noise would make it.
+
+    >>> import transceiver as tr
+    >>> pilot = tr.zadoff_chu(64)
+    >>> abs(tr.OmpEstimator(tr.Waveform(), pilot, max_delay=2, max_doppler=0).estimate(0.5 * pilot).gain).round(2)
+    array([0.5, 0. , 0. ])
     """
 
     def __init__(
@@ -35,6 +40,7 @@ class OmpEstimator(GridEstimator):
         if atoms is not None and not (isinstance(atoms, Integral) and atoms >= 1):
             raise ValueError(f"atoms must be a whole number, 1 or more; got {atoms!r}")
         self._atoms = atoms
+        self._described += f", {atoms=}"
 
     def _gains(self, received: Array, noise_var: float) -> Array:
         gram, matched = self._dictionary.gram, self._dictionary.correlate(received)

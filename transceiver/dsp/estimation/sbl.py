@@ -155,6 +155,12 @@ class SblEstimator(GridEstimator):
         doppler_step: the grid's largest step, in subcarrier spacings.
         tolerance: stop when a step changes the variances by less than this, relative to their size.
         max_iterations: stop after this many steps in any case.
+
+    >>> import transceiver as tr
+    >>> waveform, pilot = tr.Waveform(), tr.zadoff_chu(64)
+    >>> y = waveform.channel_matrix(tr.Paths(gain=1, delay=2, doppler=0)) @ pilot
+    >>> abs(tr.SblEstimator(waveform, pilot, max_delay=3, max_doppler=0).estimate(y).gain).round(2)
+    array([0., 0., 1., 0.])
     """
 
     def __init__(
@@ -176,6 +182,7 @@ class SblEstimator(GridEstimator):
             )
         super().__init__(waveform, pilot, max_delay, max_doppler, doppler_step)
         self._options = bool(laplace), float(tolerance), int(max_iterations)
+        self._described += f", {laplace=}, {tolerance=}, {max_iterations=}"
 
     def _fit(self, received: Array, atoms: slice, noise_var: float | None = None) -> tuple[Array, float]:
         """Fit only `atoms`. All pilots share one set of variances, and SBL learns the noise variance itself."""

@@ -52,6 +52,12 @@ class SlpPrecoder:
     Attributes:
         unconverged: how many symbols so far the solver left short of its tolerance, or found no answer for.
             They are precoded by linear MMSE instead.
+
+    >>> import transceiver as tr
+    >>> waveform, paths, psk = tr.Waveform(16), tr.Paths([1, 0.5j], [0, 2], [0.1, -0.05]), tr.Psk(4)
+    >>> x = tr.SlpPrecoder(waveform, order=4).precode(paths, psk.modulate([0, 1] * 16))
+    >>> psk.demodulate(waveform.channel_matrix(paths) @ x).tolist() == [0, 1] * 16  # with no equaliser
+    True
     """
 
     def __init__(
@@ -60,7 +66,7 @@ class SlpPrecoder:
         self._waveform, self._order, self._qam = waveform, Psk(order).order, qam
         if qam and order != 16:
             raise ValueError(f"order must be 16 for QAM; got {order!r}")
-        self.unconverged = 0
+        self._solver_name, self.unconverged = solver, 0
         self._inverse = RegularisedInverse(waveform)
         self._solver: _Solver
         if solver == "fast":
@@ -75,6 +81,9 @@ class SlpPrecoder:
             self._solver = SocpSolver(waveform, order, qam)
         else:
             raise ValueError(f'solver must be "fast", "osqp" or "socp"; got {solver!r}')
+
+    def __repr__(self) -> str:
+        return f"SlpPrecoder({self._waveform}, order={self._order}, solver={self._solver_name!r}, qam={self._qam})"
 
     def precode(
         self,

@@ -31,6 +31,10 @@ class Waveform:
         c1: chirp rate in time; 3/(2n) by default.
         c2: chirp rate across subcarriers; 1/(2πn) by default. c1 = c2 = 0 is OFDM.
         prefix: samples in the chirp-periodic prefix, 0 to n.
+
+    >>> import transceiver as tr
+    >>> tr.Waveform(n=64, prefix=16).modulate(tr.zadoff_chu(64)).shape
+    (80,)
     """
 
     n: int
