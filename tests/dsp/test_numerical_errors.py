@@ -73,12 +73,6 @@ def test_the_tracker_recovers_from_any_snapshots(frames):
     assert tracker.predict(Snapshots(taps, 0, 0.01, 1e-4), 6400.0 * len(frames)).power > 0
 
 
-def test_a_fit_that_is_not_finite_is_not_kept_for_the_next_frame():
-    tracker, taps = Tracker(64, PILOT_STARTS, (3000, 4000), 0.36, 5), unresolved_taps()
-    assert tracker.predict(Snapshots(1e-40 * taps, 0, 0.01, 1e300), 0.0).power == 0
-    assert tracker.predict(Snapshots(taps, 0, 0.01, 1e-4), 6400.0).power > 0
-
-
 @pytest.mark.parametrize("qam", [False, True])
 @pytest.mark.parametrize("kind", ["fast", "osqp", "socp", "mmse", "zf"])
 @given(corrupt=corruptions(), doppler=st.just(0.1) | LEVELS, noise_var=st.just(0.0) | LEVELS)

@@ -23,7 +23,6 @@ class MmseEqualiser:
             return equalised
         # The gain is the mean diagonal of W H. One constant-modulus probe gives it without forming either.
         probe = np.broadcast_to(random_qpsk("probe", self._waveform.n), values.shape)
-        response = self._inverse.apply(
-            channel, apply_channel(self._waveform, channel, probe, starts), noise_var, starts
-        )
+        received = apply_channel(self._waveform, channel, probe, starts)
+        response = self._inverse.apply(channel, received, noise_var, starts)
         return equalised / np.maximum((response * probe.conj()).real.mean(axis=1, keepdims=True), 1e-9)

@@ -35,7 +35,7 @@ class Psk:
 
     def __init__(self, order: int) -> None:
         if order not in _PSK_ORDERS:
-            raise ValueError(f"order must be one of {_PSK_ORDERS}; arrived {order!r}")
+            raise ValueError(f"order must be one of {_PSK_ORDERS}; got {order!r}")
         self.order = int(order)
         self.bits_per_symbol = self.order.bit_length() - 1
         index = np.arange(self.order)

@@ -85,12 +85,14 @@ class Dictionary:
         if not isinstance(max_delay, Integral) or max_delay < 0:
             raise ValueError(f"max_delay must be a whole number of samples, 0 or more; got {max_delay!r}")
         require_within_prefix(waveform, max_delay)
-        self.width, self._per_delay = max_delay + 1, dopplers
+        self.width: int = max_delay + 1
+        self._per_delay: int = dopplers
         if not 0 < self.width * dopplers <= MAX_ATOMS:
             raise ValueError(f"a grid of {self.width} delays by {dopplers} Dopplers must have 1 to {MAX_ATOMS} atoms")
         require_distinct_delays(waveform, sent, self.width, max_doppler)
         grid = np.linspace(-max_doppler, max_doppler, dopplers) if dopplers > 1 else np.zeros(1)
-        self.delay, self.doppler = np.repeat(np.arange(self.width), dopplers), np.tile(grid, self.width)
+        self.delay: Array = np.repeat(np.arange(self.width), dopplers)
+        self.doppler: Array = np.tile(grid, self.width)
         copies = delayed_copies(waveform, sent, self.width)
         phasors = np.exp(2j * np.pi * np.outer(grid, np.arange(n)) / n)
 
@@ -98,9 +100,9 @@ class Dictionary:
             bodies = (copies[:, None] * shapes).reshape(-1, n)
             return waveform.demodulate(np.pad(bodies, ((0, 0), (waveform.prefix, 0))))
 
-        self.atoms = demodulated(phasors)
+        self.atoms: Array = demodulated(phasors)
         self._matched: Array = self.atoms.conj()
-        self.gram = self._matched @ self.atoms.T
+        self.gram: Array = self._matched @ self.atoms.T
         self._symbol_means: Array = phasors.mean(axis=1)
         # A level and a slope for each tap model a small Doppler within one symbol almost exactly.
         ramps = demodulated(np.array([np.ones(n), np.linspace(-1, 1, n)]))
@@ -108,11 +110,10 @@ class Dictionary:
         # With a window near N/2 the slopes would leave no dimensions in which to measure the noise.
         slopes_fit = 8 * len(ramps) <= 7 * n
         self._signal_basis: Array = self._ramp_basis if slopes_fit else np.linalg.qr(ramps[::2].T)[0].conj()
-        self._levels: Array = np.linalg.solve(
-            ramps.conj() @ ramps.T + 1e-3 * energy(sent) * np.eye(len(ramps)), ramps.conj()
-        )[::2]
-        self._noise_gain: Array = power(self._levels).sum(axis=1)
-        self._screen: Array = np.vstack((self._levels, self._ramp_basis.T))
+        loaded_gram = ramps.conj() @ ramps.T + 1e-3 * energy(sent) * np.eye(len(ramps))
+        levels = np.linalg.solve(loaded_gram, ramps.conj())[::2]
+        self._noise_gain: Array = power(levels).sum(axis=1)
+        self._screen: Array = np.vstack((levels, self._ramp_basis.T))
 
     def correlate(self, received: Array, atoms: slice = slice(None)) -> Array:
         """Φᴴ y for each row of `received` (pilots, n), as (atoms, pilots)."""

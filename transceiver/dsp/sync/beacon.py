@@ -91,9 +91,8 @@ class Beacon:
         peak, lag, rotation = _measure(rows, self.samples(frame))
         if not peak > (_THRESHOLD_AFTER_SCAN if searched else _THRESHOLD):
             return None
-        return BeaconEstimate(
-            position + (lag - self._reach) * baseband.spacing, rotation / (2 * np.pi * baseband.spacing)
-        )
+        frequency_error = rotation / (2 * np.pi * baseband.spacing)
+        return BeaconEstimate(position + (lag - self._reach) * baseband.spacing, frequency_error)
 
     def signal_power(self, baseband: Baseband, position: float, noise: float) -> float:
         """The received power of a beacon at `position`, less the `noise`, whether or not it was found."""

@@ -148,21 +148,17 @@ class DownlinkSync:
         lag, frequency = self._search(blocks, known)
         lag -= self._reach
         for _ in range(2):
-            lag += _timing_step(
-                baseband.rows(position + lag * baseband.spacing, self._early_late_starts, waveform.n), known
-            )
+            early_late = baseband.rows(position + lag * baseband.spacing, self._early_late_starts, waveform.n)
+            lag += _timing_step(early_late, known)
         position += lag * baseband.spacing
         received = baseband.rows(position, self._sync_starts, waveform.n)
         score, amplitude, sync_energy, slope, phase = _fit_phase_ramp(received, known, self._sync_starts)
-        if not score > _THRESHOLD * (received_energy := energy(received)):
+        if not score > _THRESHOLD * (total := energy(received)):
             return None
         frequency += slope
-        values = self._demodulate(
-            baseband.rows(position, self._data_starts, waveform.length), frequency, phase, amplitude
-        )
-        return DownlinkBurst(
-            values, max(received_energy / sync_energy - 1, 0.0), position, frequency / baseband.spacing
-        )
+        data = baseband.rows(position, self._data_starts, waveform.length)
+        values = self._demodulate(data, frequency, phase, amplitude)
+        return DownlinkBurst(values, max(total / sync_energy - 1, 0.0), position, frequency / baseband.spacing)
 
     def receive_aligned(self, symbols: Array, sync: Array) -> Array:
         """The data's values in a burst (symbols, prefix + n) whose timing is known. It always locks."""

@@ -65,7 +65,7 @@ def _locate(stream: Array, starts: Array, known: Array, taper: Array, noise: flo
             start, best, inside = first, captured, total
     # A tone raises every lag equally, so the peak is measured against the lowest lag.
     above_noise = pilots * profile[peak] / max(floor, 1.0) > pilots + 5 * np.sqrt(pilots) + 12
-    # A sidelobe of the pilot can exceed the noise too, but it explains_signal little of the signal.
+    # A sidelobe of the pilot can exceed the noise too, but it explains little of the signal.
     noise_fraction = noise / pilot_power
     explains_signal = inside - taps * noise_fraction > 0.5 * n * (1 - noise_fraction) - 3 * np.sqrt(taps / pilots)
     whole = min(abs(sums[0, peak]), abs(sums[pilots - 1, peak])) ** 2 * scale > 0.25 * profile[peak]

@@ -21,6 +21,7 @@ _STEPS = np.array([5, 12])
 _MIN_MISMATCH, _INITIAL_MISMATCH, _MAX_MISMATCH = 1e-6, 6e-4, 5e-2
 
 Hint = Callable[[Array], Array]
+_Search = tuple[Array, ...]
 
 
 class PathFit(NamedTuple):
@@ -47,9 +48,8 @@ class PathFit(NamedTuple):
         """Laplace's approximation: the misfit, and a penalty for the deviations and for each path's parameters."""
         pilots, width = self.state.residual.shape
         powers = power(self.gains)
-        log_det_ratio = (
-            np.log(self.mismatch * powers + 1e-9).sum() - np.linalg.slogdet(self.state.deviation_covariance)[1]
-        )
+        log_det_prior = np.log(self.mismatch * powers + 1e-9).sum()
+        log_det_ratio = log_det_prior - np.linalg.slogdet(self.state.deviation_covariance)[1]
         path_penalty = float((2 * np.log1p(pilots * powers) + 6).sum())
         return -self.state.misfit - width * max(float(log_det_ratio), 0) - path_penalty
 
@@ -113,13 +113,7 @@ def _resized(paths: Array, count: int, skip: int) -> Array:
 
 @kernel
 def _fit(
-    start: Array,
-    snapshots: Array,
-    times: Array,
-    mismatch: float,
-    total: float,
-    threshold: float,
-    search: tuple[Array, ...],
+    start: Array, snapshots: Array, times: Array, mismatch: float, total: float, threshold: float, search: _Search
 ) -> tuple[State, Array]:
     """Add paths to `start` while one would explain more than `threshold`. `total` is the snapshots' energy."""
     # From an array, because numba compiles a callee anew for each literal that it is given.
@@ -219,9 +213,8 @@ class PathFitter:
         if _resolved(paths[strong], self._span) and not strong.all():
             # A drifting oscillator, or a train that passes a mast, gives the whole channel's phase a curvature.
             model = fit.state.phasors[strong].T @ (fit.gains[strong, None] * fit.state.pulses[0, strong])
-            curvature = self._curvature_basis @ (
-                self._curvature_basis.T @ np.angle((snapshots * model.conj()).sum(axis=1))
-            )
+            phase_error = np.angle((snapshots * model.conj()).sum(axis=1))
+            curvature = self._curvature_basis @ (self._curvature_basis.T @ phase_error)
             yield paths[strong], snapshots * np.exp(-1j * curvature)[:, None]
         # Where Doppler cannot tell paths apart, adding them one by one can end in a local minimum. Start with them all.
         levels, tap_powers = power(snapshots).mean(axis=0), powers[:, None] * fit.state.pulses[0] ** 2

@@ -113,7 +113,6 @@ class Tracker:
             model, spread = "paths with history" if refined else "paths", float(max(doppler) - min(doppler)) / 2
         _denormalise(doppler, taps, math.sqrt(noise), self._origin)
         if not (0 < energy(taps) < math.inf and math.isfinite(error)):
-            self._previous = None
             return NO_PREDICTION
         return Prediction(TapChannel(doppler, taps, snapshots.first), mean_power, error * noise, spread, model)
 

@@ -42,9 +42,8 @@ def _demodulate(samples: Array, rows: Array, fft: FftPlan, time_chirp: Array, bi
         forward(work, fft)
         for j in range(len(chosen)):
             for i in range(n):
-                out[group + j, fft.order[i]] = (
-                    complex(work[i, 0, j], work[i, 1, j]) * bin_chirp[fft.order[i]].conjugate()
-                )
+                m = fft.order[i]
+                out[group + j, m] = complex(work[i, 0, j], work[i, 1, j]) * bin_chirp[m].conjugate()
     return out
 
 
