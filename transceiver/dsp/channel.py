@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import LARGEST, Array, energy, power
 
 # In samples for a delay, and in subcarrier spacings for a Doppler. It is far beyond any symbol.
-_FURTHEST = 1e9
+_MAX_SHIFT = 1e9
 
 
-def _require_in_range(gains: Array, places: Array) -> None:
-    if not (np.isfinite(gains).all() and np.isfinite(places).all()):
-        raise ValueError("gain, delay or doppler holds NaN or infinity")
-    if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs(places).max() > _FURTHEST:
-        raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_FURTHEST:g}")
+def mean_over_symbol(doppler: Array, n: int) -> Array:
+    """The mean of exp(j2π · doppler · i / N) over i = 0 … N − 1, for each `doppler` in subcarrier spacings."""
+    # The mean has the period N. Within ±N/2 the closed form is never 0/0.
+    aliased = doppler - n * np.rint(doppler / n)
+    return np.exp(1j * np.pi * aliased * (n - 1) / n) * np.sinc(aliased) / np.sinc(aliased / n)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -29,6 +29,10 @@ class Paths:
         gain: complex amplitudes, (paths,).
         delay: whole samples, (paths,). A fractional delay is several such paths, as the pulse spreads it.
         doppler: subcarrier spacings, (paths,). Positive means a higher frequency.
+
+    >>> import transceiver as tr
+    >>> tr.Waveform(64).channel_matrix(tr.Paths(gain=[1, 0.5j], delay=[0, 2], doppler=[0.1, -0.05])).shape
+    (64, 64)
     """
 
     gain: Array
@@ -45,8 +49,11 @@ class Paths:
                 f"their shapes are {gains.shape}, {delays.shape} and {dopplers.shape}"
             )
         # Three sums clear all ordinary paths, at a fraction of the cost of looking at each value.
-        if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _FURTHEST**2):
-            _require_in_range(gains, np.array([delays, dopplers]))
+        if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _MAX_SHIFT**2):
+            if not np.isfinite([gains, delays, dopplers]).all():
+                raise ValueError("gain, delay or doppler holds NaN or infinity")
+            if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs([delays, dopplers]).max() > _MAX_SHIFT:
+                raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_MAX_SHIFT:g}")
         whole = delays.astype(np.int64)
         if (abs(whole) != delays).any():
             raise ValueError(f"each delay must be a whole number of samples, 0 or more; got {delays.tolist()}")
@@ -111,7 +118,7 @@ class TapChannel(NamedTuple):
         negative, and moves samples from one row into the next.
         """
         rates, reach = 2j * np.pi * self.doppler / n, max(abs(self.first), abs(self.last))
-        at_starts = self.taps.T[:, None] * np.exp(np.outer(starts, rates))
+        at_starts = self.taps.T[:, None] * np.exp(np.outer(np.asarray(starts), rates))
         taps = at_starts.reshape(-1, len(rates)) @ np.exp(np.outer(rates, np.arange(samples.shape[-1])))
         padded = np.zeros(samples.size + 2 * reach, complex)
         padded[reach : reach + samples.size] = samples.ravel()

@@ -1,9 +1,9 @@
-"""Channel knowledge that has been cut down, how wrong it is, and the least error that a pilot allows."""
+"""Truncated channel knowledge, its squared error, and the lower bound on the error from one pilot."""
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.channel import Paths, TapChannel, mean_over_symbol
 from transceiver.dsp.pilots import delayed_copies
 from transceiver.dsp.waveform.afdm import Waveform
 
@@ -22,8 +22,7 @@ def truncated(channel: TapChannel, n: int, reach: int) -> TapChannel:
     """
     offsets = np.arange(-min(reach, n // 2), min(reach, (n - 1) // 2) + 1)
     whole = np.rint(channel.doppler)[:, None] + offsets
-    rest = channel.doppler[:, None] - whole
-    series = np.exp(1j * np.pi * rest * (n - 1) / n) * np.sinc(rest) / np.sinc(rest / n)
+    series = mean_over_symbol(channel.doppler[:, None] - whole, n)
     doppler, line = np.unique(whole.ravel(), return_inverse=True)
     taps = np.zeros((len(doppler), channel.taps.shape[1]), complex)
     np.add.at(taps, line, (series[:, :, None] * channel.taps[:, None]).reshape(len(line), -1))
@@ -46,10 +45,10 @@ def bayesian_bound(waveform: Waveform, pilot: Array, paths: Paths, variances: Ar
     """The Bayesian Cramér-Rao bound on E‖Ĥ − H‖²/N from one pilot, for gains CN(0, `variances`).
 
     It is tr(G J⁻¹), with J = Φᴴ Φ / σ² + R⁻¹ and G the Gram matrix of the paths' own matrices. Φ has the
-    true delays and Dopplers, so it binds every estimator, in the mean over the gains.
+    true delays and Dopplers, so the bound holds for every estimator, in the mean over the gains.
     """
-    turns = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(waveform.n)) / waveform.n)
-    atoms = delayed_copies(waveform, pilot, int(paths.delay.max()) + 1)[paths.delay] * turns
+    phasors = np.exp(2j * np.pi * np.outer(paths.doppler, np.arange(waveform.n)) / waveform.n)
+    atoms = delayed_copies(waveform, pilot, int(paths.delay.max()) + 1)[paths.delay] * phasors
     information = atoms.conj() @ atoms.T / noise_var + np.diag(1 / variances)
-    overlap = turns.conj() @ turns.T * (paths.delay[:, None] == paths.delay) / waveform.n
+    overlap = phasors.conj() @ phasors.T * (paths.delay[:, None] == paths.delay) / waveform.n
     return float(np.trace(np.linalg.solve(information, overlap)).real)

@@ -1,6 +1,6 @@
 """The reference SLP solver: the paper's dual QP (Algorithm 2), solved by OSQP.
 
-Each edge of a symbol's constructive region is a constraint Re(c_k z) ≥ sin φ. With the rows c_k in C
+Each edge of a point's constructive region is a constraint Re(c_k z) ≥ sin φ. With the rows c_k in C
 and M = H Hᴴ + ρI, the dual is
 
     minimise δᵀ Re(C M Cᴴ) δ    subject to  δ ≥ 0,  Σδ = 1,    and then  x ∝ Hᴴ Cᴴ δ.
@@ -17,28 +17,31 @@ from scipy import sparse
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.precoding.slp_region import Region, region
+from transceiver.dsp.precoding.slp_cost import cone_edges, constructive_region
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+from transceiver.support.errors import NumericalError
 
-# The dual's optimum, over what it is for a flat channel.
+# Below this optimum of the dual, relative to that of a flat channel, there is no margin.
 _NO_MARGIN = 1e-6
+# The problem is scaled already, and these settings halve OSQP's time on it. Its step size adapts after a count of
+# iterations, not after a time, so that a seed repeats.
+_TUNING = {"scaling": 0, "rho": 0.3, "check_termination": 10, "adaptive_rho_interval": 50}
+_SETTINGS = _TUNING | {"max_iter": 20_000, "verbose": False}
 
 
 def dual_problem(matrix: Array, symbols: Array, order: int, ridge: float) -> tuple[Array, Array]:
-    """Re(C M Cᴴ) and Hᴴ Cᴴ, for the channel matrix (n, n) and one row of symbols (n,)."""
-    sin, cos = np.sin(np.pi / order), np.cos(np.pi / order)
-    # The two edges of BPSK's half-plane are one line.
-    edges = np.array([1.0] if order == 2 else [sin - 1j * cos, sin + 1j * cos])
-    turned = matrix * symbols.conj()[:, None]
-    gram = turned @ turned.conj().T + ridge * np.eye(len(symbols))
+    """Re(C M Cᴴ) and Hᴴ Cᴴ, for the channel matrix (n, n) and one symbol (n,)."""
+    edges = cone_edges(order)
+    derotated = matrix * symbols.conj()[:, None]
+    gram = derotated @ derotated.conj().T + ridge * np.eye(len(symbols))
     pairs = np.outer(edges, edges.conj())
     hessian = np.block([[(pair * gram).real for pair in row] for row in pairs])
-    return hessian, np.concatenate([edge * turned for edge in edges]).conj().T
+    return hessian, np.concatenate([edge * derotated for edge in edges]).conj().T
 
 
-def _qam_dual(matrix: Array, bounds: Region, ridge: float) -> tuple[Array, Array]:
+def _qam_dual(matrix: Array, edges: Array, levels: Array, ridge: float) -> tuple[Array, Array]:
     """The same for QAM, with each constraint divided by its level so that the plain sum of δ is fixed."""
-    edges = (bounds.edges / bounds.levels.reshape(2, -1)).ravel()
+    edges = (edges / levels.reshape(2, -1)).ravel()
     gram = np.tile(matrix @ matrix.conj().T + ridge * np.eye(len(matrix)), (2, 2))
     return (edges[:, None] * gram * edges.conj()).real, (edges[:, None] * np.tile(matrix, (2, 1))).conj().T
 
@@ -47,13 +50,13 @@ class DualQp:
     """One OSQP instance for duals of one size. Each solve updates it and starts from the last answer."""
 
     def __init__(self, size: int, tolerance: float) -> None:
-        self._size, self._tolerance = size, tolerance
+        self._size, self._settings = size, _SETTINGS | {"eps_abs": tolerance, "eps_rel": tolerance}
         self._columns, self._rows = np.tril_indices(size)
         self._solver: Any = None
 
     def solve(self, hessian: Array, signed: Array | None = None) -> tuple[Array, bool]:
         """Return δ (size,), up to a scale, and whether OSQP met its tolerance. δ may be negative where `signed`."""
-        # Only a solver that has just succeeded is kept, so that no failure is the next one's start.
+        # Only a solver that has just succeeded is kept, so that no solve is warm-started from a failure.
         solver, self._solver = self._solver, None
         if not 0 < (trace := float(np.trace(hessian))) < np.inf:
             return np.zeros(self._size), False
@@ -62,14 +65,14 @@ class DualQp:
             solver = self._set_up(upper)
         else:
             solver.update(Px=upper)
-        least = 0.0 if signed is None else np.where(signed, -np.inf, 0.0)
+        lower = 0.0 if signed is None else np.where(signed, -np.inf, 0.0)
         if signed is not None:
-            solver.update(l=np.r_[1.0, least])
+            solver.update(l=np.r_[1.0, lower])
         result = solver.solve(raise_error=False)
         if not np.isfinite(result.x).all():
             return np.zeros(self._size), False
         self._solver = solver if result.info.status == "solved" else None
-        return np.maximum(result.x, least), self._solver is not None
+        return np.maximum(result.x, lower), self._solver is not None
 
     def _set_up(self, upper: Array) -> Any:
         size = self._size
@@ -78,22 +81,10 @@ class DualQp:
         # Σδ = size and not 1, so that the entries are near 1 and the tolerance means the same for every N.
         low, high = np.r_[1.0, np.zeros(size)], np.r_[1.0, np.full(size, np.inf)]
         solver = osqp.OSQP()
-        solver.setup(
-            hessian,
-            np.zeros(size),
-            constraints,
-            low,
-            high,
-            eps_abs=self._tolerance,
-            eps_rel=self._tolerance,
-            max_iter=20_000,
-            # The problem is scaled already. These settings halve OSQP's time on it.
-            scaling=0,
-            rho=0.3,
-            check_termination=10,
-            adaptive_rho_interval=50,  # a count, not a time, so that a seed repeats
-            verbose=False,
-        )
+        try:
+            solver.setup(hessian, np.zeros(size), constraints, low, high, **self._settings)
+        except osqp.OSQPException as error:
+            raise NumericalError(f"OSQP could not factorise the dual (its error {error})") from error
         return solver
 
 
@@ -112,16 +103,15 @@ class OsqpSolver:
         for j, start in enumerate(starts):
             matrix = apply_channel(self._waveform, channel, np.eye(self._waveform.n), start).T
             if self._qam:
-                bounds = region(symbols[j], self._order, qam=True)
-                hessian, to_x = _qam_dual(matrix, bounds, ridge)
-                weights, converged[j] = self._qp.solve(hessian, bounds.held)
+                edges, levels, fixed = constructive_region(symbols[j], self._order, qam=True)
+                hessian, to_x = _qam_dual(matrix, edges, levels, ridge)
+                weights, converged[j] = self._qp.solve(hessian, fixed)
                 weights *= weights.sum() / (weights @ hessian @ weights + 1e-300)
             else:
                 hessian, to_x = dual_problem(matrix, symbols[j], self._order, ridge)
                 weights, converged[j] = self._qp.solve(hessian)
             out[j] = to_x @ weights
             # Across an exact null there may be no margin to be had. The dual is then solved, and its x means nothing.
-            converged[j] &= (hessian @ weights) @ weights > _NO_MARGIN * weights.sum() ** 2 * hessian.trace() / len(
-                hessian
-            ) ** 2
+            threshold = _NO_MARGIN * weights.sum() ** 2 * hessian.trace() / len(hessian) ** 2
+            converged[j] &= (hessian @ weights) @ weights > threshold
         return out, converged
