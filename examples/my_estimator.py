@@ -15,5 +15,5 @@ class MyEstimator:
         self.fit = np.linalg.solve(atoms.conj().T @ atoms + 0.1 * np.eye(len(grid)), atoms.conj().T)
 
     def estimate(self, y: np.ndarray) -> tr.Paths:
-        """The paths behind one demodulated pilot y (n,)."""
+        """Estimate the paths from one demodulated pilot y (n,)."""
         return tr.Paths(self.fit @ y, self.delay, self.doppler)

@@ -12,7 +12,7 @@ class MyPrecoder:
         self.waveform = waveform
 
     def precode(self, paths: tr.Paths, symbols: np.ndarray, noise_var: float) -> np.ndarray:
-        """The subcarrier values (n,) to send for `symbols` (n,), with an energy of at most n."""
+        """The subcarrier values (n,) to send for the points in `symbols` (n,), with an energy of at most n."""
         n, h = self.waveform.n, self.waveform.channel_matrix(paths)
         x = h.conj().T @ np.linalg.solve(h @ h.conj().T + noise_var * np.eye(n), symbols)
         return x * np.sqrt(n) / np.linalg.norm(x)

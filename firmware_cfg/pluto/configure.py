@@ -14,9 +14,9 @@ import sys
 
 NOMINAL_HZ = 40_000_000
 MOST_PPM = 200
-# Older firmware reads the first two, and newer firmware the third.
+# Older firmware reads the first two variables, and newer firmware the third.
 AD9364 = {"attr_name": "compatible", "attr_val": "ad9364", "compatible": "ad9364"}
-# The correction in use. It comes from the factory's calibration unless the boot settings hold another.
+# Also reads the crystal correction in use: the factory calibration, unless the boot settings override it.
 READ = "fw_printenv && echo xo_in_use=$(cat /sys/bus/iio/devices/*/xo_correction)"
 
 
@@ -37,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def on_radio(host: str, command: str) -> str:
-    """Run a command there, and return what it prints."""
+    """Run a command on the radio over SSH, and return what it prints."""
     try:
         return subprocess.run(["ssh", f"root@{host}", command], check=True, stdout=subprocess.PIPE, text=True).stdout
     except FileNotFoundError:
