@@ -14,11 +14,12 @@ import msgspec
 import numpy as np
 from rig_file import read_rig
 
-from transceiver.phy.config import Plan
 from transceiver.radio.base import Late
+from transceiver.radio.tuning import tuning_of
 from transceiver.runtime import process
 from transceiver.runtime.radios import hold_gain, open_driver, open_radio
 from transceiver.runtime.stream_trial import try_streaming
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.errors import InputError, LinkError
 
 _BINS, _AVERAGES, _BURSTS = 16384, 8, 50
@@ -28,32 +29,32 @@ def say(**answer):
     print(msgspec.json.encode(answer).decode(), flush=True)
 
 
-def describe(radio, plan, rig):
+def describe(radio, settings, rig):
     say(radio=radio.info)
 
 
-def stream(radio, plan, rig):
-    trial = try_streaming(radio, plan.tuning(), rig.lengths.stream_s)
+def stream(radio, settings, rig):
+    trial = try_streaming(radio, tuning_of(settings), rig.lengths.stream_s)
     say(radio=radio.info, clean=trial.clean, finding=str(trial))
 
 
-def tone(radio, plan, rig):
+def tone(radio, settings, rig):
     """At the centre of the signal's band, in long bursts whose phase runs on."""
-    stop = threading.Event()
+    config, stop = phy_config(settings), threading.Event()
     threading.Thread(target=lambda: (sys.stdin.buffer.raw.read(), stop.set()), daemon=True).start()
     length, announced = 8 * _BINS, False
     while not stop.is_set():
         start = radio.earliest() + _BINS // 2
-        radio.write(start, plan.tuning().level * np.exp(2j * np.pi * plan.centre * (start + np.arange(length))))
+        radio.write(start, config.level * np.exp(2j * np.pi * config.centre * (start + np.arange(length))))
         radio.read(start + length, 1)
         if not announced:
             announced = True
             say(radio=radio.info)
 
 
-def listen(radio, plan, rig):
+def listen(radio, settings, rig):
     """The strongest line away from DC: how far it is from the signal's centre, and above the noise in the band."""
-    tuning = plan.tuning()
+    tuning = tuning_of(settings)
     for _ in range(12):
         radio.read(radio.now(), 2 * _BINS)  # The receive gain settles.
     hold_gain(radio)
@@ -75,10 +76,11 @@ def listen(radio, plan, rig):
     )
 
 
-def turnaround(radio, plan, rig):
+def turnaround(radio, settings, rig):
     """Answer each read with a burst of zeros one lead later, and count those that the radio could not send."""
-    lead, late = plan.lead * plan.oversampling, set()
-    burst = np.zeros(plan.downlink_length * plan.oversampling, np.complex64)
+    config = phy_config(settings)
+    lead, late = config.lead * config.oversampling, set()
+    burst = np.zeros(config.downlink.length * config.oversampling, np.complex64)
     end = radio.now()
     for _ in range(_BURSTS):
         end = max(end + lead + 2 * len(burst), radio.now() + 1)
@@ -99,9 +101,8 @@ def main(path, role, job, *flags):
         with closing(open_driver(settings)) as driver:
             say(above_lowest_db=driver.gain("tx") - driver.gain_range("tx")[0], virtual=bool(driver.identity.virtual))
         return
-    plan = Plan(settings)
-    with closing(open_radio(settings, role, plan.tuning())) as radio:
-        {job.__name__: job for job in (describe, stream, tone, listen, turnaround)}[job](radio, plan, rig)
+    with closing(open_radio(settings, role, tuning_of(settings))) as radio:
+        {job.__name__: job for job in (describe, stream, tone, listen, turnaround)}[job](radio, settings, rig)
 
 
 if __name__ == "__main__":

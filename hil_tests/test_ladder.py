@@ -5,11 +5,11 @@ import signal
 import pytest
 from bench import ROLES
 
-from transceiver.phy.config import Plan
+from transceiver.radio.tuning import tuning_of
 
 
 def test_open_and_read_back(bench):
-    tuning = Plan(bench.rig.resolved("bs")).tuning()
+    tuning = tuning_of(bench.rig.resolved("bs"))
     radios = [answer["radio"] for answer in bench.probe("open", "describe", *ROLES)]
     for radio in radios:
         for direction in ("rx", "tx")[: 1 + bench.transmit]:

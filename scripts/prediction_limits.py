@@ -14,7 +14,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from matplotlib.figure import Figure
 
 from transceiver.runtime.resolve import resolve
-from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.simulation import Simulation
 from transceiver.settings.load import load_settings
 
 LEADS_MS = (1, 4, 10, 50)
@@ -27,7 +27,7 @@ def ber(point: tuple[str, float, float | None, int]) -> float:
     profile, speed, lead, frames = point
     values = {"channel.profile": profile, "channel.speed": f"{speed}km/h", "run.frames": frames, "run.patience": 10**6}
     values |= {"link.precoder": "none"} if lead is None else {"link.lead": f"{lead}ms"}
-    result = InlineLink(resolve(load_settings(values=values))).run().downlink.ber_all
+    result = Simulation(resolve(load_settings(values=values))).run().downlink.ber_all
     assert result is not None
     return result
 

@@ -6,11 +6,18 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+from transceiver.link.base_station import BaseStation
+from transceiver.link.calibration import Sounding
+from transceiver.metrics.records import BurstCounts, SlotRecord
 from transceiver.runtime.resolve import resolve
-from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.simulation import Simulation
 from transceiver.settings.load import load_settings
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import Settings
+from transceiver.support.errors import LinkError
 
 AFDM = [sys.executable, "-m", "transceiver"]
+_DOWNLINK = phy_config(Settings()).downlink
 
 
 class Outcome(NamedTuple):
@@ -38,7 +45,35 @@ def settings(preset="paper", **values):
 
 def inline(preset="paper", correction=None, **values):
     """The whole link in this process."""
-    return InlineLink(settings(preset, **values), correction)
+    return Simulation(settings(preset, **values), correction)
+
+
+def calibrating(chosen):
+    """The same, with soundings in place of data."""
+    return Simulation(chosen, policy=Sounding(phy_config(chosen)))
+
+
+def calibration_from(link):
+    return link.bs.loop.policy.calibration(link.radios["bs"].info, link.radios["ue"].info)
+
+
+def loosen_a_cable(monkeypatch, after_frames):
+    """The BS's radio fails once, when so many planned frames have run."""
+    step, planned = BaseStation.step, []
+
+    def faulty(station, record, *arguments):
+        planned.extend([record.frame] * record.planned)
+        if record.planned and len(planned) == after_frames + 1:
+            raise LinkError("radio", "a loose cable.")
+        step(station, record, *arguments)
+
+    monkeypatch.setattr(BaseStation, "step", faulty)
+
+
+def slot_with(errors, **more):
+    """The record of a slot with so many errors, or of a lost one for None."""
+    counts = None if errors is None else BurstCounts(errors, 0, 0.0)
+    return SlotRecord(0, _DOWNLINK, sent=True, counts=counts, **more)
 
 
 def free_port():

@@ -10,6 +10,7 @@ from typing import Any
 import psutil
 
 from campaign_parts.rack import Process, Rack
+from transceiver.link.payload import packings
 
 # Bad samples make some frames half wrong. Counts that were garbled, or scored against the wrong bits, go beyond this.
 _MOST_BER = 0.25
@@ -96,8 +97,8 @@ def _of_file(rack: Rack, path: Path, killed: list[str]) -> Iterator[str]:
 
 
 def _of_counts(rack: Rack, name: str, result: dict[str, Any]) -> Iterator[str]:
-    plan, stages = rack.plan, result["stages"]
-    bits = plan.packing("downlink").known_bits if result["data"] else plan.downlink_bits
+    stages, (packing, _) = result["stages"], packings(rack.phy, rack.settings.link.fec)
+    bits = packing.known_bits if result["data"] else rack.phy.downlink.bits
     for run in (result, *result["earlier_runs"]):
         frames, downlink = run["frames"], run["downlink"]
         if frames["planned"] != frames["delivered"] + frames["lost"] or not 0 <= frames["late"] <= frames["lost"]:

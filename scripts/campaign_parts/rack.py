@@ -17,9 +17,10 @@ from typing import IO, Any
 import psutil
 
 from campaign_parts.taps import ControlTap, RadioTap
-from transceiver.phy.config import Plan
+from transceiver.link.payload import packings
 from transceiver.runtime.resolve import resolve
 from transceiver.settings.load import load_settings
+from transceiver.settings.phy_config import phy_config
 
 ROLES = ("emulator", "bs", "ue")
 TIMEOUT_S = 1.5
@@ -83,9 +84,10 @@ class Rack:
         self.folder, self.scene, self.rng = folder, scene, random.Random(seed)
         self.values = {**SCENES[scene], "run.seed": seed, "run.timeout": TIMEOUT_S, "run.wait": HANG_S}
         self.values["run.frames"] = 10**6 if scene == "file" else frames
-        self.plan = Plan(resolve(load_settings("paper", None, self.values)))
+        self.settings = resolve(load_settings("paper", None, self.values))
+        self.phy = phy_config(self.settings)
         self.bs_address, self.emulator_address = _free_address(), _free_address()
-        self.radio = RadioTap(self.emulator_address, self.plan)
+        self.radio = RadioTap(self.emulator_address, self.phy)
         self.control = ControlTap(self.bs_address, seed) if tap_control else None
         self.processes: list[Process] = []
         self.current: dict[str, Process] = {}
@@ -93,7 +95,7 @@ class Rack:
         self.out = folder / "out"
         self.out.mkdir(parents=True)
         if scene == "file":
-            packing = self.plan.packing("downlink")
+            packing = packings(self.phy, self.settings.link.fec)[0]
             (folder / "sent.bin").write_bytes(self.rng.randbytes(frames * packing.slots * packing.room))
 
     def close(self) -> None:
@@ -116,8 +118,8 @@ class Rack:
     def frames_left(self) -> float:
         """At least this many, before the BS ends its run."""
         radios = self.radio.antennas("bs")[self._earlier_radios :]
-        if self.plan.settings.run.realtime:
-            return self._frames - sum(radio.open_s for radio in radios) / self.plan.airtime_s
+        if self.settings.run.realtime:
+            return self._frames - sum(radio.open_s for radio in radios) / self.phy.airtime_s
         return self._frames - sum(radio.reads for radio in radios)
 
     def words(self, role: str) -> list[str]:

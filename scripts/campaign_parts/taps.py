@@ -14,7 +14,7 @@ import numpy as np
 import zmq
 
 from transceiver.link.control import messages
-from transceiver.phy.config import Plan
+from transceiver.phy.config import PhyConfig
 from transceiver.radio.emulated import wire
 
 Frames = list[bytes]
@@ -139,9 +139,9 @@ class RadioTap(Relay):
         breaches: each burst that no radio should have been given.
     """
 
-    def __init__(self, upstream: str, plan: Plan) -> None:
-        self._level = plan.tuning().level
-        self._downlink_samples = plan.downlink_length * plan.oversampling
+    def __init__(self, upstream: str, config: PhyConfig) -> None:
+        self._level = config.level
+        self._downlink_samples = config.downlink.length * config.oversampling
         self._antennas: dict[bytes, Antenna] = {}
         self.tamper: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
         self.breaches: list[str] = []

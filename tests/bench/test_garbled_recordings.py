@@ -16,13 +16,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from transceiver.cli.main import run
-from transceiver.link.control.messages import Burst, Report
-from transceiver.metrics.records import Record
+from transceiver.link.user_equipment import UserEquipment
+from transceiver.metrics.records import BurstCounts, FrameRecord
 from transceiver.recording import one_end
+from transceiver.recording.capture import Capture
 from transceiver.recording.reader import Recording
-from transceiver.runtime.instruments import Instruments
 from transceiver.runtime.options import RunOptions
-from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.simulation import Simulation
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.errors import InputError
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -35,22 +36,22 @@ ODD = st.sampled_from(
 def original(tmp_path_factory):
     """Both ends of a short run."""
     folder = tmp_path_factory.mktemp("original")
-    extras = RunOptions(record=str(folder))
-    link = InlineLink(link_settings(run__frames=4), extras=extras)
-    watching = Instruments(extras, "ue", link.plan, link.radios["ue"])
-    start, link.ue = link.ue._start, type(link.ue)(link.plan, watching.radio)
+    link = Simulation(link_settings(run__frames=4), options=RunOptions(record=str(folder)))
+    capture, start = Capture(folder, "ue", link.settings, link.radios["ue"]), link.ue._start
+    link.ue = UserEquipment(link.config, capture.radio, link.ue.payload)
     link.ue.begin(start)
-    watching.begin(start, {"ue": link.radios["ue"].info}, False)
+    capture.begin(start, {"ue": link.radios["ue"].info}, False)
     step = link.ue.step
 
-    def watched():
-        watching.after_ue(report := step(), None, True)
-        return report
+    def recorded():
+        report, record = step()
+        capture.on_frame(record)
+        return report, record
 
-    link.ue.step = watched
-    with contextlib.closing(link.instruments), contextlib.closing(watching):
+    link.ue.step = recorded
+    with contextlib.closing(link.bs), contextlib.closing(capture):
         link.run()
-        link.instruments.end_bs(None)
+        link.bs.instruments.capture.end(None)
     return folder
 
 
@@ -129,10 +130,13 @@ def test_the_annotations_of_a_long_night_are_not_read(original, tmp_path):
 def test_a_long_outage_is_counted_in_bounded_memory(monkeypatch):
     monkeypatch.setattr(one_end, "_MOST_WAITING", 3)
     numbers, heard = [0, 1, 2, 5, 5, 6, 7, 8, 9, 10, 11], (1, 10)
-    frames = ((Record(n, found=True), Report(n, downlink=Burst(0, 0, 0.0) if n in heard else None)) for n in numbers)
-    counted = [record for record, _ in one_end._first_to_last_received(frames)]
+    schedule = phy_config(link_settings()).schedule
+    records = [FrameRecord(number, schedule) for number in numbers]
+    for record in records:
+        record.uplink.found, record.downlink.counts = True, BurstCounts(0, 0, 0.0) if record.frame in heard else None
+    counted = list(one_end._first_to_last_received(iter(records), schedule))
     assert [record.frame for record in counted] == list(range(1, 11))
-    assert [record.frame for record in counted if record.found] == [1, 2, 5, 10]
+    assert [record.frame for record in counted if record.uplink.found] == [1, 2, 5, 10]
 
 
 @settings(max_examples=100)

@@ -13,18 +13,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sigmf
-from helpers import settings
+from helpers import settings, slot_with
 
 from transceiver.cli.main import run
 from transceiver.experiments.bench import report
 from transceiver.experiments.campaign import plan_campaign
 from transceiver.experiments.sweep import folder as campaign_folder
-from transceiver.experiments.tally import Trial
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
 from transceiver.runtime.options import RunOptions
-from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.simulation import Simulation
 from transceiver.settings.schema import Settings
 from transceiver.support import atomic_file
 from transceiver.support.errors import InputError, LinkError
@@ -100,11 +99,11 @@ def as_now(path):
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recorded")
-    link = InlineLink(settings(run__frames=6), extras=RunOptions(record=str(folder)))
-    with closing(link.instruments):
+    link = Simulation(settings(run__frames=6), options=RunOptions(record=str(folder)))
+    with closing(link.bs):
         link.run()
     assert run(["replay", str(folder), "--export-channel", str(folder / "channel")]) == 0
-    return folder, link.plan
+    return folder, link.config
 
 
 def test_every_command_refuses_a_full_disk_and_a_read_only_folder_before_it_runs(tmp_path, recorded):
@@ -230,7 +229,7 @@ def test_a_running_campaign_waits_neither_for_the_disk_nor_for_a_table_that_is_h
     free = threading.Event()
     monkeypatch.setattr(os, "fsync", lambda _: free.wait(60))
     for _ in range(3):
-        folder.state.tallies[0].add(Trial(1))
+        folder.state.points[0].add(slot_with(1))
         folder.begin_save({"table": b""})
     assert not (tmp_path / "state.json").exists()
     free.set()
@@ -267,7 +266,7 @@ def test_a_full_temporary_folder_costs_the_bench_one_figure(tmp_path, monkeypatc
 def record(folder, recorded, frames, samples=100):
     header = Recording(recorded[0] / "bs.sigmf-meta").header
     with closing(Recorder(folder)) as recorder:
-        recorder.begin(header, recorded[1])
+        recorder.begin(header)
         for frame in range(frames):
             recorder.add(Step(frame), [("uplink", header.first + frame * samples, np.ones(samples, np.complex64))])
 

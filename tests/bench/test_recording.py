@@ -14,14 +14,13 @@ from helpers import afdm, inline, settings
 
 from transceiver.cli.main import run
 from transceiver.emulator.channel.draws import draw
-from transceiver.phy.config import Plan
 from transceiver.radio.base import Gap
 from transceiver.recording.journal import Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorder import Recorder
 from transceiver.runtime.options import RunOptions
 from transceiver.runtime.resolve import profile_of
-from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.simulation import Simulation
 from transceiver.support.errors import InputError
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -92,7 +91,7 @@ def test_the_sigmf_validator_accepts_it_and_each_burst_is_annotated(recorded):
 def test_a_gap_is_annotated(recorded, tmp_path):
     header = Recording(recorded[0] / "bs.sigmf-meta").header
     with closing(Recorder(tmp_path)) as recorder:
-        recorder.begin(header, Plan(header.settings))
+        recorder.begin(header)
         read = ("uplink", header.first + 100, np.ones(50, np.complex64))
         recorder.add(Step(9, events=[Gap(header.first + 120, 7)]), [read])
     validate(tmp_path)
@@ -135,14 +134,14 @@ def test_raw_and_16_bit_files_that_begin_anywhere_are_read(tmp_path, replay, end
     link = inline(run__frames=10**6, channel__snr=15, run__seed=3)
     link.air.forget = lambda time: None
     # Far enough in that the beacon's tag has gone round.
-    link.frame = link.ue.frame = 700
-    link.ue._anchor = 700, 700.0 * link.plan.frame_samples
+    link.bs.loop.frame = link.ue.frame = 700
+    link.ue._anchor = 700, 700.0 * link.config.frame_samples
     for radio in link.radios.values():
-        radio._now = 700 * link.plan.frame_samples
+        radio._now = 700 * link.config.frame_samples
     for _ in range(60):
-        link.step_bs()
+        link.bs.loop.step()
         link.step_ue()
-    samples = link.air.receive(end, 730 * link.plan.frame_samples + 12_345, 28 * link.plan.frame_samples)
+    samples = link.air.receive(end, 730 * link.config.frame_samples + 12_345, 28 * link.config.frame_samples)
     samples.tofile(tmp_path / "gnuradio.c64")
     np.rint(samples.view(np.float32) * 32768).astype("<i2").tofile(tmp_path / "other.sigmf-data")
     about = {"core:datatype": "ci16_le", "core:sample_rate": 3.84e6}
@@ -164,21 +163,21 @@ def test_noise_is_not_taken_for_a_link(tmp_path, replay, rng):
 def test_the_exported_channel_is_the_one_that_was_there(tmp_path, replay):
     (tmp_path / "rays.csv").write_text("delay_ns,power_db,doppler_hz\n0,0,900\n2083.333,-6,-900\n")
     values = {"run__frames": 12, "channel__snr": 30, "channel__profile": str(tmp_path / "rays.csv")}
-    link = InlineLink(settings(**values), extras=RunOptions(record=str(tmp_path / "rec")))
-    with closing(link.instruments):
+    link = Simulation(settings(**values), options=RunOptions(record=str(tmp_path / "rec")))
+    with closing(link.bs):
         link.run()
     assert replay(tmp_path / "rec", "--export-channel", tmp_path / "measured.jsonl")[0] == 0
     played = settings(channel__profile=str(tmp_path / "measured.jsonl"), link__precoder="mmse", run__frames=20)
-    profile, times = profile_of(Plan(played)), np.arange(40) * 1e-4
-    first = next(frame for frame in range(99) if link.bs.ledger.counts(frame))
+    profile, times = profile_of(played), np.arange(40) * 1e-4
+    first = next(frame for frame in range(99) if frame in link.bs.loop.planned)
     for index in range(12):
         delays, gains = draw(profile, 0.0, None, index).sample(0.0, 1e-4, len(times))
         main = np.argmax(np.mean(abs(gains) ** 2, axis=1))
-        truth = link.air.true_gains((first + index) * link.plan.frame_samples, 384, len(times))
+        truth = link.air.true_gains((first + index) * link.config.frame_samples, 384, len(times))
         assert delays[main + 2, 0] - delays[main, 0] == pytest.approx(2083.333e-9)
         # One ray over the other, which leaves out the common phase and frequency that a UE removes.
         assert gains[main + 2] / gains[main] == pytest.approx(truth[1] / truth[0], abs=0.08)
-    result = InlineLink(played).run()
+    result = Simulation(played).run()
     assert (result.frames.delivered, result.diagnosis) == (20, None)
     assert result.downlink.ber < 1e-3
     assert result.downlink.snr_db == pytest.approx(20, abs=1)

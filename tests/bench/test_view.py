@@ -16,9 +16,9 @@ from websockets.sync.client import connect
 
 from transceiver.metrics.reporting import cut_short
 from transceiver.metrics.result import Diagnosis, Outage
-from transceiver.phy.config import Plan
 from transceiver.runtime.viewer import Viewer
-from transceiver.view.feed import Feed, Look
+from transceiver.settings.phy_config import phy_config
+from transceiver.view.feed import EndUpdate, Feed
 from transceiver.view.scene import delay_doppler_db, spectrum_db
 
 PANELS = ("constellation", "map", "spectrum", "ber", "snr", "prediction", "turnaround")
@@ -114,7 +114,7 @@ def test_a_view_that_hangs_is_never_waited_for():
         (server := psutil.Process(viewer._process.pid)).suspend()
         # Far more than the sockets between them can hold.
         for _ in range(2000):
-            feed.send(Look("bs", viewer._status.settings, bytes(65_536), {}))
+            feed.send(EndUpdate("bs", viewer._status.settings, bytes(65_536), {}))
     assert not server.is_running()
 
 
@@ -122,7 +122,7 @@ def test_a_tone_and_a_path_are_drawn_where_they_are():
     levels = spectrum_db(0.1 * np.exp(2j * np.pi * 0.25 * np.arange(4096)))
     assert (levels.argmax(), levels.max()) == (192, pytest.approx(-20))
     # The link's own pilots, whose gaps would show a plain transform three paths for each one.
-    times = Plan(settings()).pilot_rows * 80 / 960e3
+    times = phy_config(settings()).uplink.known_rows * 80 / 960e3
     levels = delay_doppler_db(np.outer(np.exp(2j * np.pi * 1000 * times), [0, 0, 1]), times, 4000)
     assert np.unravel_index(levels.argmax(), levels.shape) == (2, 80)
     assert np.delete(levels, np.s_[76:85], axis=1).max() < -30

@@ -10,9 +10,11 @@ from transceiver.dsp.frontend.pulse import Baseband, Shaper, raised_cosine
 from transceiver.dsp.sync.beacon import Beacon
 from transceiver.dsp.sync.downlink import DownlinkSync
 from transceiver.dsp.sync.uplink import UplinkSync
-from transceiver.phy.config import Plan
+from transceiver.link.payload import SeededBits
+from transceiver.phy.bursts import sync_symbols, uplink_samples
+from transceiver.settings.phy_config import phy_config
 
-PLAN = Plan(settings())
+CONFIG, BITS = phy_config(settings()), SeededBits(1)
 SHAPER = Shaper(4)
 
 
@@ -65,26 +67,28 @@ def test_the_beacon_gives_time_frequency_and_frame_at_0_db(position, offset, fra
 
 @given(st.floats(-30, 30), st.floats(-0.32, 0.32))
 def test_the_ue_finds_timing_phase_and_twice_the_highest_doppler(late, offset):
-    rng, sync = np.random.default_rng(5), PLAN.sync_symbols(3)
+    rng, sync = np.random.default_rng(5), sync_symbols(CONFIG, 3)
     rows = np.empty((48, 64), complex)
-    rows[PLAN.sync_rows], rows[PLAN.downlink_rows] = (
+    rows[CONFIG.downlink.known_rows], rows[CONFIG.downlink.data_rows] = (
         sync,
-        (data := PLAN.constellation.modulate(PLAN.payload("downlink", 3))),
+        (data := CONFIG.constellation.modulate(BITS.bits(3, CONFIG.downlink))),
     )
-    stream = on_air(PLAN.waveform.modulate(rows).ravel(), 2000 + late, offset / 256, rng, 0.01)
-    receiver = DownlinkSync(PLAN.waveform, PLAN.sync_rows, PLAN.downlink_rows, 12, PLAN.doppler_reach)
+    stream = on_air(CONFIG.waveform.modulate(rows).ravel(), 2000 + late, offset / 256, rng, 0.01)
+    receiver = DownlinkSync(
+        CONFIG.waveform, CONFIG.downlink.known_rows, CONFIG.downlink.data_rows, 12, CONFIG.doppler_reach
+    )
     downlink = receiver.receive(Baseband(stream, 0, 4, 0), 2000, sync)
     assert downlink.position == pytest.approx(2000 + late, abs=0.04)
     assert 3.84e6 * downlink.frequency_error == pytest.approx(15e3 * offset, abs=2)
     assert np.mean(abs(downlink.values - data) ** 2) == pytest.approx(0.01, rel=0.1)
-    assert receiver.receive(Baseband(stream, 0, 4, 0), 2000, PLAN.sync_symbols(4)) is None
+    assert receiver.receive(Baseband(stream, 0, 4, 0), 2000, sync_symbols(CONFIG, 4)) is None
 
 
 @given(st.floats(500, 4000))
 def test_the_bs_finds_the_uplink_and_samples_whole_delays_on_time(position):
-    rng, sent = np.random.default_rng(6), np.pad(PLAN.uplink_samples(0), (0, 2))
+    rng, sent = np.random.default_rng(6), np.pad(uplink_samples(CONFIG, BITS.bits(0, CONFIG.uplink)), (0, 2))
     baseband = Baseband(on_air(0.5 * sent + 0.8j * np.roll(sent, 2), position, 0.225, rng, 0.03), 0, 4, 0.225)
-    sync = UplinkSync(PLAN.waveform, PLAN.pilot, PLAN.pilot_rows, 48, 17)
+    sync = UplinkSync(CONFIG.waveform, CONFIG.pilot, CONFIG.uplink.known_rows, 48, 17)
     uplink = sync.measure(baseband, sync.scan(baseband), 0.03)
     assert uplink.whole
     assert uplink.position == pytest.approx(position + 8, abs=0.1)
@@ -95,12 +99,14 @@ def test_the_bs_finds_the_uplink_and_samples_whole_delays_on_time(position):
 
 @pytest.mark.parametrize("kind", ["noise", "tone", "silence"])
 def test_nothing_locks_on_what_is_not_a_burst(kind, rng):
-    beacon, uplink = Beacon(64, 12), UplinkSync(PLAN.waveform, PLAN.pilot, PLAN.pilot_rows, 48, 17)
-    downlink = DownlinkSync(PLAN.waveform, PLAN.sync_rows, PLAN.downlink_rows, 12, PLAN.doppler_reach)
+    beacon, uplink = Beacon(64, 12), UplinkSync(CONFIG.waveform, CONFIG.pilot, CONFIG.uplink.known_rows, 48, 17)
+    downlink = DownlinkSync(
+        CONFIG.waveform, CONFIG.downlink.known_rows, CONFIG.downlink.data_rows, 12, CONFIG.doppler_reach
+    )
     for frame in range(40):
         stream = twins.complex_normal(rng, 18_000) * (kind != "silence")
         stream += 10 * (kind == "tone") * np.exp(1j * rng.uniform(-0.7, 0.7) * np.arange(18_000))
         baseband = Baseband(stream.astype(np.complex64), 0, 4, 0)
         assert beacon.measure(baseband, 1000, frame) is None
         assert uplink.measure(baseband, 1000, baseband.mean_power(0, 20, 192)) is None
-        assert downlink.receive(baseband, 1000, PLAN.sync_symbols(frame)) is None
+        assert downlink.receive(baseband, 1000, sync_symbols(CONFIG, frame)) is None

@@ -11,14 +11,14 @@ from msgspec.structs import replace
 from transceiver.emulator.air import PEER, Air
 from transceiver.emulator.clocks import Counter
 from transceiver.emulator.noise import WhiteNoise
-from transceiver.phy.config import Plan
+from transceiver.radio.tuning import tuning_of
 
 RATE, LEVEL, SCALE = 3.84e6, 10 ** (-12 / 20), 0.1 / 10 ** (-12 / 20)
 
 
 def air(**values):
     chosen = settings(**{"channel__snr": 200, "channel__profile": "awgn", "channel__redraw": 0, **values})
-    return Air(chosen, Plan(chosen).tuning())
+    return Air(chosen, tuning_of(chosen))
 
 
 def tone(frequency, count=8192):

@@ -10,10 +10,10 @@ import pytest
 from transceiver.cli.main import run
 from transceiver.experiments.axes import read_axes
 from transceiver.experiments.campaign import plan_campaign
+from transceiver.experiments.progress import PointProgress
 from transceiver.experiments.sweep.dispatch import run_batches
 from transceiver.experiments.sweep.table import row_of
 from transceiver.experiments.sweep.workers import open_workers
-from transceiver.experiments.tally import Tally
 from transceiver.settings.schema import Settings
 
 
@@ -43,10 +43,10 @@ def measure():
     def call(engine="block", precision=0.0, **typed):
         axes = read_axes({name.replace("__", "."): str(value) for name, value in typed.items()})
         campaign = plan_campaign(Settings(), axes, engine, precision)
-        tallies = {index: Tally.of(point.settings) for index, point in enumerate(campaign.points)}
+        progress = {index: PointProgress.of(point.settings) for index, point in enumerate(campaign.points)}
         with open_workers(1, None) as workers:
-            run_batches(campaign, tallies, workers, lambda: None)
-        return pd.DataFrame(row_of(point, tallies[i], engine, "emulated") for i, point in enumerate(campaign.points))
+            run_batches(campaign, progress, workers, lambda: None)
+        return pd.DataFrame(row_of(point, progress[i], engine, "emulated") for i, point in enumerate(campaign.points))
 
     return call
 

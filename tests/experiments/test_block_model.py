@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import inline, settings
+from helpers import calibrating, inline, settings
 from scipy.special import erfc
 
 from transceiver.emulator.channel.draws import draw
 from transceiver.emulator.noise import generator
-from transceiver.experiments.engines.true_channel import Truth
+from transceiver.experiments.engines.true_channel import TrueChannel
 from transceiver.experiments.paper import probes
-from transceiver.phy.config import Plan
 from transceiver.runtime.resolve import profile_of
-from transceiver.runtime.simulation import InlineLink
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.errors import InputError
 
 PAPER = {"experiment__frame": "paper", "frame__downlink_symbols": 8, "waveform__pilot_root": 1}
@@ -101,11 +100,11 @@ def test_a_point_does_not_depend_on_its_company(measure):
 )
 def test_the_true_channel_is_the_emulator_s_draw(profile, speed):
     chosen = settings(channel__profile=profile, channel__speed=speed, channel__redraw=0)
-    plan = Plan(chosen)
+    config = phy_config(chosen)
     times = np.linspace(0, 150, 41)
-    drawn = draw(profile_of(plan), chosen.channel.speed, generator(chosen.run.seed, "channel", 0))
-    gains = drawn.sample(3 * plan.airtime_s, times[1] / chosen.waveform.spacing, len(times))[1].T
-    taps = Truth(plan).of_frame(3).at(times)
+    drawn = draw(profile_of(chosen), chosen.channel.speed, generator(chosen.run.seed, "channel", 0))
+    gains = drawn.sample(3 * config.airtime_s, times[1] / chosen.waveform.spacing, len(times))[1].T
+    taps = TrueChannel(chosen).of_frame(3).at(times)
     # Every tap is a fixed mixture of the paths' gains.
     mixture = np.linalg.lstsq(gains, taps)[0]
     assert np.linalg.norm(gains @ mixture - taps) < (0.05 if profile == "hst" else 1e-4) * np.linalg.norm(taps)
@@ -161,7 +160,7 @@ def test_the_live_link_counts_a_conventional_downlink_and_can_still_calibrate():
     downlink = inline(**values, channel__snr=6).run().downlink
     assert downlink.bits == 24 * 16 * 128
     assert downlink.ber == pytest.approx(tail(10**0.3), rel=0.15)
-    assert InlineLink(settings(**values), calibrating=True).run().diagnosis is None
+    assert calibrating(settings(**values)).run().diagnosis is None
 
 
 def test_ofdm_and_ocdm_fix_the_chirp_rates():

@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 import pytest
+from helpers import slot_with
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erfc
@@ -11,19 +12,20 @@ from transceiver.emulator.channel.draws import draw
 from transceiver.emulator.channel.profile_csv import Tap
 from transceiver.emulator.channel.profiles import Profile
 from transceiver.experiments.paper.evidence import judge, ratio
-from transceiver.experiments.tally import Tally, Trial
+from transceiver.experiments.progress import PointProgress
 from transceiver.metrics.intervals import ErrorRate
+from transceiver.metrics.records import Levels
 
 BITS = 5120
 
 
 def stopped(errors, correlated, precision):
-    """The tally at which a sweep would stop."""
-    tally = Tally(ErrorRate(BITS), correlated, len(errors))
-    while tally.frames_left(precision):
-        for count in errors[tally.frames :][:100].tolist():
-            tally.add(Trial(count))
-    return tally
+    """The point at which a sweep would stop."""
+    point = PointProgress(ErrorRate(BITS), correlated=correlated, budget=len(errors))
+    while point.frames_left(precision):
+        for count in errors[point.frames :][:100].tolist():
+            point.add(slot_with(count))
+    return point
 
 
 @pytest.mark.parametrize("snr_db", [10, 20, 30])
@@ -48,8 +50,8 @@ def test_the_interval_covers_the_ber_of_rayleigh_fading(snr_db, frames, precisio
 
 
 def test_without_fades_the_interval_is_the_binomial_one(rng):
-    tally = stopped(rng.binomial(BITS, 0.01, 2000), False, 0)
-    low, high = tally.interval()
+    point = stopped(rng.binomial(BITS, 0.01, 2000), False, 0)
+    low, high = point.interval()
     assert (high - low) / 2 == pytest.approx(1.96 * np.sqrt(0.01 / (2000 * BITS)), rel=0.25)
 
 
@@ -62,36 +64,36 @@ def test_no_errors_is_an_upper_bound_that_falls_with_the_frames(correlated):
 
 @pytest.mark.parametrize(("dip", "bound"), [(0.9, 1.84 / 400), (0.1, 1.84 / 20)])
 def test_a_link_whose_level_is_steady_gets_the_tighter_bound(dip, bound):
-    tally = Tally(ErrorRate(BITS), True, 400)
+    point = PointProgress(ErrorRate(BITS), correlated=True, budget=400)
     for frame in range(400):
-        tally.add(Trial(0, levels=(dip if frame == 7 else 1.0, 0.01)))
-    assert tally.interval() == pytest.approx((0, bound), rel=0.01)
+        point.add(slot_with(0, levels=Levels(dip if frame == 7 else 1.0, 0.01, 0.0)))
+    assert point.interval() == pytest.approx((0, bound), rel=0.01)
 
 
 def test_a_point_stops_at_its_precision(rng):
-    tally = stopped(rng.binomial(BITS, erfc(np.sqrt(5 * rng.exponential(size=20_000))) / 2), False, 0.1)
-    low, high = tally.interval()
-    assert tally.frames < 20_000
-    assert 0.085 < (high - low) / 2 / tally.ber <= 0.1
+    point = stopped(rng.binomial(BITS, erfc(np.sqrt(5 * rng.exponential(size=20_000))) / 2), False, 0.1)
+    low, high = point.interval()
+    assert point.frames < 20_000
+    assert 0.085 < (high - low) / 2 / point.ber <= 0.1
 
 
 @given(st.lists(st.none() | st.integers(0, BITS), max_size=60), st.integers(1, 12), st.booleans())
 def test_any_counts_give_an_interval_around_them_and_survive_a_save(errors, repeats, correlated):
-    tally = Tally(ErrorRate(BITS), correlated, 1000)
+    point = PointProgress(ErrorRate(BITS), correlated=correlated, budget=1000)
     for count in errors * repeats:
-        tally.add(Trial(count))
-    low, high = tally.interval()
-    assert tally.lost == errors.count(None) * repeats
-    assert 0 <= low <= (tally.ber if tally.rate.frames else 0) <= high <= 1
-    assert msgspec.json.decode(msgspec.json.encode(tally), type=Tally) == tally
+        point.add(slot_with(count))
+    low, high = point.interval()
+    assert point.lost == errors.count(None) * repeats
+    assert 0 <= low <= (point.ber if point.rate.frames else 0) <= high <= 1
+    assert msgspec.json.decode(msgspec.json.encode(point), type=PointProgress) == point
 
 
-def test_a_tally_does_not_grow_with_its_frames():
-    tally = Tally(ErrorRate(BITS), True, 10**6)
+def test_a_point_does_not_grow_with_its_frames():
+    point = PointProgress(ErrorRate(BITS), correlated=True, budget=10**6)
     for frame in range(100_000):
-        tally.add(Trial(frame % 7, misfit=(1.0, 2.0)))
-    assert len(msgspec.json.encode(tally)) < 8000
-    assert sum(tally.rate.series.sums) == tally.rate.errors
+        point.add(slot_with(frame % 7, estimate_error=(1.0, 2.0)))
+    assert len(msgspec.json.encode(point)) < 8000
+    assert sum(point.rate.series.sums) == point.rate.errors
 
 
 def test_verdicts_are_paired_and_can_go_each_way(rng):

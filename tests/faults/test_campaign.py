@@ -19,6 +19,7 @@ from fault_campaign import trial
 from helpers import inline
 
 from transceiver.radio.emulated import wire
+from transceiver.radio.tuning import tuning_of
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_the_checks_find_what_they_look_for(tmp_path):
             (rack.out / "bs.json").write_text(text or msgspec.json.encode(result).decode())
             return [breach.split(":")[0] for breach in checks.of_files(rack)]
 
-        rack.radio.passes(b"bs", True, [wire.encode(wire.Open(wire.VERSION, "bs", rack.plan.tuning()))])
+        rack.radio.passes(b"bs", True, [wire.encode(wire.Open(wire.VERSION, "bs", tuning_of(rack.settings)))])
         assert found() == ["counts"], "three downlinks are counted, and none was on the air"
         for level in (0.1, 0.9, np.nan):
             send(np.full(20_000, level))

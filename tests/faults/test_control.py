@@ -14,20 +14,18 @@ from hypothesis import strategies as st
 from transceiver.link.control import messages
 from transceiver.link.control.bs import BsControl
 from transceiver.link.control.messages import (
+    LAG,
     Break,
-    Burst,
     Done,
     Goodbye,
     Hello,
-    Levels,
     Ready,
-    Report,
     Start,
     Tick,
     Welcome,
 )
-from transceiver.link.control.session import LAG
 from transceiver.link.control.ue import UeControl
+from transceiver.metrics.records import BurstCounts, Levels, UeReport
 from transceiver.metrics.reporting import cut_short
 from transceiver.metrics.result import Diagnosis
 from transceiver.radio.base import RadioInfo
@@ -41,7 +39,7 @@ SAMPLES = [
     Ready(RADIO),
     Start(3, True),
     Tick(9, -4),
-    Report(9, True, levels=Levels(0.5, 0.01, 0), downlink=Burst(3, 4000, 0.1)),
+    UeReport(9, True, levels=Levels(0.5, 0.01, 0), downlink=BurstCounts(3, 4000, 0.1)),
     Done(),
     Break(WHY),
     Goodbye(WHY),
@@ -128,8 +126,8 @@ def test_messages_of_an_earlier_session_change_nothing(stack):
     bs.break_off(WHY)
     new = open_session(bs, ue, 2)
     assert new != old
-    ue.say(old, Report(500), Break(WHY), Goodbye(WHY), Hello(1, 1))
-    ue.say(new, Report(0), Report(0), Report(2), Report(1), Report(3))
+    ue.say(old, UeReport(500), Break(WHY), Goodbye(WHY), Hello(1, 1))
+    ue.say(new, UeReport(0), UeReport(0), UeReport(2), UeReport(1), UeReport(3))
     assert [report.frame for report in bs.due(3 + LAG, lockstep=True)] == [0, 2, 3]
     assert ue.hear(Break)[0] == old
 
@@ -176,7 +174,7 @@ def test_it_is_noticed_too_by_an_end_that_waits_in_lock_step(stack, leaver):
 def test_a_ue_that_talks_but_has_lost_count_cannot_hold_the_run(stack):
     def frames():
         for frame in range(6000):
-            ue.say(session, Report(10**9 + frame))
+            ue.say(session, UeReport(10**9 + frame))
             bs.due(frame, lockstep=False)
             time.sleep(0.01)
 
@@ -208,7 +206,7 @@ def test_a_ue_that_is_turned_away_cannot_end_the_run(stack):
     with ThreadPoolExecutor(1) as pool:
         knocking, frame = pool.submit(knock), 0
         while not knocking.done():
-            first.say(session, Report(frame))
+            first.say(session, UeReport(frame))
             assert [report.frame for report in bs.due(frame + LAG, lockstep=True)] == [frame]
             frame += 1
             time.sleep(0.01)

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 import pytest
 import zmq
-from helpers import afdm, inline, settings
+from helpers import afdm, inline, loosen_a_cable, settings
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,10 +17,10 @@ from transceiver.cli import checkpoint
 from transceiver.emulator.server import Emulator
 from transceiver.link.base_station import BaseStation
 from transceiver.link.control.bs import BsControl
-from transceiver.metrics.diagnosis import Judge
+from transceiver.metrics.diagnosis import LinkMonitor
 from transceiver.metrics.result import Diagnosis
-from transceiver.phy.config import Plan
 from transceiver.radio.emulated import wire
+from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.bs import BsRun
 from transceiver.runtime.options import RunOptions
 from transceiver.runtime.radios import open_radio
@@ -41,7 +41,7 @@ class Served:
         self.thread.start()
 
     def radios(self, name, number=1):
-        tuning = Plan(self.settings).tuning()
+        tuning = tuning_of(self.settings)
         return [open_radio(self.settings, role, tuning, wire.Session(name, number)) for role in ("bs", "ue")]
 
     def close(self):
@@ -94,20 +94,12 @@ def test_no_request_from_a_stranger_stops_the_emulator():
 
 
 def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, monkeypatch):
-    step, seen = BaseStation.step, []
-
-    def faulty(station, frame):
-        if station.ledger.planned == 25 and not seen:
-            seen.append(frame)
-            raise LinkError("radio", "a loose cable.")
-        step(station, frame)
-
-    monkeypatch.setattr(BaseStation, "step", faulty)
-    extras = RunOptions(record=str(tmp_path / "run"))
+    loosen_a_cable(monkeypatch, after_frames=29)
+    options = RunOptions(record=str(tmp_path / "run"))
     with closing(Served(run__frames=50, channel__snr=10)) as served, ThreadPoolExecutor(1) as pool:
         control = BsControl.of(served.settings)
-        theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id, extras)
-        result = BsRun(served.settings, control, id, extras=extras).run()
+        theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id, options)
+        result = BsRun(served.settings, control, id, options=options).run()
         assert theirs.result().frames == result.frames
     # The four frames after the 25th had been sent, and not yet reported.
     assert (result.diagnosis, result.sessions, result.frames.planned, result.frames.lost) == (None, 2, 50, 4)
@@ -129,14 +121,14 @@ def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, m
 def test_only_on_a_real_clock_does_a_link_that_has_worked_try_again(realtime, worked, sessions, monkeypatch):
     verdicts = []
 
-    def verdict(judge, final=False):
+    def verdict(monitor, final=False):
         if verdicts:
             return None
-        judge.worked = worked
+        monitor.worked = worked
         verdicts.append(Diagnosis("no beacon", "a lorry."))
         return verdicts[0]
 
-    monkeypatch.setattr(Judge, "verdict", verdict)
+    monkeypatch.setattr(LinkMonitor, "diagnosis", verdict)
     narrow = {"waveform__spacing": "4kHz", "radio__frequency": "100MHz", "channel__speed": 0, "link__lead": "35ms"}
     narrow |= {"frame__uplink_symbols": 12, "frame__pilots": 8, "frame__downlink_symbols": 8}
     served = Served(run__realtime=realtime, run__frames=2, run__patience=10**6, **narrow)
@@ -149,7 +141,7 @@ def test_only_on_a_real_clock_does_a_link_that_has_worked_try_again(realtime, wo
 
 
 def test_a_link_that_stays_down_ends_the_run(monkeypatch):
-    def faulty(station, frame):
+    def faulty(*_):
         raise SessionLost("radio", "a loose cable.")
 
     monkeypatch.setattr(BaseStation, "step", faulty)

@@ -5,8 +5,6 @@ import math
 import msgspec
 import numpy as np
 
-from transceiver.metrics.reporting import make_result
-
 
 def _noise(samples, rng, rms):
     return rng.normal(size=(len(samples), 2)).view(complex)[:, 0] * rms / 2**0.5
@@ -59,28 +57,28 @@ SPOILERS = {
 
 
 class Tampered:
-    """Wraps the radios of an `InlineLink`. A burst that is not finite, or is too strong, fails the test."""
+    """Wraps the radios of a `Simulation`. A burst that is not finite, or is too strong, fails the test."""
 
-    def __init__(self, link):
-        self.link = link
+    def __init__(self, link, auditor=None):
+        self.link, self._auditor = link, auditor
         self._rng, self._spoilers, self._down, self._up = np.random.default_rng(0), {}, {}, {}
         for role, radio in link.radios.items():
             radio.read, radio.write = self._reader(role, radio.read), self._writer(radio.write)
         step = link.ue.step
 
         def noting():
-            report = step()
+            report, record = step()
             self._down[report.frame] = report.downlink
-            return report
+            return report, record
 
         link.ue.step = noting
 
     def run(self, count, **spoilers):
         """Run so many frames, with bs= and ue= as names of `SPOILERS`, and return their numbers."""
-        self._spoilers, frames = spoilers, range(self.link.frame, self.link.frame + count)
+        self._spoilers, frames = spoilers, range(self.link.bs.loop.frame, self.link.bs.loop.frame + count)
         for frame in frames:
-            self.link.step_bs()
-            self._up[frame] = self.link.bs.record.uplink
+            self.record = self.link.bs.loop.step()
+            self._up[frame] = self.record and self.record.uplink.counts
             self.link.step_ue()
         self._spoilers = {}
         return frames
@@ -94,12 +92,10 @@ class Tampered:
 
     def result(self):
         """End the run here, and check that its counts are whole and its figures are numbers."""
-        link, ledger = self.link, self.link.bs.ledger
-        ledger.abandon()
-        radios = {role: radio.info for role, radio in link.radios.items()}
-        result = make_result(link.plan.settings, ledger, radios, ledger.judge.verdict(final=True))
+        self.link.bs.loop.abandon()
+        result = self.link.result(self.link.bs.monitor.diagnosis(final=True))
         assert result.frames.planned == result.frames.delivered + result.frames.lost
-        assert all(map(math.isfinite, _numbers(msgspec.to_builtins((result, link.bs.auditor.run())))))
+        assert all(map(math.isfinite, _numbers(msgspec.to_builtins((result, self._auditor and self._auditor.run())))))
         return result
 
     def _reader(self, role, read):
@@ -114,7 +110,7 @@ class Tampered:
     def _writer(self, write):
         def checked(start, samples):
             assert abs(samples.view(np.float32)).max() <= 1
-            assert np.mean(abs(samples.astype(complex)) ** 2) <= 1.0001 * self.link.plan.tuning().level ** 2
+            assert np.mean(abs(samples.astype(complex)) ** 2) <= 1.0001 * self.link.config.level**2
             write(start, samples)
 
         return checked

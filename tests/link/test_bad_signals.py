@@ -2,10 +2,11 @@
 
 import logging
 from functools import cache
+from operator import attrgetter
 
 import numpy as np
 import pytest
-from helpers import inline, settings
+from helpers import calibrating, calibration_from, inline, settings
 from link.tampering import SPOILERS, Tampered
 from msgspec.structs import replace
 
@@ -15,14 +16,20 @@ from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.precoding import slp_osqp
 from transceiver.dsp.sync.beacon import Beacon
 from transceiver.dsp.tracking.tracker import Prediction
-from transceiver.link.beacon_search import Searcher
-from transceiver.link.control.messages import Levels, Report, Sounding, Start
+from transceiver.link.beacon_search import BeaconSearch
+from transceiver.link.control.messages import Start
 from transceiver.link.noise_ratio import NoiseRatio
-from transceiver.link.receiver import returned_baseband
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Chain, Estimate
-from transceiver.runtime.calibration import on_a_quiet_bench, on_a_still_channel
-from transceiver.runtime.simulation import InlineLink
+from transceiver.link.payload import SeededBits
+from transceiver.link.stream_reader import returned_baseband
+from transceiver.metrics.audit import Auditor
+from transceiver.metrics.records import FrameRecord, Levels, ReturnedSamples, UeReport
+from transceiver.phy.bursts import downlink_sounding
+from transceiver.phy.downlink_transmitter import DownlinkTransmitter
+from transceiver.phy.uplink_receiver import ChannelState
+from transceiver.runtime.calibration import calibration_bench
+from transceiver.runtime.simulation import Simulation
+from transceiver.settings.phy_config import phy_config
+from transceiver.support.errors import NumericalError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,7 +38,13 @@ WAVEFORM, PILOT = tr.Waveform(), tr.zadoff_chu(64)
 
 
 def tampered(**values):
-    return Tampered(inline(**SMALL | values))
+    chosen = settings(**SMALL | values)
+    auditor = Auditor(phy_config(chosen), chosen.run.frames)
+    return Tampered(Simulation(chosen, observers=[auditor]), auditor)
+
+
+def scheme_of(link):
+    return link.link.bs.loop.policy.schemes[0]
 
 
 @cache
@@ -42,7 +55,7 @@ def _clean(**values):
 def assert_normal(link, frames, **values):
     """As few errors as the same link has in the same frames when nothing is done to it."""
     clean = _clean(**values)
-    clean.run(frames.stop - clean.link.frame)
+    clean.run(frames.stop - clean.link.bs.loop.frame)
     for errors, usual in zip(link.errors(frames), clean.errors(frames), strict=True):
         assert errors <= 1.5 * usual + 10 < np.inf
 
@@ -76,7 +89,7 @@ def test_a_long_disturbance_does_not_stay_in_the_precoders_idea_of_the_noise():
 def test_bad_input_from_the_start_is_diagnosed_and_the_link_comes_up_once_it_ends(role, name, stage):
     link = tampered()
     link.run(24, **{role: name})
-    assert link.link.bs.ledger.judge.verdict(final=True).stage == stage
+    assert link.link.bs.monitor.diagnosis(final=True).stage == stage
     link.run(14)
     assert_normal(link, link.run(4))
     link.result()
@@ -105,15 +118,15 @@ def test_other_schemes_and_front_ends_recover_too(values):
 
 def test_a_calibration_leaves_out_spoilt_soundings():
     def calibration(*names):
-        link = InlineLink(on_a_still_channel(on_a_quiet_bench(settings(channel__frontend="usrp"))), calibrating=True)
+        link = calibrating(calibration_bench(settings(channel__frontend="usrp")))
         spoilt = Tampered(link)
-        while not link.bs.ledger.counts(link.frame):
+        while link.bs.loop.frame not in link.bs.loop.planned:
             spoilt.run(1)
         for name in names:
             spoilt.run(1, bs=name)
             spoilt.run(1, ue=name)
         link.run()
-        return link.bs.calibration(link.radios["bs"].info, link.radios["ue"].info)
+        return calibration_from(link)
 
     made = calibration("nan", "clipped", "1e30", "clicks", "one inf")
     assert made.frames == 16
@@ -123,9 +136,12 @@ def test_a_calibration_leaves_out_spoilt_soundings():
 @pytest.mark.parametrize("field", ["position", "frequency", "stretch"])
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e30])
 def test_returned_samples_that_make_no_sense_are_not_used(field, value):
-    plan, sounding = Plan(settings()), Sounding(np.full(999, np.nan, np.complex64).tobytes(), 10.0, 0.2, 1.0)
-    assert returned_baseband(plan, sounding).mean_power(100, 0, 50) == 0
-    assert returned_baseband(plan, replace(sounding, **{field: value})) is None
+    config, sounding = (
+        phy_config(settings()),
+        ReturnedSamples(np.full(999, np.nan, np.complex64).tobytes(), 10.0, 0.2, 1.0),
+    )
+    assert returned_baseband(config, sounding).mean_power(100, 0, 50) == 0
+    assert returned_baseband(config, replace(sounding, **{field: value})) is None
 
 
 def test_a_click_beside_its_place_is_no_beacon(rng):
@@ -141,8 +157,10 @@ def test_the_noise_ratio_ignores_a_blip_and_follows_a_change():
 
     def after(*noises, signal=1.0):
         for noise in noises:
-            ratio.hear(0, Levels(signal, 0.01, 0.0))
-            ratio.take(Report(0, beacon=True, levels=Levels(1.0, noise, 0.0)))
+            record = FrameRecord(0, phy_config(settings()).schedule)
+            record.uplink.found, record.uplink.levels = True, Levels(signal, 0.01, 0.0)
+            record.join(UeReport(0, beacon=True, levels=Levels(1.0, noise, 0.0)))
+            ratio.take(record)
         return ratio.value
 
     assert after(*[0.02] * 50) == pytest.approx(2)
@@ -154,7 +172,7 @@ def test_the_noise_ratio_ignores_a_blip_and_follows_a_change():
 
 def test_the_transmitter_sends_nothing_that_is_not_finite_and_nothing_too_strong():
     link = tampered().link
-    transmitter, position, burst = link.bs.cell.transmitter, 10**7, link.plan.sounding(0)
+    transmitter, position, burst = link.bs.sender.transmitter, 10**7, downlink_sounding(link.config.downlink, 0)
     for bad in (np.nan, np.inf, 1e30):
         assert transmitter.send(np.r_[burst, bad], position, 0.2) is None
         assert transmitter.send(burst, position, np.nan) is None
@@ -162,23 +180,16 @@ def test_the_transmitter_sends_nothing_that_is_not_finite_and_nothing_too_strong
     assert transmitter.send(30 * burst, position, 0.2) is not None
 
 
-class Panic(BaseException):
-    pass
-
-
-Panic.__name__ = "PanicException"
-
-
 def _raising(error):
-    def fail(*_):
+    def fail(*_, **__):
         raise error
 
     return fail
 
 
 FAILURES = {
-    "raises": _raising(RuntimeError("broken")),
-    "panics": _raising(Panic()),
+    "raises": _raising(NumericalError("broken")),
+    "raises again": _raising(NumericalError("in another way")),
     "nan": lambda x, converged: (x * np.nan, converged),
     "zero": lambda x, converged: (x * 0, converged),
     "unconverged": lambda x, converged: (x[:, ::-1].copy(), converged & False),
@@ -197,18 +208,42 @@ FAILURES = {
 )
 def test_a_solver_that_fails_is_counted_and_mmse_takes_over(values, caplog):
     link = tampered(**values)
-    while not link.link.bs.ledger.counts(link.link.frame):
+    while link.link.bs.loop.frame not in link.link.bs.loop.planned:
         link.run(1)
-    solver = link.link.bs.chain.precoder._solver
+    solver = scheme_of(link).transmitter.precoder._solver
     solve = solver.solve
     for failure in FAILURES.values():
         solver.solve = lambda *problem, failure=failure: failure(*solve(*problem))
         # Without any precoder, more than one bit in ten would be wrong.
-        assert link.errors(link.run(1))[0] < 0.02 * link.link.plan.downlink_bits
+        assert link.errors(link.run(1))[0] < 0.02 * link.link.config.downlink.bits
     solver.solve = solve
     link.run(2)
     assert link.result().frames.fallback == len(FAILURES)
     assert [(record.levelno, "broken" in record.message) for record in caplog.records] == [(logging.WARNING, True)]
+
+
+@pytest.mark.parametrize("error", [ValueError, RuntimeError, IndexError, np.linalg.LinAlgError])
+@pytest.mark.parametrize(
+    ("stage", "method"),
+    [
+        ("receiver.estimator", "snapshots"),
+        ("receiver.tracker", "predict"),
+        ("receiver._equaliser", "equalise"),
+        ("transmitter._linear", "precode"),
+        ("transmitter.precoder", "precode"),
+    ],
+)
+def test_a_programming_error_is_no_fallback_but_a_numerical_failure_is(stage, method, error, monkeypatch):
+    link = tampered()
+    link.run(14)
+    owner = attrgetter(stage)(scheme_of(link))
+    monkeypatch.setattr(owner, method, _raising(NumericalError("singular")))
+    link.run(1)
+    assert link.record.downlink.sent
+    assert link.record.downlink.fallback == (method != "equalise")
+    monkeypatch.setattr(owner, method, _raising(error("a typo")))
+    with pytest.raises(error, match="a typo"):
+        link.run(1)
 
 
 def test_osqp_does_not_start_from_a_failure():
@@ -237,8 +272,8 @@ def test_a_plug_in_that_has_worked_may_fail_now_and_then(tmp_path):
     (path := tmp_path / "mine.py").write_text(PLUG_INS)
     mine = {"link__precoder": f"{path}:Precoder", "link__estimator": f"{path}:Estimator"}
     link = tampered(**mine, frame__pilots=1, frame__uplink_symbols=8, channel__speed=0)
-    faults = link.link.bs.chain.precoder._plugin.precode.__globals__["faults"]
-    while not link.link.bs.ledger.counts(link.link.frame):
+    faults = scheme_of(link).transmitter.precoder._plugin.precode.__globals__["faults"]
+    while link.link.bs.loop.frame not in link.link.bs.loop.planned:
         link.run(1)
     spoilers = [lambda x: x * np.nan, lambda x: x * 1e200, lambda x: 2 * x, lambda x: None, lambda x: 1 / 0]
     for part, spoil in [*(("precoder", spoil) for spoil in spoilers), ("estimator", spoilers[-1])]:
@@ -254,11 +289,11 @@ def test_an_estimate_with_nan_is_counted_and_forgotten(field):
     values = {"channel__profile": "epa", "channel__speed": "5km/h"}
     link = tampered(**values)
     link.run(14)
-    estimator = link.link.bs.chain.estimator
+    estimator = scheme_of(link).receiver.estimator
     snapshots = estimator.snapshots
     estimator.snapshots = lambda y: (good := snapshots(y))._replace(**{field: getattr(good, field) * np.nan})
     link.run(1)
-    assert link.link.bs.record.fallback
+    assert link.record.downlink.fallback
     estimator.snapshots = snapshots
     assert_normal(link, link.run(4), **values)
 
@@ -280,10 +315,11 @@ def test_an_exact_null_costs_only_its_own_subcarrier(solver, qam, noise_var, rng
 
 @pytest.mark.parametrize("precoder", ["rslp", "slp", "mmse", "zf"])
 @pytest.mark.parametrize("taps", [[1, -1], [0, 0]])
-def test_the_chain_sends_its_usual_power_through_an_exact_null(precoder, taps):
-    plan = Plan(settings(link__precoder=precoder, waveform__kind="ofdm", frame__downlink_symbols=8))
-    estimate = Estimate(Prediction(TapChannel(np.zeros(1), np.array([taps], complex)), 2.0, 0.0, 0.0, "paths"), 0.0)
-    burst = Chain(plan).precode(estimate, 0, plan.payload("downlink", 0), 0.0, 1.0)
+def test_the_transmitter_sends_its_usual_power_through_an_exact_null(precoder, taps):
+    config = phy_config(settings(link__precoder=precoder, waveform__kind="ofdm", frame__downlink_symbols=8))
+    state = ChannelState(Prediction(TapChannel(np.zeros(1), np.array([taps], complex)), 2.0, 0.0, 0.0, "paths"), 0.0)
+    transmitter = DownlinkTransmitter(config)
+    burst = transmitter.precode(state, transmitter.map(0, SeededBits(1).bits(0, config.downlink)), 0.0, 1.0)
     assert np.mean(abs(burst.samples.reshape(16, -1)[:, 16:]) ** 2) == pytest.approx(1, rel=1e-4)
     assert burst.fallback or (any(taps) and precoder != "slp")
 
@@ -340,12 +376,12 @@ def test_noise_without_limit_gives_the_matched_filter():
 
 def _search_until_heard(link, monkeypatch):
     """The BS stays ahead, and the UE stops after the first search that finds a beacon."""
-    find, found = Searcher.find, []
+    find, found = BeaconSearch.find, []
     with monkeypatch.context() as patch:
-        patch.setattr(Searcher, "find", lambda *arguments: found.append(find(*arguments)) or found[-1])
+        patch.setattr(BeaconSearch, "find", lambda *arguments: found.append(find(*arguments)) or found[-1])
         while not any(found):
-            while link.radios["bs"].now() < link.radios["ue"].now() + 2 * link.plan.frame_samples:
-                link.step_bs()
+            while link.radios["bs"].now() < link.radios["ue"].now() + 2 * link.config.frame_samples:
+                link.bs.loop.step()
             link.ue.step()
     return found[-1].frame
 
@@ -355,9 +391,9 @@ def test_one_beacon_with_another_number_does_not_move_the_ue(wrong_by, monkeypat
     link, samples = inline(**SMALL), Beacon.samples
     with monkeypatch.context() as patch:
         patch.setattr(Beacon, "samples", lambda beacon, frame: samples(beacon, frame + wrong_by))
-        link.step_bs()
+        link.bs.loop.step()
     assert _search_until_heard(link, monkeypatch) == 2 + wrong_by
-    assert abs(link.ue.frame - link.frame) <= 2
+    assert abs(link.ue.frame - link.bs.loop.frame) <= 2
     tampered = Tampered(link)
     tampered.run(20)
     assert max(tampered.errors(tampered.run(5))) < 5
@@ -365,7 +401,7 @@ def test_one_beacon_with_another_number_does_not_move_the_ue(wrong_by, monkeypat
 
 def test_an_unexpected_number_is_believed_when_it_is_heard_again(monkeypatch):
     link = inline(**SMALL)
-    link.ue.begin(Start(link.frame - 40, timestamps=True))
+    link.ue.begin(Start(link.bs.loop.frame - 40, timestamps=True))
     heard = _search_until_heard(link, monkeypatch)
     assert link.ue.frame < heard - 30
     heard = _search_until_heard(link, monkeypatch)

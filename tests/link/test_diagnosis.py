@@ -20,13 +20,15 @@ def test_each_fault_is_named_within_the_patience(stage, advice, values):
     diagnosis = link.run().diagnosis
     assert diagnosis.stage == stage
     assert advice in diagnosis.message
-    assert link.frame < 120
+    assert link.bs.loop.frame < 120
 
 
 def test_a_downlink_that_the_ue_cannot_lock_on_is_named():
     link = inline(run__frames=5000, run__patience=60)
-    send = link.bs.cell.send_downlink
-    link.bs.cell.send_downlink = lambda frame, samples, delay: send(frame, samples[::-1], delay)
+    send = link.bs.sender.send
+    link.bs.sender.send = lambda frame, slot, burst, tap: send(
+        frame, slot, burst._replace(samples=burst.samples[::-1]), tap
+    )
     result = link.run()
     assert result.diagnosis.stage == "downlink sync"
     assert result.frames.lost == result.frames.planned == 60
@@ -34,7 +36,7 @@ def test_a_downlink_that_the_ue_cannot_lock_on_is_named():
     assert result.downlink.ber_all == 0.5
 
 
-def test_a_hopeless_prediction_falls_back_to_the_last_estimate_and_is_counted():
+def test_an_unusable_prediction_falls_back_to_the_last_estimate_and_is_counted():
     channel = {"channel__profile": "epa", "channel__speed": "60km/h", "run__frames": 60}
     predicted, held = (inline(link__predict=predict, **channel).run() for predict in (True, False))
     assert predicted.frames.fallback > 50

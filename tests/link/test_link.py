@@ -6,17 +6,18 @@ import twins
 from helpers import inline, settings
 from scipy.special import erfc
 
-from transceiver.phy.config import Plan
+from transceiver.link.payload import SeededBits
+from transceiver.settings.phy_config import phy_config
 
 
 def test_the_papers_frame_is_within_its_limits():
-    plan = Plan(settings())
-    uplink_symbols = len(plan.pilot_rows) + len(plan.uplink_rows)
-    assert plan.airtime_s <= 13e-3
-    assert plan.lead == 3840
-    assert uplink_symbols <= min(48, 3 * len(plan.uplink_rows))
-    assert len(plan.downlink_rows) >= 40
-    assert np.diff(plan.pilot_rows).max() <= 2
+    config = phy_config(settings())
+    uplink_symbols = len(config.uplink.known_rows) + len(config.uplink.data_rows)
+    assert config.airtime_s <= 13e-3
+    assert config.lead == 3840
+    assert uplink_symbols <= min(48, 3 * len(config.uplink.data_rows))
+    assert len(config.downlink.data_rows) >= 40
+    assert np.diff(config.uplink.known_rows).max() <= 2
 
 
 @pytest.mark.parametrize("hidden", [{}, {"channel__timing_offset": 1234.4, "channel__frequency_offset": 300}])
@@ -116,7 +117,8 @@ class Spoilt:
 
 def spoilt(scale, noise, rng):
     link = inline(channel__snr=15, run__frames=100)
-    link.bs.chain.estimator = Spoilt(link.bs.chain.estimator, scale, noise, rng)
+    receiver = link.bs.loop.policy.schemes[0].receiver
+    receiver.estimator = Spoilt(receiver.estimator, scale, noise, rng)
     return link.run()
 
 
@@ -134,7 +136,7 @@ def test_a_noisier_estimator_worsens_the_link(rng):
 
 def test_scoring_against_the_wrong_bits_gives_one_half():
     link = inline(run__frames=40)
-    link.ue._plan = Plan(settings(run__seed=2))
+    link.ue.payload = SeededBits(2)
     result = link.run()
     assert result.frames.lost == 0
     assert result.downlink.ber == pytest.approx(0.5, abs=0.005)
@@ -156,7 +158,7 @@ def test_the_signal_avoids_dc_and_the_band_edge_and_clipping_is_counted():
     link.radios["bs"].write = lambda start, samples: (sent.append(samples.copy()), write(start, samples))
     link.run()
     values = np.concatenate(sent).view(np.float32).reshape(-1, 2)
-    hard = link.bs.cell.transmitter.summary()
+    hard = link.bs.sender.transmitter.summary()
     assert abs(values).max() < 1
     assert hard.clipped == (abs(values) >= 2047 / 2048).any(axis=1).sum() > 100
 
@@ -164,7 +166,7 @@ def test_the_signal_avoids_dc_and_the_band_edge_and_clipping_is_counted():
     write = link.radios["bs"].write
     link.radios["bs"].write = lambda start, samples: (sent.append(samples.copy()), write(start, samples))
     link.run()
-    burst, soft = max(sent[-20:], key=len), link.bs.cell.transmitter.summary()
+    burst, soft = max(sent[-20:], key=len), link.bs.sender.transmitter.summary()
     spectrum, frequency = abs(np.fft.fft(burst)) ** 2, np.fft.fftfreq(len(burst))
     assert spectrum[(frequency < 0.04) | (frequency > 0.41)].sum() < 1e-5 * spectrum.sum()
     assert 10 * np.log10(np.mean(abs(burst) ** 2)) == pytest.approx(-12, abs=0.2)

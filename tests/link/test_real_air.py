@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import inline, settings
+from helpers import calibrating, calibration_from, inline, settings
 
 from transceiver.dsp.frontend.reciprocity import GRID
-from transceiver.runtime.simulation import InlineLink
 from transceiver.support.errors import LinkError
 
 SLOW = {"channel__frontend": "pluto", "channel__speed": "1km/h", "channel__redraw": 0, "run__seed": 2}
@@ -13,9 +12,9 @@ SLOW = {"channel__frontend": "pluto", "channel__speed": "1km/h", "channel__redra
 
 def calibrate(preset="paper", **values):
     still = {"channel__speed": 0, "channel__redraw": 0, "channel__snr": 30, "run__frames": 12, "run__seed": 77}
-    link = InlineLink(settings(preset, **{**still, **values}), calibrating=True)
+    link = calibrating(settings(preset, **{**still, **values}))
     link.run()
-    return link, link.bs.calibration(link.radios["bs"].info, link.radios["ue"].info)
+    return link, calibration_from(link)
 
 
 @pytest.fixture(scope="module")
@@ -83,13 +82,13 @@ def test_prediction_and_history_both_help_at_50_ms():
 @pytest.mark.parametrize(("samples", "most_lost"), [(137, 3), (960, 3), (20_000, 14)])
 def test_the_link_comes_back_after_a_slip(stream, samples, most_lost):
     link = inline("pluto", run__frames=50, frontend__slips=f"{stream}@45.1:{samples}", **SLOW)
-    while link.frame < 45 + most_lost + 8:
-        link.step_bs()
+    while link.bs.loop.frame < 45 + most_lost + 8:
+        link.bs.loop.step()
         link.step_ue()
-    before = link.bs.ledger.frames(), link.bs.ledger.directions(False)
+    before = link.result(None)
     after = link.run()
-    assert before[0].lost == after.frames.lost <= most_lost
-    for then, now in zip(before[1], (after.downlink, after.uplink), strict=True):
+    assert before.frames.lost == after.frames.lost <= most_lost
+    for then, now in zip((before.downlink, before.uplink), (after.downlink, after.uplink), strict=True):
         assert (now.errors - then.errors) / (now.bits - then.bits) < 1e-2
 
 
@@ -98,7 +97,7 @@ def test_a_ue_without_timestamps_is_moved_back_to_its_place():
     link.run()
     offsets = [link.air.radios[role].stream_offset for role in ("bs", "ue")]
     assert abs(sum(offsets)) > 1000
-    assert link.ue.advance == pytest.approx(sum(offsets), abs=20)
+    assert link.ue.tick.advance == pytest.approx(sum(offsets), abs=20)
 
 
 RIPPLED = {"channel__frontend": "usrp", "frontend__filter_ripple": 2}
@@ -118,7 +117,7 @@ def test_the_calibration_is_the_ratio_of_the_filters_up_to_a_factor_and_a_delay(
     assert calibration.mismatch_db > -10
 
 
-def test_calibration_mends_a_broken_link_to_within_1_db_after_a_retune_and_a_change_of_gain():
+def test_calibration_repairs_a_broken_link_to_within_1_db_after_a_retune_and_a_change_of_gain():
     run = {"run__frames": 300, "channel__snr": 14, "radio__tx_gain": 6}
     broken = inline(**RIPPLED, **run).run().downlink
     mended = inline(correction=calibrate(**RIPPLED)[1].correction(), **RIPPLED, **run).run().downlink

@@ -3,11 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from transceiver.link.base_station import BaseStation
-from transceiver.link.calibration import Calibrator
 from transceiver.link.control.bs import BsControl
-from transceiver.phy.config import Plan
-from transceiver.runtime.bs import BsRun
+from transceiver.radio.tuning import tuning_of
+from transceiver.runtime.bs import BsRun, run_calibration
 from transceiver.runtime.radios import open_radio
 from transceiver.runtime.resolve import resolve
 from transceiver.runtime.ue import run_ue
@@ -27,22 +25,25 @@ def end_settings(rig, role, **values):
 def opened(rig, role="bs", **values):
     """One radio, to be used in a `with`."""
     settings = end_settings(rig, role, **values)
-    return closing(open_radio(settings, role, Plan(settings).tuning()))
+    return closing(open_radio(settings, role, tuning_of(settings)))
 
 
-def link(rig, ue=None, station=BaseStation, on_progress=lambda _: None, **bs):
-    """The BS's run and its result, and the UE's result. `ue` and `bs` change each end's settings."""
+def link(rig, ue=None, calibrating=False, on_progress=lambda _: None, **bs):
+    """The calibration if one was made, the BS's result and the UE's. `ue` and `bs` change each end's settings."""
     settings = end_settings(rig, "bs", **{"control__address": "127.0.0.1:0", "run__frames": 20, **bs})
     control = BsControl.of(settings)
     with ThreadPoolExecutor(1) as pool:
         theirs = pool.submit(
             run_ue, end_settings(rig, "ue", control__address=control.address, **ue or {}), lambda _: None
         )
-        run = BsRun(settings, control, on_progress, station)
-        return run, run.run(), theirs.result()
+        if calibrating:
+            result, calibration = run_calibration(settings, control, on_progress)
+        else:
+            result, calibration = BsRun(settings, control, on_progress).run(), None
+        return calibration, result, theirs.result()
 
 
 def calibrated(rig, folder):
     """Calibrate, and return the BS's setting that applies the result."""
-    write_json(path := folder / "calibration.json", link(rig, station=Calibrator, run__frames=12)[0].made)
+    write_json(path := folder / "calibration.json", link(rig, calibrating=True, run__frames=12)[0])
     return {"radio__calibration": str(path)}

@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import AFDM, afdm, free_port
+from helpers import AFDM, afdm, free_port, loosen_a_cable
 from radios.driving import end_settings, link, opened
 from radios.virtual.board import TX_GAIN
 from radios.virtual.rig import KINDS
@@ -72,33 +72,29 @@ def test_after_a_kill_the_peer_falls_silent_and_afdm_off_does_the_rest(make_rig,
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_an_exception_silences_both_ends(make_rig, kind):
-    class Faulty(BaseStation):
-        def step(self, frame):
-            if rig.boards["ue"].sent:
-                raise ZeroDivisionError
-            super().step(frame)
+def test_an_exception_silences_both_ends(make_rig, monkeypatch, kind):
+    rig, step = make_rig(kind), BaseStation.step
 
-    rig = make_rig(kind)
+    def faulty(station, *arguments):
+        if rig.boards["ue"].sent:
+            raise ZeroDivisionError
+        step(station, *arguments)
+
+    monkeypatch.setattr(BaseStation, "step", faulty)
     with pytest.raises(ZeroDivisionError):
-        link(rig, station=Faulty)
+        link(rig)
     assert all(board.silent and board.sent for board in rig.boards.values())
 
 
 @pytest.mark.parametrize("kind", ["usrp", "pluto-iio"])
 def test_after_a_fault_both_radios_are_silenced_and_opened_again(make_rig, monkeypatch, kind):
-    rig, step, silent = make_rig(kind), BaseStation.step, []
-
-    def faulty(station, frame):
-        if station.ledger.planned == 5 and not silent:
-            raise LinkError("radio", "a loose cable.")
-        step(station, frame)
+    rig, silent = make_rig(kind), []
 
     def watch(result):
         if result.outages and not silent:
             silent.append(rig.boards["bs"].silent)
 
-    monkeypatch.setattr(BaseStation, "step", faulty)
+    loosen_a_cable(monkeypatch, after_frames=9)
     _, result, theirs = link(rig, on_progress=watch)
     assert (result.diagnosis, result.sessions, silent) == (None, 2, [True])
     assert (result.frames.delivered, result.frames.lost, theirs.frames) == (16, 4, result.frames)
@@ -116,10 +112,10 @@ def test_a_radio_that_will_not_fall_silent_is_an_error(make_rig):
 def test_a_radio_that_nobody_closed_is_silenced_when_python_ends(make_rig):
     rig = make_rig("usrp")
     script = (
-        "import sys\nfrom transceiver.cli.options import Options\nfrom transceiver.phy.config import Plan\n"
+        "import sys\nfrom transceiver.cli.options import Options\nfrom transceiver.radio.tuning import tuning_of\n"
         "from transceiver.runtime.radios import open_radio\n"
         "asked = Options(radio=sys.argv[1], frequency='2.45GHz', transmit=True, tx_gain='30').settings()\n"
-        "open_radio(asked, 'bs', Plan(asked).tuning())\n"
+        "open_radio(asked, 'bs', tuning_of(asked))\n"
     )
     subprocess.run([AFDM[0], "-c", script, rig.radios["bs"]], check=True)
     assert (max(rig.boards["bs"].tx.gains_seen), rig.boards["bs"].silent) == (30, True)
@@ -127,7 +123,7 @@ def test_a_radio_that_nobody_closed_is_silenced_when_python_ends(make_rig):
 
 def test_no_number_of_signals_interrupts_the_muting():
     script = (
-        "import signal\nfrom transceiver import stopping\nstopping.install()\nwith stopping.shielded():\n"
+        "import signal\nfrom transceiver.support import signals\nsignals.install()\nwith signals.shielded():\n"
         "    for _ in range(3): signal.raise_signal(signal.SIGINT)\n    print('muted')\n"
     )
     assert subprocess.run([AFDM[0], "-c", script], capture_output=True, text=True).stdout == "muted\n"

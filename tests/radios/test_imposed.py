@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from radios.driving import PAPER_DOPPLER, calibrated, link
 
-from transceiver.phy.config import Plan
 from transceiver.radio.base import Late, RadioInfo
 from transceiver.runtime.radios import with_imposed_channel
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.errors import InputError
 
 START, LENGTH = 4000, 12_000
@@ -42,11 +42,11 @@ class Cable:
 
 def imposed(frames=1, **values):
     """A cable on which a burst arrives in each frame, and the channel around it."""
-    plan = Plan(settings(radio__impose_channel="paper", **values))
-    stream = np.zeros((frames, plan.frame_samples), np.complex64)
-    stream[:, START : START + LENGTH] = 0.1 * np.exp(2j * np.pi * plan.centre * np.arange(LENGTH))
+    config = phy_config(chosen := settings(radio__impose_channel="paper", **values))
+    stream = np.zeros((frames, config.frame_samples), np.complex64)
+    stream[:, START : START + LENGTH] = 0.1 * np.exp(2j * np.pi * config.centre * np.arange(LENGTH))
     cable = Cable(stream.reshape(-1))
-    return cable, with_imposed_channel(cable, plan), plan
+    return cable, with_imposed_channel(cable, chosen), config
 
 
 def test_it_is_the_same_in_both_directions_and_moves():
@@ -68,8 +68,8 @@ def test_reading_in_pieces_changes_nothing(counts):
 
 
 def test_the_uplink_noise_is_calibrated_and_does_not_fade():
-    _, radio, plan = imposed(frames=40, channel__snr=30, channel__uplink_snr=10, channel__speed=0)
-    powers = np.abs([radio.read(frame * plan.frame_samples, START + LENGTH) for frame in range(40)]) ** 2
+    _, radio, config = imposed(frames=40, channel__snr=30, channel__uplink_snr=10, channel__speed=0)
+    powers = np.abs([radio.read(frame * config.frame_samples, START + LENGTH) for frame in range(40)]) ** 2
     noise, signal = powers[:, : START - 100].mean(axis=1), powers[:, START + 100 :].mean(axis=1)
     assert (signal - noise).max() > 20 * (signal - noise).min()
     # A burst of power 0.01, at 10 dB in a quarter of the band, behind 6 dB of headroom and the noise's own.
@@ -77,10 +77,10 @@ def test_the_uplink_noise_is_calibrated_and_does_not_fade():
 
 
 def test_the_downlink_noise_stays_in_the_band():
-    cable, radio, plan = imposed(channel__snr=0)
+    cable, radio, config = imposed(channel__snr=0)
     radio.write(START, np.zeros(LENGTH, np.complex64))
     spectrum = np.abs(np.fft.fft(cable.sent[START : START + 8192] * np.blackman(8192))) ** 2
-    outside = np.abs(np.fft.fftfreq(8192) - plan.centre) > 0.172
+    outside = np.abs(np.fft.fftfreq(8192) - config.centre) > 0.172
     assert spectrum[outside].sum() < 1e-6 * spectrum.sum()
 
 

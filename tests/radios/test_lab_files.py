@@ -14,10 +14,10 @@ from helpers import settings
 from radios.driving import link, opened
 from radios.virtual.rig import ROOT
 
-from transceiver.phy.config import Plan
 from transceiver.runtime.radios import radio_warnings
 from transceiver.runtime.resolve import resolve
 from transceiver.settings.load import load_settings
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.addresses import radio_address
 from transceiver.support.errors import InputError
 
@@ -36,8 +36,8 @@ def test_a_settings_file_fits_its_radio_and_allows_nothing(radio, cabling):
     with pytest.raises(InputError, match="Add --frequency"):
         load_settings(config=path, values={"radio.device": "usrp:serial=0", "radio.transmit": True})
     # Two crystals of ±25 ppm.
-    plan = Plan(load_settings(config=path, values={"radio.frequency": "2.45GHz"}))
-    assert plan.max_offset * plan.tuning().sample_rate > 50e-6 * 2.45e9
+    config = phy_config(load_settings(config=path, values={"radio.frequency": "2.45GHz"}))
+    assert config.max_offset * config.rate_hz * config.oversampling > 50e-6 * 2.45e9
 
 
 @pytest.mark.parametrize(("kind", "name"), [("usrp", "usrp-air"), ("pluto-iio", "pluto-air")])

@@ -44,7 +44,7 @@ class BenchFlags:
     )
     udp_out: Annotated[str | None, _flag("[HOST:]PORT. Datagrams that have crossed the link are sent there.")] = None
 
-    def conduct(self, command: str, options: Options, settings: Settings, progress: Progress, run: Run) -> int:
+    def run(self, command: str, options: Options, settings: Settings, progress: Progress, run: Run) -> int:
         """Check the flags, call `run` with the view and the progress line around it, and report."""
         from msgspec.structs import replace
 
@@ -52,13 +52,13 @@ class BenchFlags:
         from transceiver.metrics.result import Diagnosis
         from transceiver.runtime.viewer import Viewer
 
-        extras = self._extras(command, settings, options.json)
-        if endless := command != "ue" and (extras.send or extras.udp) and not options.limits_frames():
+        run_options = self._run_options(command, settings, options.json)
+        if endless := command != "ue" and (run_options.send or run_options.udp) and not options.limits_frames():
             settings = changed(settings, {"run.frames": ENDLESS})
-        if command != "ue" and (extras.send or extras.udp or settings.link.fec):
-            from transceiver.runtime.traffic import cargo_of
+        if command != "ue" and (run_options.send or run_options.udp or settings.link.fec):
+            from transceiver.runtime.traffic import payload_kind
 
-            cargo_of(settings, extras)
+            payload_kind(settings, run_options)
         viewer, trouble = Viewer(command, settings, self.view_port) if self.view else None, None
         checkpoint = Checkpoint(options.json)
 
@@ -72,7 +72,7 @@ class BenchFlags:
             if viewer:
                 note(f"the live view is at {viewer.url}")
             with progress:
-                result = run(settings, replace(extras, view=viewer.address if viewer else None), show)
+                result = run(settings, replace(run_options, view=viewer.address if viewer else None), show)
             if endless and result.frames.planned:
                 # So that the result, given to --config, does not run for ever.
                 run_settings = replace(result.settings.run, frames=result.frames.planned)
@@ -89,7 +89,7 @@ class BenchFlags:
             if viewer:
                 viewer.close(trouble)
 
-    def _extras(self, command: str, settings: Settings, json: Path | None) -> "RunOptions":
+    def _run_options(self, command: str, settings: Settings, json: Path | None) -> "RunOptions":
         from transceiver.runtime.options import RunOptions
 
         if (command == "bs" and self.receive) or (command == "ue" and self.send):

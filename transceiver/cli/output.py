@@ -27,9 +27,9 @@ def note(text: str) -> None:
 
 def check_before_transmitting(settings: "Settings") -> None:
     """Raise InputError unless the radio may transmit, and give any warning while there is time to stop."""
-    from transceiver.runtime.radios import radio_warnings, require_leave_to_transmit
+    from transceiver.runtime.radios import radio_warnings, require_permission_to_transmit
 
-    require_leave_to_transmit(settings)
+    require_permission_to_transmit(settings)
     for warning in radio_warnings(settings):
         warn_once(warning)
 

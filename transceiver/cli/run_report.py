@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from transceiver.cli.output import note, print_table, save, warn_once
+from transceiver.phy.schemes import precoder_traits
 from transceiver.support.addresses import is_hardware
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def _print_data(data: "Data") -> None:
 def _print_result(result: "Result") -> None:
     settings, frames, turnaround = result.settings, result.frames, result.timing.turnaround_ms
     link, channel = settings.link, settings.channel
-    solver = f" ({link.solver} solver)" if link.precoder in ("rslp", "slp") else ""
+    solver = f" ({link.solver} solver)" if precoder_traits(link.precoder).symbol_level else ""
     print(
         f"{_origin(result)}: {link.modulation}, N = {settings.waveform.subcarriers}, "
         f"{link.estimator} estimator, {link.precoder} precoder{solver}, {1e3 * link.lead:g} ms lead"

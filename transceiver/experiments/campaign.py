@@ -13,14 +13,14 @@ from msgspec.structs import replace
 
 from transceiver.emulator.channel.profiles import standard_name
 from transceiver.experiments.axes import MOST_POINTS, column
-from transceiver.phy.config import Plan
-from transceiver.runtime.resolve import calibration_of, profile_of, resolve
-from transceiver.settings.keys import is_plugin
+from transceiver.runtime.calibration import calibration_of
+from transceiver.runtime.resolve import profile_of, resolve
 from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.settings.settings_file import flatten
 from transceiver.support.errors import InputError
-from transceiver.support.plugin_files import split
+from transceiver.support.plugin_files import is_plugin, split
 
 Engine = Literal["block", "link", "radio"]
 MAX_TAP_SAMPLES = 1 << 27
@@ -109,7 +109,7 @@ def runnable(settings: Settings, engine: Engine) -> Settings:
         raise InputError("experiment.strongest_atoms and experiment.truncation need experiment.frame=paper. Set that.")
     root, settings = settings.waveform.pilot_root, resolve(settings, in_sweep=True)
     if engine == "block":
-        _check_block_size(Plan(settings))
+        _check_block_size(settings)
     if experiment.frame == "paper":
         # Its window is narrower than the link's, so another root may suit it best.
         settings = changed(settings, {"waveform.pilot_root": root})
@@ -122,12 +122,13 @@ def runnable(settings: Settings, engine: Engine) -> Settings:
     return settings
 
 
-def _check_block_size(plan: Plan) -> None:
+def _check_block_size(settings: Settings) -> None:
     """A path between two samples fills every tap of the estimator's window."""
-    burst = max(plan.uplink_length, plan.downlink_length)
-    if plan.taps * burst > MAX_TAP_SAMPLES and not profile_of(plan).has_whole_delays:
+    config = phy_config(settings)
+    burst = max(config.uplink.length, config.downlink.length)
+    if config.taps * burst > MAX_TAP_SAMPLES and not profile_of(settings).has_whole_delays:
         raise InputError(
-            f"{plan.taps} taps times a burst of {burst:,} samples is over the block model's limit of "
+            f"{config.taps} taps times a burst of {burst:,} samples is over the block model's limit of "
             f"{MAX_TAP_SAMPLES:,}. Lower link.taps, or shorten the bursts."
         )
 

@@ -1,1 +1,1 @@
-"""The link: frame plan, control protocol, base station, user equipment and the report of a run."""
+"""The two ends in time: the base station and its loop, the user equipment, and the control link between them."""

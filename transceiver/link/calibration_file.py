@@ -64,7 +64,7 @@ class Calibration(Struct, frozen=True, kw_only=True):
         ]
 
 
-class _Header(Struct):
+class _Version(Struct):
     format: int
     kind: Literal["calibration"]
 
@@ -73,7 +73,7 @@ def read_calibration(path: Path) -> Calibration:
     """Raises InputError if it is not a calibration that this version can use."""
     text, fix = read_text(path), "Make one with `afdm calibrate --out FILE`."
     try:
-        if (version := msgspec.json.decode(text, type=_Header).format) != FORMAT:
+        if (version := msgspec.json.decode(text, type=_Version).format) != FORMAT:
             raise InputError(f"{path} has format {version}, and this version reads format {FORMAT}. Upgrade afdm.")
         calibration = msgspec.json.decode(text, type=Calibration)
     except (msgspec.DecodeError, RecursionError) as error:

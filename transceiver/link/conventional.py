@@ -4,30 +4,25 @@ The UE has no estimator or equaliser. This is what one would do there: the uplin
 """
 
 from transceiver.dsp.sync.uplink import UplinkSync
-from transceiver.link.control.messages import Burst, Sounding
-from transceiver.link.payload import score
-from transceiver.link.receiver import noise_before, returned_baseband
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Chain
+from transceiver.link.stream_reader import noise_before, returned_baseband
+from transceiver.metrics.records import ReturnedSamples, SlotRecord
+from transceiver.phy.config import PhyConfig
+from transceiver.phy.uplink_receiver import UplinkReceiver
 
 
 class ConventionalReceiver:
     """Finds the burst, estimates the channel from its pilots, and equalises by MMSE."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, mirror = plan, plan.mirrored()
-        self._chain = Chain(mirror)
-        self._sync = UplinkSync(
-            plan.waveform, mirror.pilot, mirror.pilot_rows, mirror.settings.frame.uplink_symbols, plan.taps
-        )
+    def __init__(self, config: PhyConfig) -> None:
+        self._config, slot = config, config.downlink
+        self._sync = UplinkSync(config.waveform, config.pilot, slot.known_rows, slot.symbols, config.taps)
+        self._receiver = UplinkReceiver(config, slot)
 
-    def receive(self, frame: int, sounding: Sounding) -> Burst | None:
-        """The frame's counts, or None if its burst is not found."""
-        plan = self._plan
-        if (baseband := returned_baseband(plan, sounding)) is None:
-            return None
-        burst = self._sync.measure(baseband, sounding.position, noise_before(plan, baseband, sounding.position))
-        if burst is None:
-            return None
-        bits, error_power = self._chain.equalise(self._chain.estimate(burst.symbols), burst.symbols)
-        return score(bits, plan.payload("downlink", frame), error_power)
+    def receive(self, record: SlotRecord, returned: ReturnedSamples) -> None:
+        """Note whether the burst is found, and what it decodes to."""
+        baseband, position, receiver = returned_baseband(self._config, returned), returned.position, self._receiver
+        burst = baseband and self._sync.measure(baseband, position, noise_before(self._config, baseband, position))
+        record.found = burst is not None
+        if burst:
+            state = receiver.track(receiver.estimate(burst.symbols), None)
+            record.signals.decoded = receiver.equalise(state, burst.symbols)

@@ -1,108 +1,141 @@
-"""The BS's loop over the frames of one session."""
+"""The one loop that drives the BS: in a process, in a simulation, in a sweep, in a replay and in the benchmark."""
 
-import gc
-import time
-from collections.abc import Callable
-from contextlib import suppress
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
 
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control.bs import BsControl
-from transceiver.link.control.messages import Summary, Tick
-from transceiver.link.control.session import LAG
-from transceiver.metrics.reporting import INTERRUPTED
-from transceiver.metrics.result import Diagnosis, Result
-from transceiver.radio.base import Radio
-from transceiver.runtime.instruments import Instruments
-from transceiver.runtime.process import frame_loop
-from transceiver.runtime.radios import hold_gain
-from transceiver.runtime.session_history import Books
-from transceiver.runtime.sessions import radio_faults_lose_the_session
-from transceiver.runtime.traffic import transfer_verdict
-from transceiver.support.errors import LinkError, SessionLost
+from transceiver.link.control.messages import LAG, Tick
+from transceiver.link.payload import Payload
+from transceiver.link.policy import Policy, Scheme
+from transceiver.metrics.records import FrameRecord, Observer, Signals, UeReport
+from transceiver.metrics.result import Diagnosis
 
-_PROGRESS_S = 0.25
-# A silence of this share of run.patience is enough to explain a verdict.
-_STALL = 0.25
+# The link is up when this many uplinks have been found. Counting starts at a round frame after that, so
+# that runs which differ a little meet the same channels.
+_UPLINKS_TO_START, _ROUND = 4, 16
 
 
-class BsFrames:
-    """`radio` is the one under any instruments. `has_worked` says that the link did in an earlier session."""
+class UeLink:
+    """The UE as the loop sees it: over the control link, in this process, as a model, or in a recording.
+
+    This one stands for no UE at all, so each frame is closed with an empty report.
+
+    Attributes:
+        exhausted: no more frames can run, whatever is planned.
+    """
+
+    exhausted = False
+
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        """Give the UE the tick of the frame that is about to run, and return the reports that are due before it."""
+        return [UeReport(tick.frame - 1)]
+
+
+class PlannedFrames:
+    """Which frames count: `count` of them, from `first` on or, without that, once the link is up."""
+
+    def __init__(self, count: int, first: float = math.inf) -> None:
+        self.count, self.first, self._uplinks = count, first, 0
+
+    def __contains__(self, frame: int) -> bool:
+        return self.first <= frame < self.first + self.count
+
+    def follow(self, record: FrameRecord) -> None:
+        """Take the frame that has just run."""
+        self._uplinks += record.uplink.found
+        if self._uplinks >= _UPLINKS_TO_START and self.first == math.inf:
+            self.first = -(-(record.frame + LAG + 3) // _ROUND) * _ROUND
+        if record.last and record.planned:
+            self.count = int(record.frame + 1 - self.first)
+
+
+class BsLoop:
+    """Runs the frames, joins the record of each with the UE's report of it, and shows it to the observers.
+
+    Attributes:
+        frame: the one that `step` runs next.
+    """
 
     def __init__(
         self,
         station: BaseStation,
-        radio: Radio,
-        instruments: Instruments | None,
-        control: BsControl,
-        books: Books,
-        has_worked: bool,
+        policy: Policy,
+        payload: Payload,
+        ue: UeLink,
+        planned: PlannedFrames,
+        observers: Sequence[Observer],
+        frame: int = 0,
     ) -> None:
-        self._station, self._radio, self._instruments = station, radio, instruments
-        self._control, self._books, self._has_worked = control, books, has_worked
-        self._sender = station.endpoint.sender if station.endpoint else None
+        self.station, self.policy, self.planned, self.frame = station, policy, planned, frame
+        self._payload, self._ue, self._observers = payload, ue, [policy, *observers]
+        self._open: deque[tuple[FrameRecord, Scheme]] = deque()
+        self._closed = 0
 
-    def run(self, on_progress: Callable[[Result], None]) -> Diagnosis | None:
-        """Run until the end of the run, and return why it failed if it did. Raises SessionLost or LinkError."""
-        ending: Diagnosis | None = INTERRUPTED
-        try:
-            with radio_faults_lose_the_session(), frame_loop():
-                return (ending := self._loop(self._begin(), on_progress))
-        except LinkError as error:
-            ending = Diagnosis(error.stage, str(error))
-            if isinstance(error, SessionLost) and not ending.breaks_off:
-                ending = Diagnosis("control", f"the session was given up, as {error}")
-            raise
-        finally:
-            if self._instruments:
-                # A recorder that has failed says so again when it is closed.
-                with suppress(LinkError):
-                    self._instruments.end_bs(ending)
+    @property
+    def finished(self) -> bool:
+        """Whether every planned frame has been closed."""
+        return self._closed >= self.planned.count
 
-    def _begin(self) -> int:
-        station, books = self._station, self._books
-        start = station.begin(books.radios["ue"].timestamps)
-        self._control.start(start)
-        books.sessions += 1
-        if self._instruments:
-            self._instruments.begin(start, books.radios, station.endpoint is not None, books.calibrated)
-        return start.frame
-
-    def _loop(self, frame: int, on_progress: Callable[[Result], None]) -> Diagnosis | None:
-        station, control, instruments = self._station, self._control, self._instruments
-        ledger, shown, counting = station.ledger, time.monotonic(), False
-        while True:
-            counting |= ledger.counts(frame + LAG)
-            control.send(Tick(frame, station.cell.advance, counting))
-            if ledger.counts(frame):
-                hold_gain(self._radio)
-            for report in control.due(frame, self._radio.info.lockstep):
-                self._books.take(report)
-                if instruments:
-                    instruments.took(report)
-            if (diagnosis := self._verdict()) or ledger.finished:
+    def run(
+        self, failure: Callable[[], Diagnosis | None] = lambda: None, between: Callable[[], None] = lambda: None
+    ) -> Diagnosis | None:
+        """Step until the end, or until `failure` names one. `between` is called between two frames."""
+        while self.step():
+            if diagnosis := failure():
                 return diagnosis
-            station.step(frame)
-            if last := bool(self._sender and self._sender.whole):
-                ledger.end_with(frame)
-            if instruments:
-                instruments.after_bs(station.record, last, ledger.judge.verdict)
-            frame += 1
-            if time.monotonic() - shown > _PROGRESS_S:
-                shown, result = time.monotonic(), self._books.result()
-                control.send(Summary(result, "running"))
-                on_progress(result)
-                gc.collect()
+            between()
+        return failure()
 
-    def _verdict(self) -> Diagnosis | None:
-        """Why the run fails. Raises SessionLost instead where a new session might do better."""
-        ledger, plan = self._station.ledger, self._station.plan
-        # The few frames that are left for a last session are no ground to judge a run on.
-        no_link = diagnosis = ledger.judge.verdict(final=ledger.finished and self._books.sessions == 1)
-        if self._sender and not diagnosis:
-            diagnosis = transfer_verdict(self._sender, plan.settings, ledger.finished)
-        # In lock-step a verdict is the scenario's result, and another session would only draw an easier channel.
-        if diagnosis and not (ledger.finished or self._radio.info.lockstep):
-            stalled = self._control.longest_silence_s > _STALL * plan.settings.run.patience * plan.airtime_s
-            if stalled or (no_link and (self._has_worked or ledger.judge.worked)):
-                raise SessionLost(diagnosis.stage, diagnosis.message)
-        return diagnosis
+    def step(self) -> FrameRecord | None:
+        """Take the reports that are due, and run the next frame unless there is none left."""
+        frame, planned, sender = self.frame, self.planned, self.station.sender
+        for report in self._ue.exchange(Tick(frame, self.station.timing.advance, frame + LAG >= planned.first)):
+            self._take(report)
+        if self.finished or self._ue.exhausted:
+            return None
+        scheme = self.policy.scheme(frame, frame in planned)
+        record = FrameRecord(frame, scheme.schedule, frame in planned, frame >= planned.first + planned.count)
+        if sender.too_late(frame):
+            record.downlink.late = True
+            sender.send_beacon(frame + 1)
+        else:
+            downlinks = (slot for slot in scheme.schedule.slots if slot.kind == "downlink" and not slot.sounding)
+            bits = {slot: self._payload.bits(frame, slot, record.planned) for slot in downlinks}
+            self.station.step(record, scheme, bits)
+            self._payload.score(record.uplink)
+        record.last = self.policy.finished or self._payload.finished
+        planned.follow(record)
+        self._open.append((record, scheme))
+        self.frame += 1
+        dropped = sender.end_frame()
+        for earlier, _ in self._open if dropped else ():
+            earlier.downlink.late |= earlier.frame in dropped
+        for observer in self._observers:
+            observer.on_frame(record)
+        for entry in record.slots:
+            entry.signals = Signals()
+        return record
+
+    def abandon(self) -> None:
+        """The session has ended early. Frames that the UE has not reported are lost."""
+        while self._open:
+            self._close(self._open.popleft()[0])
+
+    def _take(self, report: UeReport) -> None:
+        """Close every frame up to the report's. Those that the UE passed over are lost."""
+        while self._open and self._open[0][0].frame <= report.frame:
+            record, scheme = self._open.popleft()
+            record.trouble = report.trouble
+            if record.frame == report.frame:
+                record.join(report)
+                scheme.noise_ratio.take(record)
+                if scheme.conventional and report.sounding:
+                    scheme.conventional.receive(record.downlink, report.sounding)
+                    self._payload.score(record.downlink)
+            self._close(record)
+
+    def _close(self, record: FrameRecord) -> None:
+        self._closed += record.planned
+        for observer in self._observers:
+            observer.on_closed(record)

@@ -1,19 +1,84 @@
-"""The last step of either receiver: from a burst's decided bits to its counts."""
+"""What the bursts carry, and the count of errors in what arrives. The expected bits are here, and nowhere else."""
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.link.control.messages import Burst
+from transceiver.dsp.sequences import random_bits
+from transceiver.metrics.records import BurstCounts, SlotRecord
+from transceiver.phy.bursts import Decoded
+from transceiver.phy.config import PhyConfig
+from transceiver.phy.schedule import Slot
+from transceiver.radio.base import Role
+from transceiver.traffic.counts import Datagrams
 from transceiver.traffic.endpoint import Endpoint
+from transceiver.traffic.packets import Packing
 
 
-def score(decided: Array, expected: Array, error_power: float) -> Burst:
-    """Count the errors in bits shaped (symbols, bits per symbol)."""
-    errors = np.count_nonzero(decided != expected, axis=1)
-    return Burst(int(errors.sum()), int(np.count_nonzero(errors == 0)) * expected.shape[1], error_power)
+class Payload:
+    """One end's bits, out and in."""
+
+    @property
+    def finished(self) -> bool:
+        """Whether all that there was to send has arrived."""
+        return False
+
+    @property
+    def datagrams(self) -> Datagrams | None:
+        """The counts of this end's UDP bridge."""
+        return None
+
+    def bits(self, frame: int, slot: Slot, planned: bool = True) -> Array:
+        """Those to send, (data symbols, bits in each). A user's data waits for the `planned` frames."""
+        raise NotImplementedError
+
+    def score(self, record: SlotRecord) -> None:
+        """Take what was decoded in the slot, if anything was, and note its counts."""
+        if record.signals.decoded:
+            record.counts = self._count(record, record.signals.decoded)
+
+    def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts | None:
+        raise NotImplementedError
 
 
-def unload(endpoint: Endpoint, frame: int, decided: Array, error_power: float) -> Burst:
-    """Hand a burst of real data to `endpoint`, and return its counts."""
-    errors, packets, corrected, payload = endpoint.take(frame, decided)
-    return Burst(errors, 8 * payload, error_power, packets, corrected)
+class SeededBits(Payload):
+    """Test bits that both ends work out from the seed, the frame, and the slot's direction or else `label`."""
+
+    def __init__(self, seed: int, label: str | None = None) -> None:
+        self._seed, self._label = seed, label
+
+    def bits(self, frame: int, slot: Slot, planned: bool = True) -> Array:
+        return random_bits(f"{self._label or slot.kind}/{self._seed}/{frame}", slot.bits).reshape(-1, slot.row_bits)
+
+    def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts | None:
+        errors = np.count_nonzero(decoded.bits != self.bits(record.frame, record.slot), axis=1)
+        clean_bits = int(np.count_nonzero(errors == 0)) * record.slot.row_bits
+        return BurstCounts(int(errors.sum()), clean_bits, decoded.error_power)
+
+
+class RealData(Payload):
+    """Packets, to and from the files and sockets that are attached to `endpoint`."""
+
+    def __init__(self, config: PhyConfig, fec: bool, end: Role) -> None:
+        downlink, uplink = packings(config, fec)
+        self.endpoint = Endpoint(downlink, uplink) if end == "bs" else Endpoint(uplink, downlink)
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.endpoint.sender and self.endpoint.sender.whole)
+
+    @property
+    def datagrams(self) -> Datagrams | None:
+        return self.endpoint.bridge.counts if self.endpoint.bridge else None
+
+    def bits(self, frame: int, slot: Slot, planned: bool = True) -> Array:
+        self.endpoint.live = planned
+        return self.endpoint.bits(frame).reshape(-1, slot.row_bits)
+
+    def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts:
+        errors, packets, corrected, payload = self.endpoint.take(record.frame, decoded.bits)
+        return BurstCounts(errors, 8 * payload, decoded.error_power, packets, corrected)
+
+
+def packings(config: PhyConfig, fec: bool) -> tuple[Packing, Packing]:
+    """How packets fill the downlink and the uplink. Raises InputError if none fits."""
+    return Packing("downlink", config.downlink.bits, fec), Packing("uplink", config.uplink.bits, fec)

@@ -11,7 +11,7 @@ from transceiver.dsp.frontend.clipping import survey
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.dsp.frontend.pulse import Shaper
 from transceiver.metrics.result import Transmission
-from transceiver.phy.config import Plan
+from transceiver.phy.config import PhyConfig
 from transceiver.radio.base import Radio
 
 _METER_EVERY = 16
@@ -21,11 +21,11 @@ _METER_SIZE = 512
 class Transmitter:
     """Sends symbol-rate samples of unit power. `correction` is an extra response, as for `Shaper`."""
 
-    def __init__(self, plan: Plan, radio: Radio, correction: Callable[[Array], Array] | None = None) -> None:
-        self._radio, self._oversampling = radio, plan.oversampling
+    def __init__(self, config: PhyConfig, radio: Radio, correction: Callable[[Array], Array] | None = None) -> None:
+        self._radio, self._oversampling = radio, config.oversampling
         # The silence covers all that the peer reads of a burst. An emulator can then work it out well ahead.
-        self._shaper = Shaper(plan.oversampling, correction, plan.edge + 14)
-        self._level = plan.tuning().level
+        self._shaper = Shaper(config.oversampling, correction, config.edge + 14)
+        self._level = config.level
         self._free_from = -math.inf
         self._last: tuple[Array, float] | None = None
         self._samples = self._clipped = self._calls = self._metered = 0

@@ -2,27 +2,29 @@
 
 import numpy as np
 
+from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.metrics.result import Audit
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Problem
+from transceiver.phy.bursts import PrecodingProblem
+from transceiver.phy.config import PhyConfig
 
 # Symbols at N = 64. OSQP's dense problem grows with N³, so there are fewer above that, and none above 1024.
 _SYMBOLS = 100
 
 
-class Auditor:
-    """Keeps one symbol from each of a few frames, spread over the run."""
+class Auditor(Observer):
+    """Keeps one symbol from each of a few frames, spread over a run of `frames`."""
 
-    def __init__(self, plan: Plan, wanted: bool = True) -> None:
-        link, n = plan.settings.link, plan.waveform.n
-        wanted &= link.solver == "fast" and link.precoder in ("rslp", "slp") and n <= 1024 and not plan.qam
-        self._plan, self._room = plan, min(_SYMBOLS, max(2, _SYMBOLS * 64**2 // n**2)) * wanted
-        self._every = max(plan.settings.run.frames // max(self._room, 1), 1)
-        self._kept: list[Problem] = []
+    def __init__(self, config: PhyConfig, frames: int) -> None:
+        n = config.waveform.n
+        wanted = config.algorithms.solver == "fast" and config.traits.symbol_level and n <= 1024 and not config.qam
+        self._config, self._room = config, min(_SYMBOLS, max(2, _SYMBOLS * 64**2 // n**2)) * wanted
+        self._every = max(frames // max(self._room, 1), 1)
+        self._kept: list[PrecodingProblem] = []
         self._seen = 0
 
-    def offer(self, problem: Problem) -> None:
-        """Perhaps keep one symbol of this burst."""
+    def on_frame(self, record: FrameRecord) -> None:
+        if not record.planned or (problem := record.downlink.signals.problem) is None:
+            return
         if self._seen % self._every == 0 and len(self._kept) < self._room:
             row = [len(self._kept) % len(problem.x)]
             self._kept.append(
@@ -38,7 +40,7 @@ class Auditor:
         from transceiver.dsp.precoding.slp_cost import loss_db
         from transceiver.dsp.precoding.slp_osqp import OsqpSolver
 
-        waveform, order = self._plan.waveform, self._plan.constellation.order
+        waveform, order = self._config.waveform, self._config.constellation.order
         solver = OsqpSolver(waveform, order, tolerance=1e-7)
         losses = []
         for channel, symbols, ridge, starts, x in self._kept:

@@ -42,7 +42,7 @@ class Series:
 
 @dataclass
 class ErrorRate:
-    """The errors of frames of one size. The frame, not the bit, is the unit of chance.
+    """The errors of frames of one size. Errors come in bursts, so the frames and not the bits are the samples.
 
     Attributes:
         squares: the sum of each frame's errors squared.
@@ -71,8 +71,8 @@ class ErrorRate:
         """A 95 % interval for the BER. `correlated` says that frames close in time may fade together.
 
         The total is given a gamma law with the mean and variance that were seen (after Fay and Feuer, 1997).
-        The upper end adds one more fade, worse than the worst, for the one that the run has not met. While few
-        fades have been seen it is taken as worse still: half wrong, if no frame has had an error.
+        The upper bound allows for one more deep fade than the run saw, a little worse than its worst. While few
+        fades have been seen, that one is taken as deeper still: half its bits wrong, if no frame has had an error.
         """
         frames, total, bits = self.frames, self.errors, self.frames * self.bits_per_frame
         if frames < 2:
@@ -109,7 +109,7 @@ class ErrorRate:
         levels = np.log1p(self.series.parts(min(4 * _MOST_STRETCHES, self.frames)))
         if not np.ptp(levels):
             return _MOST_STRETCHES
-        # One minus the correlation of neighbours, in von Neumann's form, which a steady trend does not fool.
+        # One minus the correlation of neighbours, in von Neumann's form, which a steady trend does not bias.
         change = float(np.mean(np.diff(levels) ** 2) / (2 * levels.var(ddof=1)))
         return int(np.clip(len(levels) * change / 2, 2, _MOST_STRETCHES))
 

@@ -1,12 +1,69 @@
-"""What the base station notes about one frame."""
+"""What happened in each slot. The counts, the diagnosis, the view and the recorder all read these records."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from transceiver.link.control.messages import Burst, Levels
+from msgspec import Struct
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.channel import TapChannel
+from transceiver.metrics.result import Diagnosis, Transmission
+from transceiver.phy.bursts import Decoded, PrecodingProblem
+from transceiver.phy.schedule import Schedule, Slot
+from transceiver.radio.base import RadioInfo
+from transceiver.traffic.counts import Datagrams
+
+if TYPE_CHECKING:
+    from transceiver.dsp.frontend.pulse import Baseband
 
 
-class Outlook(NamedTuple):
+class BurstCounts(Struct, frozen=True):
+    """What was counted in a burst that its receiver locked on. `clean_bits` are in symbols with no error.
+
+    With real data, `errors` are among the known bits, and `clean_bits` are the payload that was new. `packets`
+    passed their CRC, after `corrected` bytes were corrected.
+    """
+
+    errors: int
+    clean_bits: int
+    error_power: float
+    packets: int = 0
+    corrected: int = 0
+
+
+class Levels(Struct, frozen=True):
+    """Powers per AFDM sample, where full scale is 1, and the share of the samples that were clipped."""
+
+    signal: float
+    noise: float
+    clipped: float
+
+
+class ReturnedSamples(Struct, frozen=True):
+    """Raw complex64 samples of the downlink slot, and where the UE's clock puts the burst in them."""
+
+    samples: bytes
+    position: float
+    frequency: float
+    stretch: float
+
+
+class UeReport(Struct, frozen=True, tag="Report"):
+    """The UE's side of a frame, as it goes to the BS. `radio` is there once its gain or its losses have changed."""
+
+    frame: int
+    beacon: bool = False
+    uplink_late: bool = False
+    levels: Levels | None = None
+    downlink: BurstCounts | None = None
+    trouble: Diagnosis | None = None
+    transmit: Transmission | None = None
+    sounding: ReturnedSamples | None = None
+    radio: RadioInfo | None = None
+    udp: Datagrams | None = None
+
+
+class PredictionQuality(NamedTuple):
     """What the tracker expects. Powers are on the uplink's scale, and `spread` is in subcarrier spacings."""
 
     power: float
@@ -16,16 +73,115 @@ class Outlook(NamedTuple):
     with_history: bool
 
 
-@dataclass
-class Record:
-    """Each field keeps its default if the frame did not get that far."""
+class Reception(NamedTuple):
+    """An uplink slot behind the BS's timing.
+
+    Attributes:
+        symbols: the burst's samples, (symbols, prefix + n), if it was found.
+        time: of its first sample, in AFDM samples.
+        gap: AFDM samples from the start of `symbols` to that of the downlink's, as the UE will cut them.
+        strongest: the tap of its strongest path, in the estimator's window.
+        whole: whether its first and last pilots were there.
+        levels: measured where it was, or else where it was due.
+        samples, baseband: all that was read for it, before and behind the receive filter.
+        arrived_at: `time.perf_counter()` when the last of those came from the radio.
+    """
+
+    symbols: Array | None
+    time: float | None = None
+    gap: float = 0.0
+    strongest: int = 0
+    whole: bool = True
+    levels: Levels | None = None
+    samples: Array | None = None
+    baseband: "Baseband | None" = None
+    arrived_at: float = 0.0
+
+
+@dataclass(slots=True)
+class Signals:
+    """A slot's arrays, from each stage that it reached.
+
+    Attributes:
+        samples: all that the radio gave for it.
+        snapshots: what the estimator returned.
+    """
+
+    samples: Array | None = None
+    reception: Reception | None = None
+    snapshots: Any = None
+    channel: TapChannel | None = None
+    problem: PrecodingProblem | None = None
+    decoded: Decoded | None = None
+
+
+@dataclass(slots=True)
+class SlotRecord:
+    """One slot of one frame. Each field keeps its default if the slot did not get that far.
+
+    Attributes:
+        sent, fallback, turnaround_s: of a downlink.
+        late: the burst missed its time at the transmitter.
+        found: the receiver locked on it, or has returned its samples.
+        prediction: from an uplink's pilots.
+        estimate_error: the estimate's squared error and the channel's power, where the truth is at hand.
+        signals: these are dropped once the observers have seen the frame.
+    """
 
     frame: int
-    levels: Levels | None = None
-    found: bool = False
-    prediction: Outlook | None = None
-    fallback: bool = False
+    slot: Slot
     sent: bool = False
     late: bool = False
+    fallback: bool = False
     turnaround_s: float | None = None
-    uplink: Burst | None = None
+    found: bool = False
+    levels: Levels | None = None
+    counts: BurstCounts | None = None
+    prediction: PredictionQuality | None = None
+    estimate_error: tuple[float, float] | None = None
+    signals: Signals = field(default_factory=Signals)
+
+
+class FrameRecord:
+    """The records of one frame's slots.
+
+    Attributes:
+        uplink, downlink: those of `slots`. One that the schedule lacks stays blank.
+        planned: the frame counts. Those in which the link comes up do not.
+        overrun: it comes after the planned frames, while their last reports are awaited.
+        last: no frame after it is planned, although `run.frames` has not been reached.
+        report: the UE's, if it has come.
+        trouble: why the UE finds no beacon.
+    """
+
+    def __init__(self, frame: int, schedule: Schedule, planned: bool = False, overrun: bool = False) -> None:
+        self.frame, self.planned, self.overrun, self.last = frame, planned, overrun, False
+        self.slots = [SlotRecord(frame, slot) for slot in schedule.slots]
+        by_kind = {record.slot.kind: record for record in self.slots}
+        self.uplink, self.downlink = (
+            by_kind.get(kind) or SlotRecord(frame, schedule.slots[0]) for kind in ("uplink", "downlink")
+        )
+        self.report: UeReport | None = None
+        self.trouble: Diagnosis | None = None
+
+    @property
+    def beacon_found(self) -> bool:
+        """By the UE."""
+        return self.report is not None and self.report.beacon
+
+    def join(self, report: UeReport) -> None:
+        """Add the UE's side."""
+        self.report, self.trouble, self.uplink.late = report, report.trouble, report.uplink_late
+        downlink = self.downlink
+        downlink.levels, downlink.counts = report.levels, report.downlink
+        downlink.found = report.downlink is not None or report.sounding is not None
+
+
+class Observer:
+    """Reads the records of a run, in the order of their frames."""
+
+    def on_frame(self, record: FrameRecord) -> None:
+        """This end has run the frame, and its deadline is past. The slots have their `signals`."""
+
+    def on_closed(self, record: FrameRecord) -> None:
+        """The UE's report has been joined to the record, or will never come."""

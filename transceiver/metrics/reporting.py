@@ -1,14 +1,14 @@
-"""Turn a ledger into a result."""
+"""Turn a run's statistics into its result."""
 
 import msgspec
 from msgspec.structs import replace
 
 from transceiver import __version__
 from transceiver.metrics.result import Audit, Diagnosis, Outage, Result
-from transceiver.metrics.run_statistics import Ledger
-from transceiver.phy.config import Plan
+from transceiver.metrics.run_statistics import RunStatistics
 from transceiver.radio.base import RadioInfo
-from transceiver.runtime.radios import expected_source, imposed_profile
+from transceiver.radio.tuning import expected_source, imposed_profile
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ChannelSettings, FrontendSettings, Settings
 from transceiver.support.addresses import is_hardware
 
@@ -16,7 +16,7 @@ INTERRUPTED = Diagnosis("interrupted", "the run was stopped. The counts are thos
 
 
 def make_result(
-    settings: Settings, ledger: Ledger, radios: dict[str, RadioInfo], diagnosis: Diagnosis | None
+    settings: Settings, statistics: RunStatistics, radios: dict[str, RadioInfo], diagnosis: Diagnosis | None
 ) -> Result:
     """The counts so far. If an emulator made the channel, its settings replace ours, unless we imposed one."""
     bs = radios.get("bs")
@@ -34,19 +34,19 @@ def make_result(
         )
     source = bs.source if bs else expected_source(settings)
     drawn = source == "emulated" and not is_hardware(settings.radio.device)
-    downlink, uplink = ledger.directions(correlated=not (drawn or imposed) or settings.channel.redraw != 1)
+    correlated = not (drawn or imposed) or settings.channel.redraw != 1
     return Result(
         version=__version__,
         source=source,
         settings=settings,
-        frames=ledger.frames(),
-        downlink=downlink,
-        uplink=uplink,
-        timing=ledger.timing(),
+        frames=statistics.frames(),
+        downlink=statistics.direction(statistics.downlink, correlated),
+        uplink=statistics.direction(statistics.uplink, correlated),
+        timing=statistics.timing(),
         audit=Audit(),
         diagnosis=diagnosis,
-        stages=dict(ledger.stages),
-        prediction=ledger.prediction(),
+        stages=statistics.stages(),
+        prediction=statistics.prediction(),
         transmit={},
         radios={
             role: replace(info, details={k: v for k, v in info.details.items() if k != "settings"})
@@ -55,7 +55,7 @@ def make_result(
         calibrated=False,
         notes=_cable_notes(settings, bs),
         imposed_channel=imposed,
-        data=ledger.data(),
+        data=statistics.data(),
     )
 
 
@@ -75,7 +75,7 @@ def cut_short(settings: Settings, latest: Result | None, diagnosis: Diagnosis | 
     """The result of a run whose BS could not give one: its latest counts, or none."""
     if latest:
         return replace(latest, diagnosis=diagnosis)
-    return replace(make_result(settings, Ledger(Plan(settings)), {}, diagnosis), sessions=0)
+    return replace(make_result(settings, RunStatistics(phy_config(settings)), {}, diagnosis), sessions=0)
 
 
 def after_outage(outage: Outage | None, diagnosis: Diagnosis) -> Diagnosis:

@@ -54,7 +54,7 @@ class Diagnosis(Struct, frozen=True):
     message: str
 
     @property
-    def breaks_off(self) -> bool:
+    def aborts(self) -> bool:
         """Whether it ends a run from outside, so that the frames in the air will never be reported."""
         return self.stage in ("control", "radio", "output", "interrupted")
 
@@ -86,6 +86,16 @@ class Transmission(Struct, frozen=True):
 
 
 class Result(Struct, frozen=True, kw_only=True):
+    """What `run_link` returns, with the fields that `--json` writes.
+
+    >>> import transceiver as tr
+    >>> result = tr.run_link({"run.frames": 10, "channel.profile": "awgn"})
+    >>> result
+    Result(source='emulated', frames=10, lost=0, downlink_ber=0, uplink_ber=0, diagnosis=None)
+    >>> result.downlink.bits
+    51200
+    """
+
     format: int = FORMAT
     version: str
     source: Literal["emulated", "hardware", "replay"]
@@ -107,6 +117,13 @@ class Result(Struct, frozen=True, kw_only=True):
     sessions: int = 1
     outages: list[Outage] = []
     earlier_runs: list[EarlierRun] = []
+
+    def __repr__(self) -> str:
+        down, up = ("None" if each.ber is None else f"{each.ber:.3g}" for each in (self.downlink, self.uplink))
+        return (
+            f"Result(source={self.source!r}, frames={self.frames.planned}, lost={self.frames.lost}, "
+            f"downlink_ber={down}, uplink_ber={up}, diagnosis={self.diagnosis and self.diagnosis.stage!r})"
+        )
 
 
 def ongoing(outages: Sequence[Outage]) -> Outage | None:

@@ -1,37 +1,34 @@
-"""The estimator and the precoder that the settings name."""
+"""The built-in downlink schemes, and what the rest of the program needs to know about each."""
 
-from typing import Any
-
-from transceiver.dsp.arrays import Array
-from transceiver.dsp.estimation.dictionary import Estimator, PilotByPilot
-from transceiver.dsp.estimation.mmse import MmseEstimator
-from transceiver.dsp.estimation.omp import OmpEstimator
-from transceiver.dsp.estimation.sbl import SblEstimator
-from transceiver.dsp.precoding.precoders import LinearPrecoder, Precoder, SlpPrecoder
-from transceiver.phy.config import Plan
-from transceiver.phy.plugins import PluginEstimator, PluginPrecoder
-from transceiver.settings.keys import is_plugin
+from typing import NamedTuple
 
 
-def estimator_on_grid(
-    plan: Plan, pilot: Array, max_delay: int, max_doppler: float, step: float, **sbl_options: Any
-) -> Estimator:
-    """The estimator, on this grid. Each kind has both `estimate` and `snapshots`."""
-    link, grid = plan.settings.link, (plan.waveform, pilot, max_delay, max_doppler)
-    if is_plugin(link.estimator):
-        return PilotByPilot(PluginEstimator(link.estimator, *grid).estimate, plan.waveform, pilot, max_delay)
-    if link.estimator == "omp":
-        return OmpEstimator(*grid, doppler_step=step, atoms=link.omp_atoms)
-    if link.estimator == "mmse":
-        return MmseEstimator(*grid, doppler_step=step)
-    return SblEstimator(*grid, laplace=link.estimator == "sbl", doppler_step=step, **sbl_options)
+class PrecoderTraits(NamedTuple):
+    """The defaults are those of a plug-in.
+
+    Attributes:
+        precodes: whether the downlink depends on the channel at all.
+        symbol_level: whether it is SLP, so that `link.solver` applies.
+        regularised: whether it takes the UE's noise into account.
+        conventional: whether the downlink is pilots and plain data, for an MMSE receiver.
+    """
+
+    precodes: bool = True
+    symbol_level: bool = False
+    regularised: bool = True
+    conventional: bool = False
 
 
-def make_precoder(plan: Plan) -> Precoder | None:
-    """The precoder, if the downlink has one."""
-    link, order = plan.settings.link, plan.constellation.order
-    if is_plugin(link.precoder):
-        return PluginPrecoder(link.precoder, plan.waveform, order, plan.qam)
-    if link.precoder in ("rslp", "slp"):
-        return SlpPrecoder(plan.waveform, order, link.solver, qam=plan.qam)
-    return LinearPrecoder(plan.waveform, link.precoder == "zf", plan.qam) if plan.precoded else None
+PRECODERS = {
+    "rslp": PrecoderTraits(symbol_level=True),
+    "slp": PrecoderTraits(symbol_level=True, regularised=False),
+    "mmse": PrecoderTraits(),
+    "zf": PrecoderTraits(regularised=False),
+    "none": PrecoderTraits(precodes=False, regularised=False),
+    "mmse-receiver": PrecoderTraits(precodes=False, conventional=True),
+}
+
+
+def precoder_traits(name: str) -> PrecoderTraits:
+    """Those of a built-in precoder or a plug-in."""
+    return PRECODERS.get(name, PrecoderTraits())

@@ -6,7 +6,7 @@ from typing import Annotated
 from msgspec import UNSET, Meta, Struct, UnsetType, ValidationError, convert
 from msgspec.json import Decoder
 
-from transceiver.link.control.messages import Report, Start
+from transceiver.link.control.messages import Start, UeReport
 from transceiver.metrics.result import Diagnosis
 from transceiver.radio.base import Event, RadioInfo, Role
 from transceiver.settings.schema import ChannelSettings, FrontendSettings, Settings
@@ -35,7 +35,7 @@ class _Details(Struct):
     losses: dict[str, int] = {}
 
 
-class Header(Struct, frozen=True, kw_only=True):
+class RecordingHeader(Struct, frozen=True, kw_only=True):
     """In the SigMF metadata. `first` is the receive count of the file's first sample."""
 
     format: int = FORMAT
@@ -73,7 +73,7 @@ class Step(Struct, frozen=True, tag=True, omit_defaults=True):
     clock: list[_Count] = []
     events: list[Event] = []
     counted: bool = False
-    reports: list[Report] = []
+    reports: list[UeReport] = []
     skipped: bool = False
     sent: bool = False
     fallback: bool = False
@@ -83,7 +83,7 @@ class Step(Struct, frozen=True, tag=True, omit_defaults=True):
 class End(Struct, frozen=True, tag=True):
     """The BS's last line, unless it was killed."""
 
-    reports: list[Report]
+    reports: list[UeReport]
     diagnosis: Diagnosis | None
 
 

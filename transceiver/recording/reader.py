@@ -13,7 +13,7 @@ from sigmf import SigMFFile
 from sigmf.error import SigMFError
 
 from transceiver.dsp.arrays import Array
-from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, decode_line, files_of
+from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, RecordingHeader, Step, decode_line, files_of
 from transceiver.settings.load import revalidated
 from transceiver.support.errors import InputError
 
@@ -41,7 +41,7 @@ class Recording:
 
     def __init__(self, path: Path, raw_rate: float | None = None) -> None:
         self.path = path
-        self.header: Header | None = None
+        self.header: RecordingHeader | None = None
         with _reading(path):
             if path.suffix in (".sigmf-meta", ".sigmf-data") and (not raw_rate or path.suffix == ".sigmf-meta"):
                 self._file = self._open_sigmf(path.with_suffix(".sigmf-meta"))
@@ -86,7 +86,7 @@ class Recording:
                     f"{path} has format {ours.get('format')!r}, and this version reads format {FORMAT}. Upgrade afdm."
                 )
             if ours is not None:
-                header = msgspec.convert(ours, Header)
+                header = msgspec.convert(ours, RecordingHeader)
                 header.check()
                 self.header = replace(header, settings=revalidated(header.settings))
         except _GARBLED as error:

@@ -14,7 +14,6 @@ class RecordedRadio:
     """A `Radio` that reads from a recording whose first sample has the count `first`. Nothing is transmitted.
 
     Attributes:
-        late: whether every write is too late.
         read_to: the count after the last one that was read.
     """
 
@@ -22,7 +21,7 @@ class RecordedRadio:
         self._recording, self._first, self.info = recording, first, replace(info, source="replay")
         self._clock: list[int] = []
         self._events: list[Event] = []
-        self.read_to, self.late = first, True
+        self.read_to = first
 
     @property
     def exhausted(self) -> bool:
@@ -30,21 +29,21 @@ class RecordedRadio:
         return self.read_to > self._first + self._recording.count
 
     def cue(self, step: Step) -> None:
-        """Answer the next frame's questions as the radio did."""
-        self._clock, self._events, self.late = step.clock[::-1], step.events, step.skipped
+        """Give the next frame the clock readings and the events that the radio gave it."""
+        self._clock, self._events = step.clock[::-1], step.events
 
     def read(self, start: int, count: int) -> Array:
         self.read_to = start + count
         return self._recording.samples(start - self._first, count)
 
     def write(self, start: int, samples: Array) -> None:
-        """A recording cannot answer."""
+        """Nothing is transmitted."""
 
     def now(self) -> int:
         return self._clock.pop() if self._clock else self.read_to
 
     def earliest(self) -> int:
-        return _NEVER if self.late else -_NEVER
+        return _NEVER
 
     def set_gains(self, tx_gain: float, rx_gain: float) -> None:
         """The gains are those that it was recorded with."""

@@ -20,9 +20,9 @@ from sigmf import SigMFFile
 
 from transceiver import __version__
 from transceiver.dsp.arrays import Array
-from transceiver.phy.config import Plan
 from transceiver.radio.base import Gap
-from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Header, Step, files_of
+from transceiver.radio.tuning import tuning_of
+from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, RecordingHeader, Step, files_of
 from transceiver.support.errors import LinkError
 from transceiver.support.files import cause_and_fix, write_bytes
 
@@ -40,7 +40,7 @@ def _write(file: FileIO, at: int, data: Any) -> None:
         left = left[file.write(left) :]
 
 
-class _Growing:
+class _GrowingFile:
     """A text file that ends in `closing` after every addition, even one that the disk had no room for."""
 
     def __init__(self, file: FileIO, closing: bytes) -> None:
@@ -72,9 +72,9 @@ class Recorder:
         self._failure: str | None = None
         self._offered = self._written = self._annotations = self._latest = 0
 
-    def begin(self, header: Header, plan: Plan) -> None:
+    def begin(self, header: RecordingHeader) -> None:
         """Start the files."""
-        self._header, self._tuning = header, plan.tuning()
+        self._header, self._tuning = header, tuning_of(header.settings)
         self._lockstep = header.radios[header.end].lockstep
         self._thread.start()
 
@@ -135,13 +135,13 @@ class Recorder:
                 undo.callback(file.close)
                 return file
 
-            self._data, self._journal = opened(data, "x"), _Growing(opened(journal, "x"), b"")
+            self._data, self._journal = opened(data, "x"), _GrowingFile(opened(journal, "x"), b"")
             # The library cannot open a recording that has no samples.
             _write(self._data, 0, bytes(8))
             os.fsync(self._data.fileno())
             # The library would rewrite the whole file for each annotation, so they are added to its text.
             write_bytes(meta, described.dumps().rpartition("]")[0].encode() + CLOSING)
-            self._meta = _Growing(opened(meta, "r+"), CLOSING)
+            self._meta = _GrowingFile(opened(meta, "r+"), CLOSING)
             undo.pop_all()
 
     def _follow(self) -> None:
@@ -192,11 +192,11 @@ class Recorder:
 
 
 def _reason(error: Exception) -> str:
-    """Whatever ends the thread must be told, or the link would wait for it for ever."""
+    """Whatever ends the thread must be reported, or the link would wait for it for ever."""
     return cause_and_fix(error) if isinstance(error, OSError) else f"{error!r}."
 
 
-def _description(header: Header, sample_rate: float, oscillator: float) -> SigMFFile:
+def _description(header: RecordingHeader, sample_rate: float, oscillator: float) -> SigMFFile:
     radio = header.radios[header.end]
     described = SigMFFile(
         global_info={

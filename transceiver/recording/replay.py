@@ -1,91 +1,194 @@
-"""Replay a run that afdm recorded, and count it again."""
+"""Replay a run that afdm recorded: the link's own two ends on recorded samples, led by the BS's journal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from transceiver.link.control.messages import Report
+from transceiver.dsp.arrays import Array
+from transceiver.link.base_station import BaseStation
+from transceiver.link.control.messages import Tick
+from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.payload import Payload, RealData, SeededBits, packings
+from transceiver.link.policy import Passthrough, Policy, Scheme, make_scheme
+from transceiver.link.sender import Sender, late_downlinks
+from transceiver.link.uplink_timing import UplinkTiming
+from transceiver.link.user_equipment import UserEquipment
+from transceiver.metrics.diagnosis import LinkMonitor
+from transceiver.metrics.records import FrameRecord, Observer, UeReport
 from transceiver.metrics.reporting import make_result
-from transceiver.metrics.result import Diagnosis, Result, Timing
-from transceiver.metrics.run_statistics import Ledger
-from transceiver.phy.config import Plan
+from transceiver.metrics.result import Diagnosis, Percentiles, Result, Timing
+from transceiver.metrics.run_statistics import RunStatistics
+from transceiver.phy.bursts import Precoded
+from transceiver.phy.config import PhyConfig
+from transceiver.phy.schedule import Slot
+from transceiver.phy.uplink_receiver import ChannelState
 from transceiver.radio.base import RadioInfo
-from transceiver.recording.ends import ListeningStation, OnChannel, counting_endpoint, replayed_reports
-from transceiver.recording.journal import End, Header, Step
+from transceiver.recording.journal import End, RecordingHeader, Step
 from transceiver.recording.reader import Recording
 from transceiver.recording.recorded_radio import RecordedRadio
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.errors import InputError
+from transceiver.traffic.bridge import Bridge
+from transceiver.traffic.transfer import FileReceiver
 
 Progress = Callable[[int], None]
+Replayed = Iterator[tuple[UeReport, FrameRecord]]
 
 
-def replay_result(
-    plan: Plan, ledger: Ledger, radios: dict[str, RadioInfo], diagnosis: Diagnosis | None, notes: list[str]
+class _Journal(UeLink):
+    """Gives the reports that the BS took, or those of the same frames in `replayed`, and cues the radio for each frame.
+
+    Attributes:
+        step: the present frame's entry.
+        ending: the last entry, once it has been reached.
+    """
+
+    def __init__(self, recording: Recording, radio: RecordedRadio, replayed: Replayed | None) -> None:
+        self._entries, self._radio, self._replayed = recording.entries(), radio, replayed
+        self.step = Step(0)
+        self.ending: End | None = None
+
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        signals.check()
+        entry = None if self._radio.exhausted else next(self._entries, None)
+        reports = [self._again(report) for report in entry.reports] if entry else [None]
+        if isinstance(entry, Step) and all(reports):
+            self.step = entry
+            self._radio.cue(entry)
+        else:
+            self.exhausted, self.ending = True, entry if isinstance(entry, End) and all(reports) else None
+        return list(filter(None, reports))
+
+    def _again(self, recorded: UeReport) -> UeReport | None:
+        """None once the UE's recording has run out."""
+        if self._replayed is None:
+            return recorded
+        report = next((report for report, _ in self._replayed if report.frame >= recorded.frame), None)
+        return report and replace(report, uplink_late=recorded.uplink_late)
+
+
+class _RecordedDownlink(Passthrough, Sender):
+    """Stands for the BS's transmitter and sender. It precodes nothing, and answers as the journal says they did."""
+
+    def __init__(self, config: PhyConfig, journal: _Journal) -> None:
+        self._config, self._journal = config, journal
+
+    def precode(self, state: ChannelState, values: Array, gap: float, noise_ratio: float) -> Precoded:
+        return Precoded(values, self._journal.step.fallback)
+
+    def too_late(self, frame: int) -> bool:
+        return self._journal.step.skipped
+
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        return self._journal.step.sent
+
+    def end_frame(self) -> list[int]:
+        return late_downlinks(self._config, self._journal.step.events)
+
+
+class _AsRecorded(Policy):
+    """Plans no frame after the one that the recorded BS took as its last."""
+
+    def __init__(self, scheme: Scheme, journal: _Journal) -> None:
+        super().__init__(scheme)
+        self._journal = journal
+
+    def scheme(self, frame: int, planned: bool) -> Scheme:
+        self.finished = self._journal.step.last
+        return super().scheme(frame, planned)
+
+
+def replay_run(
+    settings: Settings, bs: Recording, ue: Recording | None, observers: Sequence[Observer], progress: Progress
 ) -> Result:
-    """The counts, marked as replayed. `radios` still say what the samples came from."""
-    result = make_result(plan.settings, ledger, radios, diagnosis)
-    timing = Timing(None, result.timing.turnaround_ms)
-    return replace(result, source="replay", timing=timing, notes=notes + result.notes)
-
-
-def replay_run(plan: Plan, bs: Recording, ue: Recording | None, on_channel: OnChannel, progress: Progress) -> Result:
-    """The BS's journal leads. Without the UE's samples, the downlink's counts are those that it reported."""
-    header = bs.header
+    """Without the UE's samples, the downlink's counts are those that it reported."""
+    header, config = bs.header, phy_config(settings)
     assert header is not None
     if ue and ue.header and _run_of(ue.header) != _run_of(header):
         raise InputError(f"{bs.path} and {ue.path} are from different runs. Give one of the files.")
     notes = []
-    if ue is None and plan.conventional:
+    if ue is None and config.traits.conventional:
         notes.append("the UE's recording is not here, so the downlink could not be received again.")
     elif ue is None:
         notes.append("the UE's recording is not here, so the downlink's counts are those of the recorded run.")
     radio = RecordedRadio(bs, header.radios["bs"], header.first)
-    station = ListeningStation(plan, radio, on_channel)
-    if header.packets:
-        station.carry(counting_endpoint(plan, "bs"))
-    station.begin(header.radios["ue"].timestamps)
-    reports, ledger = _Reports(replayed_reports(plan, ue) if ue else None), station.ledger
-    ending = None
-    for entry in bs.entries():
-        signals.check()
-        again = [reports.again(report) for report in entry.reports]
-        for report in filter(None, again):
-            station.take(report)
-        if not all(again):
-            break
-        if isinstance(entry, End):
-            ending = entry
-            break
-        station.replay(entry)
-        if radio.exhausted:
-            break
-        progress(ledger.planned)
-    if ending is None:
-        notes.append(f"the recording was cut short, after {ledger.planned} of the planned frames.")
-    elif ending.diagnosis:
-        notes.append(f"the recorded run ended with this: {ending.diagnosis.stage}: {ending.diagnosis.message}")
-        if ending.diagnosis.breaks_off:
-            ledger.abandon()
-    result = replay_result(plan, ledger, header.radios, ledger.judge.verdict(final=True), notes)
+    journal = _Journal(bs, radio, replay_ue(settings, ue) if ue else None)
+    downlink, statistics, monitor = (
+        _RecordedDownlink(config, journal),
+        statistics_for(settings, bs),
+        LinkMonitor(settings),
+    )
+    timing = UplinkTiming(config, radio, downlink.send_beacon)
+    timing.begin(header.radios["ue"].timestamps)
+    loop = BsLoop(
+        BaseStation(timing, downlink),
+        _AsRecorded(make_scheme(config, transmitter=downlink), journal),
+        _payload(settings, header),
+        journal,
+        PlannedFrames(settings.run.frames),
+        [statistics, monitor, *observers],
+        header.start.frame,
+    )
+    loop.run(between=lambda: progress(statistics.planned))
+    if journal.ending is None:
+        notes.append(f"the recording was cut short, after {statistics.planned} of the planned frames.")
+    elif diagnosis := journal.ending.diagnosis:
+        notes.append(f"the recorded run ended with this: {diagnosis.stage}: {diagnosis.message}")
+        if diagnosis.aborts:
+            loop.abandon()
+    result = replay_result(settings, statistics, header.radios, monitor.diagnosis(final=True), notes)
     return replace(result, calibrated=header.calibrated)
 
 
-def _run_of(header: Header) -> tuple[object, ...]:
+def replay_ue(settings: Settings, recording: Recording) -> Replayed:
+    """What the UE makes of each frame in its journal."""
+    header = recording.header
+    assert header is not None
+    radio = RecordedRadio(recording, header.radios["ue"], header.first)
+    ue = UserEquipment(phy_config(settings), radio, _payload(settings, header))
+    ue.begin(header.start)
+    for step in recording.entries():
+        if isinstance(step, Step):
+            radio.cue(step)
+            ue.tick = Tick(step.frame, 0, step.counted)
+            outcome = ue.step()
+            if radio.exhausted:
+                return
+            yield outcome
+
+
+def statistics_for(settings: Settings, recording: Recording) -> RunStatistics:
+    """Empty ones, for the kind of payload that was recorded."""
+    config, packets = phy_config(settings), recording.journal and recording.header and recording.header.packets
+    return RunStatistics(config, packings(config, settings.link.fec) if packets else None)
+
+
+def replay_result(
+    settings: Settings,
+    statistics: RunStatistics,
+    radios: dict[str, RadioInfo],
+    diagnosis: Diagnosis | None,
+    notes: list[str],
+) -> Result:
+    """The counts, marked as replayed and without times. `radios` still say what the samples came from."""
+    result = make_result(settings, statistics, radios, diagnosis)
+    untimed = Timing(None, Percentiles(None, None, None))
+    return replace(result, source="replay", timing=untimed, notes=notes + result.notes)
+
+
+def _payload(settings: Settings, header: RecordingHeader) -> Payload:
+    """Real data is taken as the recorded end took it, and then thrown away."""
+    if not header.packets:
+        return SeededBits(settings.run.seed)
+    data = RealData(phy_config(settings), settings.link.fec, header.end)
+    room = data.endpoint.outgoing.room
+    data.endpoint.bridge, data.endpoint.receiver = Bridge(None, None, room, 0), FileReceiver(None, room)
+    return data
+
+
+def _run_of(header: RecordingHeader) -> tuple[object, ...]:
     """What the two ends of one run have in common."""
     settings = header.settings
     return header.start, header.packets, settings.run.seed, settings.waveform, settings.frame, settings.link
-
-
-class _Reports:
-    """Finds the replayed twin of each report that the BS took."""
-
-    def __init__(self, replayed: Iterator[tuple[Step, Report]] | None) -> None:
-        self._replayed = replayed
-
-    def again(self, recorded: Report) -> Report | None:
-        """None once the UE's recording has run out."""
-        if self._replayed is None:
-            return recorded
-        twin = next((report for _, report in self._replayed if report.frame >= recorded.frame), None)
-        return twin and replace(twin, uplink_late=recorded.uplink_late)

@@ -26,9 +26,9 @@ def run_link(
 
     Raises:
         ValueError: a setting is wrong. The message names it, and the fix.
+
+    `Result` has an example.
     """
-    return run_loopback(resolve(load_settings(preset, None if config is None else Path(config), settings)), _ignore)
-
-
-def _ignore(progress: Result) -> None:
-    pass
+    return run_loopback(
+        resolve(load_settings(preset, None if config is None else Path(config), settings)), lambda _: None
+    )

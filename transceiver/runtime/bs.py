@@ -4,57 +4,76 @@ import gc
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.link.base_station import BaseStation
-from transceiver.link.calibration import Calibrator
+from transceiver.link.calibration import Sounding
 from transceiver.link.calibration_file import Calibration
 from transceiver.link.control.bs import BsControl
-from transceiver.link.control.messages import Cargo, Summary, Welcome
-from transceiver.link.loop import BsFrames
+from transceiver.link.control.messages import Summary, Tick, Welcome
+from transceiver.link.loop import UeLink
+from transceiver.link.payload import Payload, RealData, packings
+from transceiver.link.policy import Policy, make_scheme
 from transceiver.metrics.audit import Auditor
+from transceiver.metrics.records import UeReport
 from transceiver.metrics.reporting import INTERRUPTED, after_outage
 from transceiver.metrics.result import Audit, Diagnosis, Result
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Chain
+from transceiver.metrics.run_statistics import RunStatistics
 from transceiver.radio.base import Radio
 from transceiver.radio.emulated.wire import Session
-from transceiver.runtime.instruments import Instruments
+from transceiver.radio.tuning import tuning_of
+from transceiver.runtime.bs_session import BsSession
+from transceiver.runtime.calibration import calibration_of
+from transceiver.runtime.dry_run import warm_up
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
-from transceiver.runtime.radios import radio_warnings, require_leave_to_transmit, timing_warnings, with_imposed_channel
+from transceiver.runtime.process import frame_loop
+from transceiver.runtime.radios import (
+    hold_gain,
+    radio_warnings,
+    require_permission_to_transmit,
+    timing_warnings,
+    with_imposed_channel,
+)
 from transceiver.runtime.realtime import fitted_to_lead
-from transceiver.runtime.resolve import calibration_of
-from transceiver.runtime.session_history import Books
-from transceiver.runtime.sessions import recording_apart, session_radio
-from transceiver.runtime.traffic import cargo_of, open_endpoint
-from transceiver.runtime.warm_up import made_up_uplink, warm_radio_path
-from transceiver.settings.schema import Settings
+from transceiver.runtime.session_history import SessionHistory
+from transceiver.runtime.sessions import radio_faults_lose_the_session, session_options, session_radio
+from transceiver.runtime.traffic import open_payload, payload_kind, transfer_failure
+from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import ENDLESS, Settings
 from transceiver.support import signals
 from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import LinkError, SessionLost
-from transceiver.traffic.endpoint import Endpoint
 
+MakePolicy = Callable[[Settings, Radio, Correction | None], Policy]
+_PROGRESS_S = 0.25
 # Between tries at a radio that will not open.
 _RETRY_S = 0.5
+# A silence of this share of run.patience is enough to explain a failed link.
+_STALL = 0.25
+
+
+class _OverControl(UeLink):
+    def __init__(self, control: BsControl, lockstep: bool) -> None:
+        self._control, self._lockstep = control, lockstep
+
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        self._control.send(tick)
+        return self._control.due(tick.frame, self._lockstep)
 
 
 class BsRun:
-    """One run of the BS, or one calibration.
+    """One run of the BS.
 
     Args:
         settings: resolved.
         control: already listening.
         on_progress: gets the result so far a few times a second, between deadlines, and when a session is lost.
-        station: makes what handles the frames. `Calibrator` sounds both directions and fits `made`. Only a
-            plain `BaseStation` goes on in another session.
-        extras: the view, the recording and real data.
-
-    Attributes:
-        made: the calibration, once a calibrating run has succeeded.
+        make_policy: for a run that is not a plain link. It then carries test bits, and has only one session.
+        options: the view, the recording and real data.
     """
 
     def __init__(
@@ -62,30 +81,30 @@ class BsRun:
         settings: Settings,
         control: BsControl,
         on_progress: Callable[[Result], None],
-        station: Callable[[Plan, Radio, Correction | None], BaseStation] = BaseStation,
-        extras: RunOptions = NO_OPTIONS,
+        make_policy: MakePolicy | None = None,
+        options: RunOptions = NO_OPTIONS,
     ) -> None:
-        require_leave_to_transmit(settings)
-        if station is Calibrator:
-            settings = replace(settings, radio=replace(settings.radio, impose_channel=None))
-        self._calibration = None if station is Calibrator else calibration_of(settings)
+        require_permission_to_transmit(settings)
+        self._calibration = calibration_of(settings)
         if self._calibration and settings.radio.rx_gain is None:
-            settings = replace(settings, radio=replace(settings.radio, rx_gain=self._calibration.bs.rx_gain))
-        self._control, self._on_progress, self._make_station, self._extras = control, on_progress, station, extras
-        self._books = Books(Plan(settings), self._calibration is not None, extras.udp)
-        self._books.notes += radio_warnings(settings)
-        if station is Calibrator:
-            self._books.notes.append("this is a calibration. Its frames carry no data, so they all count as lost.")
+            settings = changed(settings, {"radio.rx_gain": self._calibration.bs.rx_gain})
+        self._control, self._on_progress, self._make_policy, self._options = control, on_progress, make_policy, options
+        self._payload_kind = "test bits" if make_policy else payload_kind(settings, options)
+        self._plan(settings, radio_warnings(settings))
         self._name, self._has_worked = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}", False
-        self.made: Calibration | None = None
+        self._auditor: Auditor | None = None
+        self._shown_at = 0.0
 
-    def run(self) -> Result:
-        """Run to the end. A failure or an interruption is in the result's diagnosis, with the counts so far."""
+    def run(self, conclude: Callable[[Result], Result] = lambda result: result) -> Result:
+        """Run to the end. A failure or an interruption is in the result's diagnosis, with the counts so far.
+
+        `conclude` has the last word on the result, before the UE gets it.
+        """
         with closing(self._control) as control:
             try:
-                result = self._result()
+                result = conclude(self._result())
             except Exception as error:
-                # The UE transmits until it hears of this.
+                # The UE transmits until it is told of this.
                 control.leave(Diagnosis("radio", str(error) or type(error).__name__))
                 raise
             if result.diagnosis == INTERRUPTED and signals.by_the_system():
@@ -95,109 +114,169 @@ class BsRun:
                 control.finish(result)
             return result
 
+    def _plan(self, settings: Settings, notes: list[str]) -> None:
+        self._settings, config = settings, phy_config(settings)
+        packets = None if self._payload_kind == "test bits" else packings(config, settings.link.fec)
+        self._statistics = RunStatistics(config, packets)
+        self._history = SessionHistory(settings, self._statistics, notes, bool(self._calibration), self._options.udp)
+
     def _result(self) -> Result:
-        books, audit = self._books, Audit()
+        audit = Audit()
         try:
-            self._fit_to_lead()
+            if self._settings.run.realtime or is_hardware(self._settings.radio.device):
+                settings, notes = fitted_to_lead(self._settings)
+                self._plan(settings, self._history.notes + notes)
             diagnosis = self._sessions()
-            if diagnosis is None and isinstance(books.station, Calibrator):
-                self.made = books.station.calibration(books.radios["bs"], books.radios["ue"])
-            if books.station:
-                audit = books.station.auditor.run()
+            audit = self._auditor.run() if self._auditor else audit
         except LinkError as error:
-            diagnosis = after_outage(books.outage, Diagnosis(error.stage, str(error)))
+            diagnosis = after_outage(self._history.outage, Diagnosis(error.stage, str(error)))
         except KeyboardInterrupt:
             diagnosis = INTERRUPTED
-        if diagnosis and diagnosis.breaks_off:
-            books.ledger.abandon()
-        return books.result(diagnosis, audit)
-
-    def _fit_to_lead(self) -> None:
-        books = self._books
-        if books.plan.settings.run.realtime or is_hardware(books.plan.settings.radio.device):
-            settings, notes = fitted_to_lead(books.plan.settings)
-            books.plan, books.notes = Plan(settings), books.notes + notes
+        if diagnosis and diagnosis.aborts:
+            self._history.abandon()
+        return replace(self._history.result(diagnosis), audit=audit)
 
     def _sessions(self) -> Diagnosis | None:
         """A lost session is followed by another, until the link has been down for `run.wait`."""
-        books, run, down_since = self._books, self._books.plan.settings.run, None
+        history, run, downlink, down_since = self._history, self._settings.run, self._statistics.downlink, None
         while True:
-            begun, delivered = books.sessions, books.ledger.frames().delivered
+            begun, delivered = history.sessions, downlink.delivered
             try:
                 return self._session()
             except SessionLost as lost:
-                gained = books.ledger.frames().delivered - delivered
-                if gained and (books.ledger.judge.worked or gained > run.patience):
+                gained = downlink.delivered - delivered
+                if gained and history.session and (history.session.monitor.worked or gained > run.patience):
                     self._has_worked, down_since = True, None
                 down_since = down_since or time.monotonic()
-                resumable = self._make_station is BaseStation or not books.sessions
-                if not resumable or time.monotonic() - down_since > run.wait:
+                if (self._make_policy and history.sessions) or time.monotonic() - down_since > run.wait:
                     raise
                 diagnosis = Diagnosis(lost.stage, str(lost))
-            books.lose_session(diagnosis)
-            if books.ledger.finished:
+            history.lose_session(diagnosis)
+            if history.session and history.session.loop.finished:
                 return diagnosis
-            self._control.send(Summary(result := books.result(), "running"))
+            self._control.send(Summary(result := history.result(), "running"))
             self._control.break_off(diagnosis)
             self._on_progress(result)
-            # The next session would freeze this one's garbage.
+            # Collect now: `frame_loop` calls `gc.freeze()`, which would keep the lost session's objects.
             gc.collect()
-            if books.sessions == begun:
+            if history.sessions == begun:
                 time.sleep(_RETRY_S)
 
     def _session(self) -> Diagnosis | None:
-        books, control, calibration, plan = self._books, self._control, self._calibration, self._books.plan
-        cargo: Cargo = cargo_of(plan.settings, self._extras) if self._make_station is BaseStation else "test bits"
+        settings, history, control, calibration = self._settings, self._history, self._control, self._calibration
         rx_gain = calibration.ue.rx_gain if calibration else None
-        welcome = Welcome(plan.settings, rx_gain, cargo, run=self._name, number=books.sessions + 1)
+        welcome = Welcome(settings, rx_gain, self._payload_kind, run=self._name, number=history.sessions + 1)
         with ExitStack() as stack:
-            endpoint = None if cargo == "test bits" else open_endpoint(stack, plan, "bs", self._extras)
+            payload = open_payload(stack, settings, "bs", self._payload_kind, self._options)
             control.welcome(welcome)
-            _warm_up(plan)
+            warm_up(phy_config(settings))
             # The radio is silenced before a recording is waited for.
             afterwards = stack.enter_context(ExitStack())
-            session = Session(control.session, welcome.number)
-            radio = stack.enter_context(session_radio(plan, "bs", session, control.attend, books.sessions > 0))
-            station, instruments = self._equipped(afterwards, radio, endpoint, welcome)
-            books.radios = {"bs": radio.info, "ue": control.await_ready()}
-            books.notes += timing_warnings(plan, radio.info)
+            name = Session(control.session, welcome.number)
+            radio = stack.enter_context(session_radio(settings, "bs", name, control.attend, history.sessions > 0))
+            session = afterwards.enter_context(closing(self._put_together(radio, payload, welcome)))
+            history.follow(session)
+            history.radios = {"bs": radio.info, "ue": control.await_ready()}
+            history.notes += timing_warnings(settings, radio.info)
             if calibration:
-                books.notes += calibration.differences(plan.tuning(), radio.info, books.radios["ue"])
-            self._on_progress(books.result())
-            diagnosis = BsFrames(station, radio, instruments, control, books, self._has_worked).run(self._on_progress)
-            control.send(Summary(books.result(diagnosis), "stopped"))
+                history.notes += calibration.differences(tuning_of(settings), radio.info, history.radios["ue"])
+            self._on_progress(history.result())
+            diagnosis = self._frames(session, radio)
+            control.send(Summary(history.result(diagnosis), "stopped"))
             return diagnosis
 
-    def _equipped(
-        self, stack: ExitStack, radio: Radio, endpoint: Endpoint | None, welcome: Welcome
-    ) -> tuple[BaseStation, Instruments | None]:
-        books, plan, instruments = self._books, self._books.plan, None
-        radio, extras = with_imposed_channel(radio, plan, welcome.number), recording_apart(self._extras, welcome, False)
-        if extras.view or extras.record:
-            left = _with_frames(plan, plan.settings.run.frames - books.ledger.planned)
-            instruments = stack.enter_context(closing(Instruments(extras, "bs", left, radio)))
-            radio = instruments.radio
-        station = self._make_station(plan, radio, self._calibration.correction() if self._calibration else None)
-        if instruments and instruments.probe:
-            station.chain.estimator = instruments.probe.around(station.chain.estimator)
-        if endpoint and endpoint.sender:
-            # The audit is spread over the frames that the file will need at least.
-            least = endpoint.sender.counts().size // (endpoint.outgoing.slots * endpoint.outgoing.room) + 1
-            station.auditor = Auditor(_with_frames(plan, min(least, plan.settings.run.frames)))
-        books.hand_to(station)
-        if endpoint:
-            station.carry(endpoint)
-        return station, instruments
+    def _put_together(self, radio: Radio, payload: Payload, welcome: Welcome) -> BsSession:
+        settings, config = self._settings, phy_config(self._settings)
+        radio = with_imposed_channel(radio, settings, welcome.number)
+        correction = self._calibration.correction() if self._calibration else None
+        if self._make_policy:
+            policy = self._make_policy(settings, radio, correction)
+        else:
+            policy = Policy(make_scheme(config, correction))
+            self._auditor = self._auditor or Auditor(config, min(_frames_needed(payload), settings.run.frames))
+        return BsSession(
+            changed(settings, {"run.frames": settings.run.frames - self._statistics.planned}),
+            radio,
+            correction,
+            policy,
+            payload,
+            _OverControl(self._control, radio.info.lockstep),
+            session_options(self._options, welcome, has_recorded=False),
+            list(filter(None, [self._statistics, self._history, self._auditor])),
+        )
+
+    def _frames(self, session: BsSession, radio: Radio) -> Diagnosis | None:
+        """Run until the end of the run, and return why it failed if it did. Raises SessionLost or LinkError."""
+        ending: Diagnosis | None = INTERRUPTED
+        try:
+            with radio_faults_lose_the_session(), frame_loop():
+                self._control.start(session.begin(self._history.radios["ue"]))
+                self._history.sessions, self._shown_at = self._history.sessions + 1, time.monotonic()
+                ending = session.loop.run(lambda: self._failure(session), lambda: self._between_frames(session, radio))
+                return ending
+        except LinkError as error:
+            ending = Diagnosis(error.stage, str(error))
+            if isinstance(error, SessionLost) and not ending.aborts:
+                ending = Diagnosis("control", f"the session was given up, as {error}")
+            raise
+        finally:
+            if session.instruments.capture:
+                # A recorder that has failed says so again when it is closed.
+                with suppress(LinkError):
+                    session.instruments.capture.end(ending)
+
+    def _between_frames(self, session: BsSession, radio: Radio) -> None:
+        if session.loop.frame in session.loop.planned:
+            hold_gain(radio)
+        if time.monotonic() - self._shown_at > _PROGRESS_S:
+            self._shown_at, result = time.monotonic(), self._history.result()
+            self._control.send(Summary(result, "running"))
+            self._on_progress(result)
+            gc.collect()
+
+    def _failure(self, session: BsSession) -> Diagnosis | None:
+        """Why the run fails. Raises SessionLost instead where a new session might do better."""
+        settings, finished = self._settings, session.loop.finished
+        # The few frames that are left for a last session are no ground to judge a run on.
+        no_link = session.monitor.diagnosis(final=finished and self._history.sessions == 1)
+        diagnosis = no_link or transfer_failure(session.payload, settings, finished)
+        # In lock-step a failure is the scenario's result, and another session would only draw an easier channel.
+        if diagnosis and not (finished or session.radio.info.lockstep):
+            stalled = self._control.longest_silence_s > _STALL * settings.run.patience * phy_config(settings).airtime_s
+            if stalled or (no_link and (self._has_worked or session.monitor.worked)):
+                raise SessionLost(diagnosis.stage, diagnosis.message)
+        return diagnosis
 
 
-def _with_frames(plan: Plan, frames: int) -> Plan:
-    return Plan(replace(plan.settings, run=replace(plan.settings.run, frames=frames)))
+def run_calibration(
+    settings: Settings, control: BsControl, on_progress: Callable[[Result], None]
+) -> tuple[Result, Calibration | None]:
+    """Sound both directions for `run.frames` frames. If no calibration comes of it, the result says why."""
+    soundings: list[Sounding] = []
+    made: list[Calibration] = []
+
+    def make_policy(fitted: Settings, radio: Radio, correction: Correction | None) -> Policy:
+        soundings.append(Sounding(phy_config(fitted)))
+        return soundings[-1]
+
+    def conclude(result: Result) -> Result:
+        diagnosis = result.diagnosis
+        try:
+            if diagnosis is None:
+                made.append(soundings[-1].calibration(result.radios["bs"], result.radios["ue"]))
+        except LinkError as error:
+            diagnosis = Diagnosis(error.stage, str(error))
+        except KeyboardInterrupt:
+            diagnosis = INTERRUPTED
+        note = "this is a calibration. Its frames carry no data, so they all count as lost."
+        return replace(result, diagnosis=diagnosis, notes=[*result.notes, note])
+
+    bare = changed(settings, {"radio.impose_channel": None, "radio.calibration": "off"})
+    return BsRun(bare, control, on_progress, make_policy).run(conclude), made[0] if made else None
 
 
-def _warm_up(plan: Plan) -> None:
-    warm_radio_path(plan)
-    chain, symbols = Chain(plan), made_up_uplink(plan)
-    estimate = chain.estimate(symbols)
-    chain.equalise(estimate, symbols)
-    if plan.settings.link.solver == "fast" or plan.waveform.n <= 256:
-        chain.precode(estimate, 0, plan.payload("downlink", 0), 0.0, 1.0)
+def _frames_needed(payload: Payload) -> int:
+    """The fewest in which a file can arrive. The audit is spread over those."""
+    if not isinstance(payload, RealData) or (sender := payload.endpoint.sender) is None:
+        return ENDLESS
+    return sender.counts().size // (payload.endpoint.outgoing.slots * payload.endpoint.outgoing.room) + 1

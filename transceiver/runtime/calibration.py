@@ -1,8 +1,26 @@
-"""The emulator's settings while the radios are calibrated."""
+"""Which calibration a run uses, and the emulator's settings while its radios are calibrated."""
 
-from transceiver.link.calibration_file import SOUNDINGS
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from transceiver.emulator.faults import faults_of
+from transceiver.link.calibration_file import SOUNDINGS, Calibration, read_calibration
+from transceiver.phy.schemes import precoder_traits
 from transceiver.settings.load import changed
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import ExperimentSettings, LinkSettings, Settings
+
+
+def calibration_of(settings: Settings) -> Calibration | None:
+    """The calibration that the settings name."""
+    name = settings.radio.calibration
+    return None if name is None or name.lower() in ("off", "none") else read_calibration(Path(name))
+
+
+def needs_calibration(settings: Settings) -> bool:
+    """Whether a run on the emulator has to calibrate its radios first."""
+    automatic = settings.radio.calibration is None and precoder_traits(settings.link.precoder).precodes
+    return automatic and faults_of(settings).needs_calibration
 
 
 def on_a_still_channel(settings: Settings) -> Settings:
@@ -12,7 +30,12 @@ def on_a_still_channel(settings: Settings) -> Settings:
     return changed(settings, {**channel, "run.frames": SOUNDINGS, "radio.impose_channel": None})
 
 
-def on_a_quiet_bench(settings: Settings) -> Settings:
-    """A lab calibrates before its experiment: with another seed, a good SNR, and none of the planned trouble."""
+def calibration_bench(settings: Settings) -> Settings:
+    """A lab calibrates before its experiment: with another seed, a good SNR, and none of the planned faults.
+
+    What a calibration does not use is reset, so that the points of a sweep can share one.
+    """
+    link = LinkSettings(lead=settings.link.lead, taps=settings.link.taps, max_doppler=settings.link.max_doppler)
+    bench = on_a_still_channel(replace(settings, link=link, experiment=ExperimentSettings()))
     quiet = {"channel.snr": 30, "channel.uplink_snr": None, "channel.interferer": None, "frontend.slips": None}
-    return changed(settings, {**quiet, "run.realtime": False, "run.seed": settings.run.seed ^ 2**62})
+    return changed(bench, {**quiet, "run.realtime": False, "run.seed": settings.run.seed ^ 2**62})

@@ -1,6 +1,6 @@
 """One of the three processes of a loopback run: `python -m transceiver.runtime.child emulator|bs|ue`.
 
-It reads a `Job` from its standard input and writes `News` to its standard output, a line of JSON each. When
+It reads a `Job` from its standard input and writes `ChildMessage` to its standard output, a line of JSON each. When
 its standard input closes it stops, so it cannot outlive its parent, however that ends.
 """
 
@@ -30,10 +30,10 @@ GRACE_S = 3.0
 class Job(msgspec.Struct):
     settings: Settings
     calibrating: bool = False
-    extras: RunOptions = NO_OPTIONS
+    options: RunOptions = NO_OPTIONS
 
 
-class News(msgspec.Struct, omit_defaults=True):
+class ChildMessage(msgspec.Struct, omit_defaults=True):
     address: str | None = None
     progress: Result | None = None
     result: Result | None = None
@@ -45,15 +45,15 @@ def _stop_with_parent() -> None:
     while os.read(sys.stdin.fileno(), 1024):
         pass
     _thread.interrupt_main()
-    # A compiler or a solver may not look up in time.
+    # A compiler or a solver may not return to Python in time.
     time.sleep(GRACE_S)
     os._exit(1)
 
 
 def _work(role: str, out: BinaryIO) -> None:
-    def tell(news: News) -> None:
+    def tell(message: ChildMessage) -> None:
         with contextlib.suppress(OSError):
-            out.write(msgspec.json.encode(news) + b"\n")
+            out.write(msgspec.json.encode(message) + b"\n")
 
     if role == "ue":
         # Its job comes last, once the others have their ports, so the slow import goes first.
@@ -67,44 +67,42 @@ def _work(role: str, out: BinaryIO) -> None:
             from transceiver.runtime.emulator import EmulatorRun
 
             emulator = EmulatorRun(job.settings)
-            tell(News(address=emulator.address))
+            tell(ChildMessage(address=emulator.address))
             emulator.run()
         elif role == "bs":
             from transceiver.link.control.bs import BsControl
 
             control = BsControl.of(job.settings)
-            tell(News(address=control.address))
-            from transceiver.link.base_station import BaseStation
-            from transceiver.link.calibration import Calibrator
-            from transceiver.runtime.bs import BsRun
+            tell(ChildMessage(address=control.address))
+            from transceiver.runtime.bs import BsRun, run_calibration
 
-            bs = BsRun(
-                job.settings,
-                control,
-                lambda result: tell(News(progress=result)),
-                Calibrator if job.calibrating else BaseStation,
-                job.extras.of("bs"),
-            )
-            tell(News(result=bs.run(), calibration=bs.made))
+            def show(result: Result) -> None:
+                tell(ChildMessage(progress=result))
+
+            if job.calibrating:
+                result, calibration = run_calibration(job.settings, control, show)
+            else:
+                result, calibration = BsRun(job.settings, control, show, options=job.options.of("bs")).run(), None
+            tell(ChildMessage(result=result, calibration=calibration))
         else:
-            ending = run_ue(job.settings, lambda _: None, job.extras.of("ue")).diagnosis
+            ending = run_ue(job.settings, lambda _: None, job.options.of("ue")).diagnosis
             if ending and ending.stage == "output":
                 # The BS may have finished by now, and would not hear of it.
-                tell(News(failure=ending))
+                tell(ChildMessage(failure=ending))
     except LinkError as error:
-        tell(News(failure=Diagnosis(error.stage, str(error))))
+        tell(ChildMessage(failure=Diagnosis(error.stage, str(error))))
     except InputError as error:
-        tell(News(failure=Diagnosis("control", str(error))))
+        tell(ChildMessage(failure=Diagnosis("control", str(error))))
 
 
 def _main(role: str) -> None:
     process.set_up()
-    # Whatever a library prints goes to standard error, and not among the news.
-    news = os.fdopen(os.dup(1), "wb", buffering=0)
+    # Whatever a library prints goes to standard error, and not among the messages.
+    message = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)
     with contextlib.suppress(KeyboardInterrupt):
         try:
-            _work(role, news)
+            _work(role, message)
         finally:
             signal.signal(signal.SIGINT, lambda *_: None)
     zmq.Context.instance().destroy(linger=200)

@@ -12,11 +12,13 @@ import zmq
 from msgspec import Struct
 from msgspec.structs import replace
 
-from transceiver.phy.config import Plan
+from transceiver.phy.config import PhyConfig
 from transceiver.radio.base import RadioInfo
 from transceiver.radio.hardware.libraries import MODULE_FIXES, load_pyadi, load_soapy
+from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.radios import open_radio, timing_warnings
 from transceiver.runtime.stream_trial import try_streaming
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.addresses import radio_address
 from transceiver.support.errors import InputError, LinkError
@@ -44,7 +46,7 @@ class Doctor:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._plan = settings, Plan(settings)
+        self._settings = settings
         self._backend, self._arguments = radio_address(settings.radio.device)
         self.radio: RadioInfo | None = None
 
@@ -89,7 +91,7 @@ class Doctor:
 
     def _radio(self) -> Iterator[Check]:
         # With --transmit the transmit stream runs too, with zeros in it, at the lowest gain.
-        tuning = replace(self._plan.tuning(), tx_gain=None)
+        tuning = replace(tuning_of(self._settings), tx_gain=None)
         step = "radio"
         try:
             with closing(open_radio(self._settings, "bs", tuning)) as radio:
@@ -107,7 +109,7 @@ class Doctor:
             f"{received['frequency'] / 1e6:.3f} MHz and {received['sample_rate'] / 1e6:.4g} MS/s",
         )
         firmware = f"{facts['firmware'] or 'unknown version'}, {'with' if info.timestamps else 'without'} timestamps"
-        fix = " ".join(timing_warnings(self._plan, info))
+        fix = " ".join(timing_warnings(self._settings, info))
         yield Check("firmware", "failed" if fix else "ok", firmware, fix[:1].upper() + fix[1:])
         ways = "both streams" if self._settings.radio.transmit else "receiving only (--transmit tries both streams)"
         fix = "Lower waveform.spacing or --subcarriers, give the radio a USB controller of its own, or free the host."
@@ -116,14 +118,14 @@ class Doctor:
     def _computing(self) -> Iterator[Check]:
         began = time.perf_counter()
         try:
-            answer = _answering(self._plan)
-            answer(0)
+            turnaround_s = _turnaround(phy_config(self._settings))
+            turnaround_s(0)
         except Exception as error:
             fix = f"Point NUMBA_CACHE_DIR at an empty folder. If that does not help: {_REINSTALL}"
             yield Check("kernels", "failed", f"{type(error).__name__}: {str(error).strip()[:200]}", fix)
             return
         yield Check("kernels", "ok", f"ready in {time.perf_counter() - began:.1f} s")
-        computing_s = float(np.percentile([answer(trial) for trial in range(1, _TRIALS)], 95))
+        computing_s = float(np.percentile([turnaround_s(trial) for trial in range(1, _TRIALS)], 95))
         radio_s, lead_s = self.radio.details["latency_s"] if self.radio else 0.0, self._settings.link.lead
         finding = (
             f"{1e3 * computing_s:.1f} ms to compute at p95, and at least {1e3 * radio_s:.1f} ms in the radio, "
@@ -154,19 +156,11 @@ def _packages() -> Check:
         return Check("packages", "failed", str(error), _REINSTALL)
 
 
-def _answering(plan: Plan) -> Callable[[int], float]:
-    """A function that answers a made-up uplink as the BS would, and returns the seconds that took."""
-    from transceiver.dsp.frontend.pulse import Shaper
-    from transceiver.phy.uplink_receiver import Chain
-    from transceiver.runtime.warm_up import made_up_uplink, warm_radio_path
+def _turnaround(config: PhyConfig) -> Callable[[int], float]:
+    """A function that runs the BS on a made-up uplink, and returns the seconds until its downlink was ready."""
+    from transceiver.link.user_equipment import compile_radio_path
+    from transceiver.runtime.dry_run import DryRun
 
-    warm_radio_path(plan)
-    chain, shaper = Chain(plan), Shaper(plan.oversampling)
-
-    def answer(frame: int) -> float:
-        symbols, began = made_up_uplink(plan, frame), time.perf_counter()
-        burst = chain.precode(chain.estimate(symbols), frame, plan.payload("downlink", frame), 0.0, 1.0)
-        shaper.shape(burst.samples, 0, plan.centre)
-        return time.perf_counter() - began
-
-    return answer
+    compile_radio_path(config)
+    dry_run = DryRun(config)
+    return lambda frame: dry_run.step(frame).downlink.turnaround_s or 0.0

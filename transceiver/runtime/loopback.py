@@ -12,15 +12,14 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from transceiver.emulator.faults import faults_of
 from transceiver.link.calibration_file import Calibration
 from transceiver.metrics.reporting import INTERRUPTED, cut_short
 from transceiver.metrics.result import Diagnosis, Result
-from transceiver.runtime.calibration import on_a_quiet_bench, on_a_still_channel
-from transceiver.runtime.child import GRACE_S, Job, News
+from transceiver.radio.tuning import imposed_profile
+from transceiver.runtime.calibration import calibration_bench, needs_calibration, on_a_still_channel
+from transceiver.runtime.child import GRACE_S, ChildMessage, Job
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
-from transceiver.runtime.radios import imposed_profile
-from transceiver.runtime.spawning import spawn
+from transceiver.runtime.process import spawn
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 from transceiver.support.addresses import is_hardware
@@ -37,7 +36,7 @@ def run_loopback(
     settings: Settings,
     on_progress: Progress,
     on_calibrating: Callable[[], None] = lambda: None,
-    extras: RunOptions = NO_OPTIONS,
+    options: RunOptions = NO_OPTIONS,
 ) -> Result:
     """Run resolved `settings`, after calibrating if the front end needs it and no calibration is named."""
     if is_hardware(settings.radio.device):
@@ -46,14 +45,10 @@ def run_loopback(
         )
     if imposed_profile(settings) and settings.channel.profile not in ("paper", "awgn"):
         raise InputError("an imposed channel needs a flat cable under it. Leave out --channel.")
-    if (
-        settings.radio.calibration is not None
-        or settings.link.precoder in ("none", "mmse-receiver")
-        or not faults_of(settings).needs_calibration
-    ):
-        return _Trio(settings, on_progress, extras).run()[0]
+    if not needs_calibration(settings):
+        return _Processes(settings, on_progress, options).run()[0]
     on_calibrating()
-    attempt, calibration = calibrate_loopback(on_a_quiet_bench(settings), lambda _: None)
+    attempt, calibration = calibrate_loopback(calibration_bench(settings), lambda _: None)
     if calibration is None:
         assert attempt.diagnosis is not None
         return cut_short(
@@ -63,30 +58,30 @@ def run_loopback(
         )
     with tempfile.TemporaryDirectory(prefix="afdm-") as folder:
         write_json(path := Path(folder) / "calibration.json", calibration)
-        result = _Trio(changed(settings, {"radio.calibration": str(path)}), on_progress, extras).run()[0]
+        result = _Processes(changed(settings, {"radio.calibration": str(path)}), on_progress, options).run()[0]
     return replace(result, settings=replace(result.settings, radio=replace(result.settings.radio, calibration=None)))
 
 
 def calibrate_loopback(settings: Settings, on_progress: Progress) -> tuple[Result, Calibration | None]:
     """Calibrate the emulated radios, on a channel of three paths that stands still."""
-    return _Trio(on_a_still_channel(settings), on_progress, calibrating=True).run()
+    return _Processes(on_a_still_channel(settings), on_progress, calibrating=True).run()
 
 
-class _Trio:
+class _Processes:
     """The three processes of one run."""
 
     def __init__(
-        self, settings: Settings, on_progress: Progress, extras: RunOptions = NO_OPTIONS, calibrating: bool = False
+        self, settings: Settings, on_progress: Progress, options: RunOptions = NO_OPTIONS, calibrating: bool = False
     ) -> None:
-        self._extras = extras
+        self._options = options
         self._asked, self._on_progress, self._calibrating = settings, on_progress, calibrating
         self._settings = changed(
             settings, {"radio.device": "emulator:127.0.0.1:0", "control.address": "tcp://127.0.0.1:0"}
         )
         self._children: dict[str, subprocess.Popen[bytes]] = {}
-        self._news: queue.Queue[tuple[str, News | None]] = queue.Queue()
+        self._messages: queue.Queue[tuple[str, ChildMessage | None]] = queue.Queue()
         self._latest: Result | None = None
-        self._final: News | None = None
+        self._final: ChildMessage | None = None
 
     def run(self) -> tuple[Result, Calibration | None]:
         """Whatever happens, no process is left, and the result has the counts so far."""
@@ -119,8 +114,8 @@ class _Trio:
             contextlib.suppress(msgspec.DecodeError),
         ):  # a child that is killed may leave half a line
             for line in child.stdout:
-                self._news.put((role, msgspec.json.decode(line, type=News)))
-        self._news.put((role, None))
+                self._messages.put((role, msgspec.json.decode(line, type=ChildMessage)))
+        self._messages.put((role, None))
 
     def _give_job(self, role: str) -> None:
         pipe = self._children[role].stdin
@@ -128,8 +123,8 @@ class _Trio:
         settings = self._settings
         if role == "emulator" and imposed_profile(settings):
             settings = changed(settings, _CABLE)
-        with contextlib.suppress(OSError):  # its death is on its way as news
-            pipe.write(msgspec.json.encode(Job(settings, self._calibrating, self._extras)) + b"\n")
+        with contextlib.suppress(OSError):  # its death is about to be reported
+            pipe.write(msgspec.json.encode(Job(settings, self._calibrating, self._options)) + b"\n")
             pipe.flush()
 
     def _watch(self) -> Diagnosis | None:
@@ -137,7 +132,7 @@ class _Trio:
         run, heard = self._settings.run, time.monotonic()
         while self._final is None:
             try:
-                role, news = self._news.get(timeout=0.2)
+                role, message = self._messages.get(timeout=0.2)
             except queue.Empty:
                 if time.monotonic() - heard > 2 * run.wait + run.timeout:
                     return Diagnosis(
@@ -147,39 +142,39 @@ class _Trio:
                     )
                 continue
             heard = time.monotonic()
-            if news is None:
+            if message is None:
                 # The UE and the emulator end by themselves a little before the BS does.
                 if (status := self._children[role].wait()) or role == "bs":
                     return Diagnosis(
                         "radio" if role == "emulator" else "control",
                         f"the {_NAMES[role]} process died, with status {status}.",
                     )
-            elif news.failure:
-                return news.failure
-            elif news.address:
+            elif message.failure:
+                return message.failure
+            elif message.address:
                 key, address = (
-                    ("radio.device", f"emulator:{news.address}")
+                    ("radio.device", f"emulator:{message.address}")
                     if role == "emulator"
-                    else ("control.address", news.address)
+                    else ("control.address", message.address)
                 )
                 self._settings = changed(self._settings, {key: address})
                 self._give_job("bs" if role == "emulator" else "ue")
-            elif news.progress:
-                self._latest = news.progress
-                self._on_progress(news.progress)
-            elif news.result:
-                self._final = news
+            elif message.progress:
+                self._latest = message.progress
+                self._on_progress(message.progress)
+            elif message.result:
+                self._final = message
         return None
 
     def _let_the_ue_finish(self) -> Diagnosis | None:
         """After a good run, wait for the last of its recording, and return why that failed if it did."""
-        if not self._extras.record or not self._final or not self._final.result or self._final.result.diagnosis:
+        if not self._options.record or not self._final or not self._final.result or self._final.result.diagnosis:
             return None
         deadline, failure = time.monotonic() + self._settings.run.wait, None
         while time.monotonic() < deadline:
             try:
-                role, news = self._news.get(timeout=0.05)
-                failure = news.failure if role == "ue" and news else failure
+                role, message = self._messages.get(timeout=0.05)
+                failure = message.failure if role == "ue" and message else failure
             except queue.Empty:
                 if self._children["ue"].poll() is not None:
                     break
@@ -192,7 +187,7 @@ class _Trio:
                 if self._final is None and self._latest is not None:
                     self._ask_to_stop("bs")
                     self._await_result()
-                if self._extras.record or self._extras.receive:
+                if self._options.record or self._options.receive:
                     # It has a recording to finish, or part of a file to remove.
                     self._ask_to_stop("ue")
                     with contextlib.suppress(subprocess.TimeoutExpired):
@@ -213,10 +208,10 @@ class _Trio:
         deadline = time.monotonic() + GRACE_S
         while self._final is None and time.monotonic() < deadline:
             try:
-                role, news = self._news.get(timeout=0.1)
+                role, message = self._messages.get(timeout=0.1)
             except queue.Empty:
                 if self._children["bs"].poll() is not None:
                     return
                 continue
-            if role == "bs" and news and news.result:
-                self._final = news
+            if role == "bs" and message and message.result:
+                self._final = message

@@ -1,21 +1,20 @@
-"""Check and open the radio that the settings name."""
+"""Open the radio that the settings name."""
 
 from collections.abc import Callable
-from pathlib import Path
-from typing import Literal
 
 from msgspec.structs import replace
 
-from transceiver.link.control.keys import read_keys
-from transceiver.phy.config import QUIET, Plan
+from transceiver.phy.config import NOISE_SAMPLES
 from transceiver.radio.base import Radio, RadioInfo, Role, Tuning
-from transceiver.radio.driver import VIRTUAL_KEY, Driver, driver_errors
+from transceiver.radio.driver import Driver, driver_errors
 from transceiver.radio.emulated import wire
 from transceiver.radio.emulated.client import EmulatedRadio
 from transceiver.radio.hardware.pluto import PlutoDriver
 from transceiver.radio.hardware.radio import HardwareRadio
 from transceiver.radio.hardware.soapy import SoapyDriver
 from transceiver.radio.safety import Permit, band_warnings
+from transceiver.radio.tuning import imposed_profile, tuning_of
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.addresses import emulator_address, is_hardware, radio_address
 from transceiver.support.errors import InputError
@@ -25,29 +24,7 @@ _UNTIMED_GUARD_S = 8e-3
 _ALONE = wire.Session()
 
 
-def check_radio(settings: Settings) -> None:
-    """Raise InputError if the settings of the radio or of its control link are wrong. This touches no radio."""
-    radio_address(settings.radio.device)
-    if settings.control.keys:
-        read_keys(Path(settings.control.keys))
-    if profile := imposed_profile(settings):
-        from transceiver.runtime.resolve import resolve
-
-        # An imposed channel must fit the link just as an emulated one must.
-        channel, radio = replace(settings.channel, profile=profile), replace(settings.radio, impose_channel=None)
-        try:
-            resolve(replace(settings, channel=channel, radio=radio))
-        except InputError as error:
-            raise InputError(str(error).replace("channel.profile", "radio.impose_channel")) from None
-
-
-def imposed_profile(settings: Settings) -> str | None:
-    """The channel that the BS is to impose."""
-    name = settings.radio.impose_channel
-    return None if name is None or name.lower() in ("none", "off") else name
-
-
-def require_leave_to_transmit(settings: Settings) -> None:
+def require_permission_to_transmit(settings: Settings) -> None:
     """Raise InputError if a run would need hardware to transmit, and the user has not asked for that."""
     if is_hardware(settings.radio.device) and not settings.radio.transmit:
         raise InputError(
@@ -58,12 +35,11 @@ def require_leave_to_transmit(settings: Settings) -> None:
 
 def radio_warnings(settings: Settings) -> list[str]:
     """What the user should know before the radio transmits."""
-    return band_warnings(Plan(settings).tuning()) if is_hardware(settings.radio.device) else []
+    return band_warnings(tuning_of(settings)) if is_hardware(settings.radio.device) else []
 
 
-def timing_warnings(plan: Plan, radio: RadioInfo) -> list[str]:
+def timing_warnings(settings: Settings, radio: RadioInfo) -> list[str]:
     """What the frame lacks, if this is hardware without timestamps."""
-    settings = plan.settings
     if radio.timestamps or "latency_s" not in radio.details:
         return []
     if settings.frame.guard >= _UNTIMED_GUARD_S and settings.link.lead > radio.details["latency_s"]:
@@ -72,12 +48,6 @@ def timing_warnings(plan: Plan, radio: RadioInfo) -> list[str]:
         f"a radio without timestamps needs a frame.guard of {1e3 * _UNTIMED_GUARD_S:g} ms, and a --lead well above its "
         f"{1e3 * radio.details['latency_s']:.0f} ms of buffers. Use --preset pluto, or a file in firmware_cfg/settings."
     ]
-
-
-def expected_source(settings: Settings) -> Literal["emulated", "hardware"]:
-    """What a result is put down to until its radio has opened and spoken for itself."""
-    backend, arguments = radio_address(settings.radio.device)
-    return "emulated" if backend == "emulator" or arguments.get("driver") == VIRTUAL_KEY else "hardware"
 
 
 def open_driver(settings: Settings) -> Driver:
@@ -112,14 +82,14 @@ def hold_gain(radio: Radio) -> None:
         radio.hold_gain()
 
 
-def with_imposed_channel(radio: Radio, plan: Plan, session_number: int = 1) -> Radio:
+def with_imposed_channel(radio: Radio, settings: Settings, session_number: int = 1) -> Radio:
     """The BS's radio behind the channel that the settings impose, if they do."""
-    settings = plan.settings
     if (profile := imposed_profile(settings)) is None:
         return radio
     from transceiver.emulator.imposed import ImposedChannel
     from transceiver.emulator.noise import session_seed
 
-    quiet = (QUIET + 2 * plan.edge) * plan.oversampling
+    config = phy_config(settings)
+    quiet = (NOISE_SAMPLES + 2 * config.edge) * config.oversampling
     seed = session_seed(settings.run.seed, session_number)
-    return ImposedChannel(radio, replace(settings.channel, profile=profile), seed, plan.tuning(), quiet)
+    return ImposedChannel(radio, replace(settings.channel, profile=profile), seed, tuning_of(settings), quiet)

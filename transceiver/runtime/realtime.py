@@ -3,11 +3,12 @@
 import time
 
 import numpy as np
-from msgspec.structs import replace
 
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Chain
-from transceiver.runtime.warm_up import made_up_uplink
+from transceiver.phy.downlink_transmitter import make_precoder
+from transceiver.phy.schemes import precoder_traits
+from transceiver.runtime.dry_run import DryRun
+from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import LinkError
 
@@ -19,18 +20,16 @@ _SHARE = 0.75
 def fitted_to_lead(settings: Settings) -> tuple[Settings, list[str]]:
     """On a real clock with OSQP, shorten the downlink to what fits. Also returns a note that says so."""
     link = settings.link
-    if link.solver != "osqp" or link.precoder not in ("rslp", "slp"):
+    if link.solver != "osqp" or not precoder_traits(link.precoder).symbol_level:
         return settings, []
-    plan = Plan(_with_symbols(settings, 1))
-    chain, whole, solving = Chain(plan), [], []
+    config = phy_config(changed(settings, {"frame.downlink_symbols": 1}))
+    dry_run, precoder, whole, solving = DryRun(config), make_precoder(config), [], []
     for trial in range(_TRIALS):
-        symbols = made_up_uplink(plan, trial)
-        began = time.perf_counter()
-        problem = chain.precode(chain.estimate(symbols), trial, plan.payload("downlink", trial), 0.0, 1.0).problem
-        whole.append(time.perf_counter() - began)
-        if problem and chain.precoder:
+        downlink = dry_run.step(trial).downlink
+        whole.append(downlink.turnaround_s or 0.0)
+        if precoder and (problem := downlink.signals.problem):
             began = time.perf_counter()
-            chain.precoder.precode(problem.channel, np.roll(problem.symbols, 1), problem.ridge, starts=problem.starts)
+            precoder.precode(problem.channel, problem.symbols, problem.ridge, starts=problem.starts)
             solving.append(time.perf_counter() - began)
     first, each = float(np.median(whole)), float(np.percentile(solving, 75))
     if first > link.lead:
@@ -42,8 +41,4 @@ def fitted_to_lead(settings: Settings) -> tuple[Settings, list[str]]:
     asked = settings.frame.downlink_symbols
     fit = min(1 + max(int((_SHARE * link.lead - first) / each), 0), asked)
     note = f"OSQP takes {1e3 * each:.2f} ms a symbol here, so {fit} of {asked} downlink symbols fit in the lead."
-    return _with_symbols(settings, fit), [note]
-
-
-def _with_symbols(settings: Settings, count: int) -> Settings:
-    return replace(settings, frame=replace(settings.frame, downlink_symbols=count))
+    return changed(settings, {"frame.downlink_symbols": fit}), [note]

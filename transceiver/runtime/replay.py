@@ -10,18 +10,19 @@ from msgspec.structs import replace
 
 from transceiver.metrics.result import Result
 from transceiver.radio.base import Role
+from transceiver.radio.tuning import tuning_of
 from transceiver.recording.export import ChannelExport
 from transceiver.recording.one_end import replay_end
 from transceiver.recording.reader import Recording, recordings_in
 from transceiver.recording.replay import Progress, replay_run
-from transceiver.runtime.resolve import checked_plan
-from transceiver.settings.keys import find_key, is_plugin
+from transceiver.runtime.resolve import checked_config
+from transceiver.settings.keys import find_key
 from transceiver.settings.load import changed, flatten, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import parse_quantity
 from transceiver.support.errors import InputError
 from transceiver.support.files import require_apart, require_writable, writing
-from transceiver.support.plugin_files import located
+from transceiver.support.plugin_files import is_plugin, located
 
 _RECEIVER_KEYS = ("link.estimator", "link.omp_atoms", "link.history")
 _PRECODER_KEYS = ("link.precoder", "link.solver", "link.predict")
@@ -62,11 +63,10 @@ class Replay:
                 f"{first.path} was recorded with the plug-in {link.estimator!r}, and a replay runs no code that "
                 "a recording names. Give it with --estimator if you trust that file, or give --estimator sbl."
             )
-        # Nothing is precoded here, so a plug-in's file is not needed.
-        precoder = "mmse" if is_plugin(link.precoder) else link.precoder
-        self._link, self._plan = link, checked_plan(replace(settings, link=replace(link, precoder=precoder)))
+        self._settings = replace(settings, link=link)
+        self._config = checked_config(self._settings)
         self._check(first, export_to)
-        self._export_to, self._channels = export_to, ChannelExport(self._plan)
+        self._export_to, self._channels = export_to, ChannelExport(self._config)
         self._allow("--export-channel", export_to)
 
     def allow_json(self, path: Path | None) -> None:
@@ -77,12 +77,10 @@ class Replay:
     def run(self, progress: Progress) -> Result:
         """Count it again."""
         first, *others = self._recordings
-        on_channel = self._channels.add if self._export_to else lambda _: None
+        observers = [self._channels] if self._export_to else []
         if self._end == "bs" and first.journal:
-            result = replay_run(self._plan, first, others[0] if others else None, on_channel, progress)
-        else:
-            result = replay_end(self._plan, first, self._end, on_channel, progress)
-        return replace(result, settings=replace(result.settings, link=self._link))
+            return replay_run(self._settings, first, others[0] if others else None, observers, progress)
+        return replay_end(self._settings, first, self._end, observers, progress)
 
     def export(self) -> int:
         """After `run`, write the channels if that was asked for, and return how many. Raises LinkError."""
@@ -98,7 +96,7 @@ class Replay:
             require_writable(output)
 
     def _check(self, first: Recording, export_to: Path | None) -> None:
-        wanted = self._plan.tuning().sample_rate
+        wanted = tuning_of(self._settings).sample_rate
         if not isinstance(first.rate, int | float):
             raise InputError(f"{first.path} does not give its sample rate. Give it with --rate.")
         if not 0.9999 * wanted <= first.rate <= 1.0001 * wanted:
@@ -108,7 +106,7 @@ class Replay:
             )
         if export_to and self._end == "ue":
             raise InputError("only the BS measures the channel. For --export-channel, give the BS's recording.")
-        if self._plan.conventional and self._end == "ue":
+        if self._config.traits.conventional and self._end == "ue":
             raise InputError("the BS receives a conventional downlink. Give a folder with both ends' recordings.")
 
 

@@ -9,13 +9,15 @@ from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.pilots import MAX_ATOMS, grid_points, require_distinct_delays
 from transceiver.emulator.channel.profiles import Profile, load_profile, standard_name
 from transceiver.emulator.faults import faults_of, planned_slips
-from transceiver.link.calibration_file import Calibration, read_calibration
-from transceiver.phy.config import DOPPLER_STEP, Plan
+from transceiver.link.control.keys import read_keys
+from transceiver.phy.config import DOPPLER_STEP, PhyConfig
 from transceiver.radio.emulated.wire import MAX_SAMPLES
-from transceiver.runtime.radios import check_radio
+from transceiver.radio.tuning import imposed_profile, tuning_of
+from transceiver.runtime.calibration import calibration_of
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ExperimentSettings, Settings
 from transceiver.settings.units import format_quantity
-from transceiver.support.addresses import tcp_address
+from transceiver.support.addresses import radio_address, tcp_address
 from transceiver.support.errors import InputError
 from transceiver.support.plugin_files import located
 
@@ -32,28 +34,28 @@ def resolve(settings: Settings, in_sweep: bool = False) -> Settings:
     """The settings with the link's `auto` values filled in. Raises InputError if they do not fit together."""
     if not in_sweep and settings.experiment != ExperimentSettings():
         raise InputError("the settings under [experiment] are for `afdm sweep`. Leave them out here.")
-    plan, link = checked_plan(settings), settings.link
-    check_radio(settings)
+    config, link = checked_config(settings), settings.link
+    _check_radio(settings)
     planned_slips(faults_of(settings).slips)
     calibration_of(settings)
-    _check_channel(plan, profile_of(plan))
+    _check_channel(config, profile_of(settings))
     return replace(
         settings,
-        waveform=replace(settings.waveform, c1=plan.waveform.c1, c2=plan.waveform.c2, pilot_root=plan.pilot_root),
+        waveform=replace(settings.waveform, c1=config.waveform.c1, c2=config.waveform.c2, pilot_root=config.pilot_root),
         link=replace(
             link,
             estimator=located(link.estimator),
             precoder=located(link.precoder),
-            taps=plan.taps,
-            max_doppler=plan.max_doppler * settings.waveform.spacing,
+            taps=config.taps,
+            max_doppler=config.max_doppler * settings.waveform.spacing,
         ),
         control=replace(settings.control, address=tcp_address(settings.control.address, "control.address")),
         channel=replace(settings.channel, profile=standard_name(settings.channel.profile) or settings.channel.profile),
     )
 
 
-def checked_plan(settings: Settings) -> Plan:
-    """The plan of settings whose link can run, whatever the channel is."""
+def checked_config(settings: Settings) -> PhyConfig:
+    """The configuration of settings whose link can run, whatever the channel is."""
     shape, frame, link = settings.waveform, settings.frame, settings.link
     if shape.prefix > shape.subcarriers:
         raise InputError(
@@ -63,69 +65,63 @@ def checked_plan(settings: Settings) -> Plan:
         raise InputError(
             f"frame.pilots is {frame.pilots}, which leaves no data in {frame.uplink_symbols} uplink symbols. Lower it."
         )
-    if link.solver != "fast" and link.precoder in ("rslp", "slp") and shape.subcarriers > MAX_DENSE_SUBCARRIERS:
+    config, spacing = phy_config(settings), format_quantity(shape.spacing, "Hz")
+    if link.solver != "fast" and config.traits.symbol_level and shape.subcarriers > MAX_DENSE_SUBCARRIERS:
         raise InputError(
             f"link.solver is {link.solver}, whose limit is {MAX_DENSE_SUBCARRIERS} subcarriers. "
             "Use fewer, or --solver fast."
         )
-    plan, spacing = Plan(settings), format_quantity(shape.spacing, "Hz")
-    if shape.c1 not in (None, plan.waveform.c1) or shape.c2 not in (None, plan.waveform.c2):
+    if shape.c1 not in (None, config.waveform.c1) or shape.c2 not in (None, config.waveform.c2):
         raise InputError(f"waveform.kind is {shape.kind}, which fixes waveform.c1 and waveform.c2. Set those to auto.")
-    if plan.taps > (most := min(shape.prefix + 1, shape.subcarriers // 2)):
-        raise InputError(f"link.taps is {plan.taps}, but this prefix and N allow {most}. Lower it, or raise those.")
-    if plan.max_doppler > 1:
+    if config.taps > (most := min(shape.prefix + 1, shape.subcarriers // 2)):
+        raise InputError(f"link.taps is {config.taps}, but this prefix and N allow {most}. Lower it, or raise those.")
+    if config.max_doppler > 1:
         raise InputError(f"link.max_doppler must be at most one subcarrier spacing, which is {spacing}. Lower it.")
-    if (atoms := plan.taps * grid_points(plan.doppler_reach, DOPPLER_STEP)) > MAX_ATOMS:
+    if (atoms := config.taps * grid_points(config.doppler_reach, DOPPLER_STEP)) > MAX_ATOMS:
         raise InputError(
             f"the estimator's grid of {atoms:,} atoms is over the limit of {MAX_ATOMS:,}. "
             "Lower link.max_doppler or link.taps."
         )
-    if plan.lead < plan.shortest_gap:
-        least = math.ceil(1e5 * plan.shortest_gap / plan.rate_hz) / 100
+    if config.lead < config.shortest_gap:
+        least = math.ceil(1e5 * config.shortest_gap / config.rate_hz) / 100
         raise InputError(
             f"link.lead must be at least {least:g}ms at this N and a spacing of {spacing}, "
             "to hold the silent slot in which the UE measures noise."
         )
-    if plan.frame_samples > MAX_FRAME_SAMPLES:
+    if config.frame_samples > MAX_FRAME_SAMPLES:
         raise InputError(
-            f"a frame of {plan.frame_samples:,} radio samples is over the limit of "
+            f"a frame of {config.frame_samples:,} radio samples is over the limit of "
             f"{MAX_FRAME_SAMPLES:,}. Shorten the lead or the bursts."
         )
     try:
-        require_distinct_delays(plan.waveform, plan.pilot, plan.taps, plan.max_doppler)
+        require_distinct_delays(config.waveform, config.pilot, config.taps, config.max_doppler)
     except ValueError as error:
-        raise InputError(f"waveform.pilot_root cannot be {plan.pilot_root}: {error}.") from None
-    return plan
+        raise InputError(f"waveform.pilot_root cannot be {config.pilot_root}: {error}.") from None
+    return config
 
 
-def profile_of(plan: Plan) -> Profile:
+def profile_of(settings: Settings) -> Profile:
     """The emulated channel's recipe."""
-    return load_profile(plan.settings.channel, plan.settings.radio.frequency, 1 / plan.rate_hz)
-
-
-def calibration_of(settings: Settings) -> Calibration | None:
-    """The calibration that the settings name."""
-    name = settings.radio.calibration
-    return None if name is None or name.lower() in ("off", "none") else read_calibration(Path(name))
+    return load_profile(settings.channel, settings.radio.frequency, 1 / phy_config(settings).rate_hz)
 
 
 def derived(settings: Settings) -> dict[str, float]:
     """What follows from the settings, in Hz, s and bit/s."""
-    plan = Plan(settings)
-    tuning, profile = plan.tuning(), profile_of(plan)
+    config = phy_config(settings)
+    tuning, profile = tuning_of(settings), profile_of(settings)
     return {
-        "symbol_rate_hz": plan.rate_hz,
+        "symbol_rate_hz": config.rate_hz,
         "sample_rate_hz": tuning.sample_rate,
         "oscillator_hz": tuning.oscillator,
-        "bandwidth_hz": (1 + ROLL_OFF) * plan.rate_hz,
-        "max_carrier_offset_hz": plan.max_offset * tuning.sample_rate,
-        "symbol_s": plan.waveform.length / plan.rate_hz,
-        "frame_s": plan.airtime_s,
-        "airtime_s": plan.airtime_s * settings.run.frames,
-        "uplink_data_symbols": len(plan.uplink_rows),
-        "downlink_data_symbols": len(plan.downlink_rows),
-        "uplink_bps": plan.uplink_bits / plan.airtime_s,
-        "downlink_bps": plan.downlink_bits / plan.airtime_s,
+        "bandwidth_hz": (1 + ROLL_OFF) * config.rate_hz,
+        "max_carrier_offset_hz": config.max_offset * tuning.sample_rate,
+        "symbol_s": config.waveform.length / config.rate_hz,
+        "frame_s": config.airtime_s,
+        "airtime_s": config.airtime_s * settings.run.frames,
+        "uplink_data_symbols": len(config.uplink.data_rows),
+        "downlink_data_symbols": len(config.downlink.data_rows),
+        "uplink_bps": config.uplink.bits / config.airtime_s,
+        "downlink_bps": config.downlink.bits / config.airtime_s,
         "channel_doppler_hz": profile.fastest_hz,
         "channel_longest_delay_s": profile.longest_delay_s,
     }
@@ -133,10 +129,10 @@ def derived(settings: Settings) -> dict[str, float]:
 
 def advice(settings: Settings) -> list[str]:
     """What is allowed, but will probably not give what the user expects."""
-    plan = Plan(settings)
-    doppler_hz, notes = profile_of(plan).fastest_hz, []
-    pilot_rate_hz = settings.frame.pilots / plan.uplink_length * plan.rate_hz
-    if doppler_hz > 1.05 * plan.max_doppler * settings.waveform.spacing:
+    config = phy_config(settings)
+    doppler_hz, notes = profile_of(settings).fastest_hz, []
+    pilot_rate_hz = settings.frame.pilots / config.uplink.length * config.rate_hz
+    if doppler_hz > 1.05 * config.max_doppler * settings.waveform.spacing:
         notes.append(f"the channel's Doppler reaches {doppler_hz:.0f} Hz, beyond link.max_doppler. Raise that.")
     if 2 * doppler_hz > pilot_rate_hz:
         notes.append(
@@ -146,9 +142,23 @@ def advice(settings: Settings) -> list[str]:
     return notes
 
 
-def _check_channel(plan: Plan, profile: Profile) -> None:
-    shape = plan.settings.waveform
-    spread = math.ceil(profile.longest_delay_s * plan.rate_hz - 1e-6)
+def _check_radio(settings: Settings) -> None:
+    """The settings of the radio and of its control link. This touches no radio."""
+    radio_address(settings.radio.device)
+    if settings.control.keys:
+        read_keys(Path(settings.control.keys))
+    if profile := imposed_profile(settings):
+        # An imposed channel must fit the link just as an emulated one must.
+        channel, radio = replace(settings.channel, profile=profile), replace(settings.radio, impose_channel=None)
+        try:
+            resolve(replace(settings, channel=channel, radio=radio))
+        except InputError as error:
+            raise InputError(str(error).replace("channel.profile", "radio.impose_channel")) from None
+
+
+def _check_channel(config: PhyConfig, profile: Profile) -> None:
+    shape = config.waveform
+    spread = math.ceil(profile.longest_delay_s * config.rate_hz - 1e-6)
     about = (
         f"the channel's delay spread of {spread} samples ({format_quantity(round(profile.longest_delay_s, 9), 's')})"
     )
@@ -156,17 +166,17 @@ def _check_channel(plan: Plan, profile: Profile) -> None:
         raise InputError(
             f"waveform.prefix is {shape.prefix} samples, shorter than {about}. Set it to {spread + 8} or more."
         )
-    if spread >= plan.taps:
+    if spread >= config.taps:
         raise InputError(
-            f"link.taps is {plan.taps}, too few for {about}. Set it to {spread + 1} or more, or use more subcarriers."
+            f"link.taps is {config.taps}, too few for {about}. Set it to {spread + 1} or more, or use more subcarriers."
         )
-    burst = max(plan.uplink_length, plan.downlink_length) * plan.oversampling
+    burst = max(config.uplink.length, config.downlink.length) * config.oversampling
     if profile.paths * burst > MAX_PATH_SAMPLES:
         raise InputError(
             f"{profile.paths:,} paths times a burst of {burst:,} radio samples is over the limit of "
             f"{MAX_PATH_SAMPLES:,}. Use fewer paths, or shorter bursts."
         )
-    if profile.fastest_hz > _MAX_EMULATED_DOPPLER * plan.rate_hz * plan.oversampling:
+    if profile.fastest_hz > _MAX_EMULATED_DOPPLER * config.rate_hz * config.oversampling:
         raise InputError(
             f"a Doppler of {profile.fastest_hz:.0f} Hz is too fast for the emulator at "
             "this rate. Lower --speed, or raise radio.oversampling."

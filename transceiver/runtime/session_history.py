@@ -6,34 +6,36 @@ from collections import Counter, deque
 
 from msgspec.structs import astuple, replace
 
-from transceiver.link.base_station import BaseStation
-from transceiver.link.control.messages import Report
+from transceiver.link.payload import RealData
+from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.metrics.reporting import make_result
-from transceiver.metrics.result import Audit, Diagnosis, Outage, Result, Transmission, ongoing
-from transceiver.metrics.run_statistics import Ledger
-from transceiver.phy.config import Plan
+from transceiver.metrics.result import Diagnosis, Outage, Result, Transmission, ongoing
+from transceiver.metrics.run_statistics import RunStatistics
 from transceiver.radio.base import RadioInfo
+from transceiver.runtime.bs_session import BsSession
+from transceiver.settings.schema import Settings
 from transceiver.traffic.counts import Data, Datagrams
 
 _MOST_OUTAGES = 100
 
 
-class Books:
-    """The counts of a whole run.
+class SessionHistory(Observer):
+    """A run's outages, and what its radios, transmitters and bridges say of themselves. `statistics` has the frames.
 
     Attributes:
         sessions: those in which frames began.
-        radios: the present session's.
+        session, radios: the latest one, and its radios.
         notes: warnings for the result. One that is added twice is given once.
     """
 
-    def __init__(self, plan: Plan, calibrated: bool, bridged: bool) -> None:
-        self.plan, self.calibrated, self._bridged = plan, calibrated, bridged
-        self.ledger, self.sessions = Ledger(plan), 0
-        self.station: BaseStation | None = None
+    def __init__(
+        self, settings: Settings, statistics: RunStatistics, notes: list[str], calibrated: bool, bridged: bool
+    ) -> None:
+        self._settings, self._statistics, self._calibrated, self._bridged = settings, statistics, calibrated, bridged
+        self.notes, self.sessions = notes, 0
+        self.session: BsSession | None = None
         self.radios: dict[str, RadioInfo] = {}
-        self.notes: list[str] = []
-        self._ue_udp = Datagrams()
+        self._ue_udp, self._ue_transmission = Datagrams(), Transmission()
         self._earlier: Result | None = None
         self._outages: deque[Outage] = deque(maxlen=_MOST_OUTAGES)
         self._down_at = 0.0
@@ -43,56 +45,57 @@ class Books:
         """The one that is going on."""
         return ongoing(self._outages)
 
-    def hand_to(self, station: BaseStation) -> None:
-        """A new session's station goes on with the counts."""
-        if self.station and self.sessions:
+    def follow(self, session: BsSession) -> None:
+        """Go on with a new session."""
+        if self.session and self.sessions:
             self._earlier = self.result()
-            self.ledger.begin_session()
-            station.ledger, station.auditor = self.ledger, self.station.auditor
-        self.station, self.ledger = station, station.ledger
-        self.radios, self._ue_udp = {}, Datagrams()
+        self.session, self.radios, self._ue_udp, self._ue_transmission = session, {}, Datagrams(), Transmission()
 
-    def take(self, report: Report) -> None:
-        """Count the UE's report of a frame."""
-        assert self.station is not None
+    def on_closed(self, record: FrameRecord) -> None:
+        if (report := record.report) is None:
+            return
         self.radios["ue"], self._ue_udp = report.radio or self.radios["ue"], report.udp or self._ue_udp
-        self.station.take(report)
-        if (outage := self.outage) and self.ledger.planned > outage.after_frames:
+        self._ue_transmission = report.transmit or self._ue_transmission
+        if (outage := self.outage) and self._statistics.planned > outage.after_frames:
             self._outages[-1] = replace(outage, duration_s=time.monotonic() - self._down_at)
 
+    def abandon(self) -> None:
+        """The frames that the UE has not reported are lost."""
+        if self.session:
+            self.session.loop.abandon()
+
     def lose_session(self, diagnosis: Diagnosis) -> None:
-        """The frames in the air are lost. An outage lasts until frames are counted again."""
-        self.ledger.abandon()
+        """Begin an outage, which lasts until frames are counted again."""
+        self.abandon()
         if self.sessions and not self.outage:
-            self._outages.append(Outage(diagnosis.stage, diagnosis.message, self.ledger.planned))
+            self._outages.append(Outage(diagnosis.stage, diagnosis.message, self._statistics.planned))
             self._down_at = time.monotonic()
 
-    def result(self, diagnosis: Diagnosis | None = None, audit: Audit | None = None) -> Result:
+    def result(self, diagnosis: Diagnosis | None = None) -> Result:
         """The counts so far."""
-        station, earlier, transmit = self.station, self._earlier, {}
-        if station:
-            self.radios["bs"] = station.radio.info
-            transmit = {"bs": station.cell.transmitter.summary(), "ue": self.ledger.ue_transmission}
-        result = make_result(self.plan.settings, self.ledger, self.radios, diagnosis)
+        transmit = {}
+        if self.session:
+            self.radios["bs"] = self.session.radio.info
+            transmit = {"bs": self.session.sender.transmitter.summary(), "ue": self._ue_transmission}
+        result = make_result(self._settings, self._statistics, self.radios, diagnosis)
         result = replace(
             result,
-            audit=audit or Audit(),
             transmit=transmit,
             data=self._data(result.data),
-            calibrated=self.calibrated,
+            calibrated=self._calibrated,
             notes=list(dict.fromkeys(self.notes + result.notes)),
             sessions=self.sessions,
             outages=list(self._outages),
         )
-        return _with_earlier(result, earlier) if earlier else result
+        return _with_earlier(result, self._earlier) if self._earlier else result
 
     def _data(self, packets: Data | None) -> Data | None:
-        endpoint = self.station.endpoint if self.station else None
-        if not (packets and endpoint and endpoint.bridge):
+        payload = self.session.payload if self.session else None
+        if not (packets and isinstance(payload, RealData) and payload.datagrams):
             return packets
-        udp = {"bs": replace(endpoint.bridge.counts), "ue": self._ue_udp}
+        udp, sender = {"bs": replace(payload.datagrams), "ue": self._ue_udp}, payload.endpoint.sender
         used = self._bridged or self._ue_udp.taken
-        return replace(packets, file=endpoint.sender.counts() if endpoint.sender else None, udp=udp if used else {})
+        return replace(packets, file=sender.counts() if sender else None, udp=udp if used else {})
 
 
 def _with_earlier(result: Result, earlier: Result) -> Result:
@@ -109,11 +112,11 @@ def _with_earlier(result: Result, earlier: Result) -> Result:
         for end, before in earlier.data.udp.items():
             udp[end] = Datagrams(*map(sum, zip(astuple(before), astuple(udp.get(end, Datagrams())), strict=True)))
         data = replace(data, udp=udp)
-    transmit = {end: _both(sent, earlier.transmit[end]) for end, sent in result.transmit.items()}
+    transmit = {end: _combined(sent, earlier.transmit[end]) for end, sent in result.transmit.items()}
     return replace(result, radios=radios, data=data, transmit=transmit)
 
 
-def _both(*parts: Transmission) -> Transmission:
+def _combined(*parts: Transmission) -> Transmission:
     def mean_db(name: str) -> float | None:
         known = [(part.samples, level) for part in parts if (level := getattr(part, name)) is not None]
         samples = sum(count for count, _ in known)

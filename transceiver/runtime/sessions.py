@@ -7,34 +7,38 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from transceiver.link.control.messages import Welcome
-from transceiver.phy.config import Plan
+from transceiver.link.user_equipment import compile_radio_path
 from transceiver.radio.base import Radio, Role
 from transceiver.radio.emulated.client import EmulatedRadio
 from transceiver.radio.emulated.wire import Session
+from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.options import RunOptions
 from transceiver.runtime.radios import open_radio
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.errors import LinkError, SessionLost
 
 
 @contextmanager
-def radio_faults_lose_the_session(they_do: bool = True) -> Iterator[None]:
+def radio_faults_lose_the_session(enabled: bool = True) -> Iterator[None]:
     """A radio that has worked may work again once it has been closed and opened."""
     try:
         yield
     except LinkError as error:
-        if they_do and error.stage == "radio":
+        if enabled and error.stage == "radio":
             raise SessionLost("radio", str(error)) from None
         raise
 
 
 @contextmanager
 def session_radio(
-    plan: Plan, role: Role, session: Session, meanwhile: Callable[[], None], has_worked: bool
+    settings: Settings, role: Role, session: Session, meanwhile: Callable[[], None], has_worked: bool
 ) -> Iterator[Radio]:
     """The radio, which is silenced however the session ends. `meanwhile` is called while an emulator is awaited."""
+    compile_radio_path(phy_config(settings))
     with radio_faults_lose_the_session(has_worked):
-        radio = open_radio(plan.settings, role, plan.tuning(), session, meanwhile)
+        radio = open_radio(settings, role, tuning_of(settings), session, meanwhile)
     with closing(radio):
         try:
             yield radio
@@ -44,8 +48,8 @@ def session_radio(
             raise
 
 
-def recording_apart(extras: RunOptions, welcome: Welcome, has_recorded: bool) -> RunOptions:
+def session_options(options: RunOptions, welcome: Welcome, has_recorded: bool) -> RunOptions:
     """Sample counts start afresh in a session, so each but the first has a subfolder, with one name at both ends."""
-    if extras.record is None or (welcome.number == 1 and not has_recorded):
-        return extras
-    return replace(extras, record=str(Path(extras.record) / f"{welcome.run}-session-{welcome.number}"))
+    if options.record is None or (welcome.number == 1 and not has_recorded):
+        return options
+    return replace(options, record=str(Path(options.record) / f"{welcome.run}-session-{welcome.number}"))

@@ -1,55 +1,62 @@
-"""The whole link in one process and one thread, for timing each end and for looking inside it."""
+"""The whole link in one process and one thread, for sweeps, the benchmark and the tests."""
 
 import time
 from collections import deque
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import lru_cache
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.emulator.air import Air
-from transceiver.link.base_station import BaseStation
-from transceiver.link.calibration import Calibrator
+from transceiver.link.calibration import Sounding
 from transceiver.link.calibration_file import Calibration
-from transceiver.link.control.messages import Report
-from transceiver.link.control.session import LAG
+from transceiver.link.control.messages import LAG, Tick
+from transceiver.link.loop import UeLink
+from transceiver.link.payload import SeededBits
+from transceiver.link.policy import Policy, make_scheme
 from transceiver.link.user_equipment import UserEquipment
+from transceiver.metrics.records import Observer, UeReport
 from transceiver.metrics.reporting import make_result
-from transceiver.metrics.result import Result
-from transceiver.phy.config import Plan
-from transceiver.radio.base import Event, Radio, RadioInfo, Role
-from transceiver.runtime.calibration import on_a_quiet_bench, on_a_still_channel
-from transceiver.runtime.instruments import Instruments
-from transceiver.runtime.options import RunOptions
+from transceiver.metrics.result import Diagnosis, Result
+from transceiver.metrics.run_statistics import RunStatistics
+from transceiver.phy.config import StageTimer
+from transceiver.radio.base import Event, RadioInfo, Role
+from transceiver.radio.tuning import tuning_of
+from transceiver.runtime.bs_session import BsSession
+from transceiver.runtime.calibration import calibration_bench, calibration_of, needs_calibration
+from transceiver.runtime.options import NO_OPTIONS, RunOptions
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import LinkError
 
 
-class InlineRadio:
+class InProcessRadio:
     """A `Radio` that calls the emulator's air directly. It has no latency, and its caller keeps time in order.
 
     Attributes:
         air_s: the time spent in the emulator so far.
+        turnaround_s: from the end of the latest read to the start of the first write after it.
     """
 
     def __init__(self, air: Air, role: Role) -> None:
         self._air, self._role, self._frontend = air, role, air.radios[role]
-        frontend = self._frontend
-        self.info = RadioInfo(
-            "emulated", f"inline-{role}", air.faults.timestamps, True, frontend.tx_gain, frontend.rx_gain
-        )
-        self._now = frontend.rx.count(0)
-        self.air_s = 0.0
+        gains = self._frontend.tx_gain, self._frontend.rx_gain
+        self.info = RadioInfo("emulated", f"inline-{role}", air.faults.timestamps, True, *gains)
+        self._now = self._frontend.rx.count(0)
+        self.air_s = self.turnaround_s = self._read_at = 0.0
 
     def read(self, start: int, count: int) -> Array:
-        began = time.perf_counter()
+        began, frontend = time.perf_counter(), self._frontend
         samples, self._now = self._air.receive(self._role, start, count), start + count
-        self._air.forget(
-            self._frontend.crystal.time(self._frontend.rx.clock(start)) - 4 * self._air.tuning.frame_samples
-        )
-        self.air_s += time.perf_counter() - began
+        self._air.forget(frontend.crystal.time(frontend.rx.clock(start)) - 4 * self._air.tuning.frame_samples)
+        self._read_at, self.turnaround_s = time.perf_counter(), 0.0
+        self.air_s += self._read_at - began
         return samples
 
     def write(self, start: int, samples: Array) -> None:
         began = time.perf_counter()
+        self.turnaround_s = self.turnaround_s or began - self._read_at
         self._air.send(self._role, start, samples)
         self.air_s += time.perf_counter() - began
 
@@ -69,75 +76,68 @@ class InlineRadio:
         """There is nothing to let go."""
 
 
-class InlineLink:
+class Simulation(UeLink):
     """The BS and the UE take turns, and their messages take effect with the control link's lag.
 
-    `extras` gives the BS a view or a recording. The caller closes `instruments`.
+    `options` can give the BS a view or a recording. The caller then closes `bs`.
     """
 
     def __init__(
         self,
         settings: Settings,
         correction: Correction | None = None,
-        calibrating: bool = False,
-        extras: RunOptions | None = None,
+        policy: Policy | None = None,
+        options: RunOptions = NO_OPTIONS,
+        observers: Sequence[Observer] = (),
+        timer: StageTimer = nullcontext,
     ) -> None:
-        self.plan = plan = Plan(settings)
-        self.air = Air(settings, plan.tuning())
-        self.radios = {"bs": InlineRadio(self.air, "bs"), "ue": InlineRadio(self.air, "ue")}
-        self.instruments = Instruments(extras, "bs", plan, self.radios["bs"]) if extras else None
-        radio: Radio = self.instruments.radio if self.instruments else self.radios["bs"]
-        self.bs = Calibrator(plan, radio) if calibrating else BaseStation(plan, radio, correction)
-        if self.instruments and self.instruments.probe:
-            self.bs.chain.estimator = self.instruments.probe.around(self.bs.chain.estimator)
-        self.ue = UserEquipment(plan, self.radios["ue"])
-        timestamps = self.air.faults.timestamps
-        start = self.bs.begin(timestamps)
-        self.ue.begin(start)
-        if self.instruments:
-            self.instruments.begin(start, {role: radio.info for role, radio in self.radios.items()}, packets=False)
-        self.frame = start.frame
-        self._reports: deque[Report] = deque()
-        self._advances: deque[tuple[int, int]] = deque()
+        self.settings, self.config, self.air = settings, phy_config(settings), Air(settings, tuning_of(settings))
+        self.radios = {"bs": InProcessRadio(self.air, "bs"), "ue": InProcessRadio(self.air, "ue")}
+        self.statistics, bits = RunStatistics(self.config), SeededBits(settings.run.seed)
+        policy, observers = policy or Policy(make_scheme(self.config, correction, timer)), [self.statistics, *observers]
+        self.bs = BsSession(settings, self.radios["bs"], correction, policy, bits, self, options, observers, timer)
+        self.ue = UserEquipment(self.config, self.radios["ue"], bits, timer)
+        self.ue.begin(self.bs.begin(self.radios["ue"].info))
+        self._ticks: deque[Tick] = deque()
+        self._reports: deque[UeReport] = deque()
 
-    def step_bs(self) -> None:
-        """The BS's next frame."""
-        self._advances.append((self.frame, self.bs.cell.advance))
-        while self._reports and self._reports[0].frame <= self.frame - LAG:
-            self.bs.take(report := self._reports.popleft())
-            if self.instruments:
-                self.instruments.took(report)
-        self.bs.step(self.frame)
-        if self.instruments:
-            self.instruments.after_bs(self.bs.record, False, self.bs.ledger.judge.verdict)
-        self.frame += 1
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        self._ticks.append(tick)
+        due = []
+        while self._reports and self._reports[0].frame <= tick.frame - LAG:
+            due.append(self._reports.popleft())
+        return due
 
     def step_ue(self) -> None:
         """The UE's frames, as far as the BS has sent them."""
-        while self.ue.frame < self.frame:
-            while self._advances and self._advances[0][0] <= self.ue.frame - LAG:
-                self.ue.advance = self._advances.popleft()[1]
-            self._reports.append(self.ue.step())
+        while self.ue.frame < self.bs.loop.frame:
+            while self._ticks and self._ticks[0].frame <= self.ue.frame - LAG:
+                self.ue.tick = self._ticks.popleft()
+            self._reports.append(self.ue.step()[0])
 
     def run(self) -> Result:
         """Run until every frame is counted, or there is no link."""
-        ledger = self.bs.ledger
-        while not (ledger.finished or ledger.judge.verdict()):
-            self.step_bs()
-            self.step_ue()
+        return self.result(self.bs.loop.run(self._failure, self.step_ue))
+
+    def result(self, diagnosis: Diagnosis | None) -> Result:
+        """The counts so far."""
         radios = {role: radio.info for role, radio in self.radios.items()}
-        return make_result(self.plan.settings, ledger, radios, ledger.judge.verdict(final=True))
+        return make_result(self.settings, self.statistics, radios, diagnosis)
+
+    def _failure(self) -> Diagnosis | None:
+        return self.bs.monitor.diagnosis(final=self.bs.loop.finished)
 
 
-def calibrate_inline(settings: Settings) -> Calibration:
-    """Calibrate the emulated radios of `settings`, as `afdm loopback` does. Raises LinkError if that fails."""
-    return calibrate_on(on_a_still_channel(on_a_quiet_bench(settings)))
+def correction_for(settings: Settings) -> Correction | None:
+    """From the calibration that the settings name, or that their emulated radios need. Raises LinkError."""
+    calibration = calibrate(calibration_bench(settings)) if needs_calibration(settings) else calibration_of(settings)
+    return calibration.correction() if calibration else None
 
 
-def calibrate_on(bench: Settings) -> Calibration:
-    """The same, on the channel of `bench` as it is."""
-    link = InlineLink(bench, calibrating=True)
+@lru_cache(8)
+def calibrate(settings: Settings) -> Calibration:
+    """Calibrate the emulated radios, on the channel of `settings` as it is. Raises LinkError if that fails."""
+    link = Simulation(settings, policy=(sounding := Sounding(phy_config(settings))))
     if diagnosis := link.run().diagnosis:
         raise LinkError(diagnosis.stage, f"while calibrating, {diagnosis.message}")
-    assert isinstance(link.bs, Calibrator)
-    return link.bs.calibration(link.radios["bs"].info, link.radios["ue"].info)
+    return sounding.calibration(link.radios["bs"].info, link.radios["ue"].info)

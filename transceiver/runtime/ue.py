@@ -11,39 +11,39 @@ from transceiver.link.control.ue import Finished, UeControl
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.metrics.reporting import INTERRUPTED, after_outage, cut_short
 from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, ongoing
-from transceiver.phy.config import Plan
 from transceiver.radio.base import Radio
 from transceiver.radio.emulated.wire import Session
 from transceiver.radio.safety import require_within
+from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.instruments import Instruments
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
-from transceiver.runtime.radios import hold_gain, require_leave_to_transmit
-from transceiver.runtime.resolve import checked_plan
-from transceiver.runtime.sessions import radio_faults_lose_the_session, recording_apart, session_radio
-from transceiver.runtime.traffic import open_endpoint, require_agreement
-from transceiver.runtime.warm_up import warm_radio_path
+from transceiver.runtime.radios import hold_gain, require_permission_to_transmit
+from transceiver.runtime.resolve import checked_config
+from transceiver.runtime.sessions import radio_faults_lose_the_session, session_options, session_radio
+from transceiver.runtime.traffic import open_payload, require_agreement
 from transceiver.settings.load import revalidated
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import InputError, LinkError, SessionLost
 
 
-def run_ue(settings: Settings, on_progress: Callable[[Result], None], extras: RunOptions = NO_OPTIONS) -> Result:
+def run_ue(settings: Settings, on_progress: Callable[[Result], None], options: RunOptions = NO_OPTIONS) -> Result:
     """Run to the end, and return the BS's result. Without one, return its latest counts and the reason."""
-    require_leave_to_transmit(settings)
+    require_permission_to_transmit(settings)
     with closing(UeControl(settings.control.address, settings.run, settings.control.keys)) as control:
-        return _UeRun(settings, control, on_progress, extras).run()
+        return _UeRun(settings, control, on_progress, options).run()
 
 
 class _UeRun:
     """The BS decides when to stop trying. The UE gives up only when no BS answers."""
 
     def __init__(
-        self, settings: Settings, control: UeControl, on_progress: Callable[[Result], None], extras: RunOptions
+        self, settings: Settings, control: UeControl, on_progress: Callable[[Result], None], options: RunOptions
     ) -> None:
-        self._settings, self._control, self._on_progress, self._extras = settings, control, on_progress, extras
+        self._settings, self._control, self._on_progress, self._options = settings, control, on_progress, options
         self._bs, self._has_begun = "", False
         self._earlier: list[EarlierRun] = []
         self._outage: Outage | None = None
@@ -56,7 +56,7 @@ class _UeRun:
                     self._session(control.hello())
                 except SessionLost as lost:
                     self._lose_session(Diagnosis(lost.stage, str(lost)))
-                # The next session would freeze this one's garbage.
+                # Collect now: `frame_loop` calls `gc.freeze()`, which would keep the lost session's objects.
                 gc.collect()
         except Finished as finished:
             return replace(finished.result, earlier_runs=self._earlier)
@@ -65,7 +65,7 @@ class _UeRun:
         except KeyboardInterrupt:
             diagnosis = INTERRUPTED
         except Exception as error:
-            # The BS transmits until it hears of this.
+            # The BS transmits until it is told of this.
             control.leave(Diagnosis("radio", str(error) or type(error).__name__))
             raise
         (control.break_off if signals.by_the_system() else control.leave)(diagnosis)
@@ -90,60 +90,57 @@ class _UeRun:
             if (last := control.latest) and last.frames.planned:
                 self._earlier.append(EarlierRun(last.frames, last.downlink, last.uplink))
             self._bs, control.latest = welcome.run, None
-        plan, extras = _agreed_plan(self._settings, welcome), recording_apart(self._extras, welcome, self._has_begun)
-        require_agreement(welcome.cargo, extras)
+        settings = _agreed_settings(self._settings, welcome)
+        options = session_options(self._options, welcome, self._has_begun)
+        require_agreement(welcome.payload, options)
         with ExitStack() as stack:
-            endpoint = None if welcome.cargo == "test bits" else open_endpoint(stack, plan, "ue", extras)
-            warm_radio_path(plan)
+            payload = open_payload(stack, settings, "ue", welcome.payload, options)
             # The radio is silenced before a recording is waited for.
-            afterwards, instruments = stack.enter_context(ExitStack()), None
-            session = Session(control.session, welcome.number)
-            has_worked = self._has_begun or welcome.number > 1
-            radio = stack.enter_context(session_radio(plan, "ue", session, control.attend, has_worked))
-            if extras.view or extras.record:
-                instruments = afterwards.enter_context(closing(Instruments(extras, "ue", plan, radio)))
-            ue = UserEquipment(plan, instruments.radio if instruments else radio, endpoint)
+            afterwards = stack.enter_context(ExitStack())
+            name, has_worked = Session(control.session, welcome.number), self._has_begun or welcome.number > 1
+            radio = stack.enter_context(session_radio(settings, "ue", name, control.attend, has_worked))
+            instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, radio)))
+            ue = UserEquipment(phy_config(settings), instruments.radio, payload)
             with radio_faults_lose_the_session(), frame_loop():
                 ue.begin(start := control.ready(radio.info))
                 self._has_begun, self._outage = True, None
-                if instruments:
-                    instruments.begin(start, {"ue": radio.info}, endpoint is not None)
+                if instruments.capture:
+                    instruments.capture.begin(start, {"ue": radio.info}, welcome.payload != "test bits")
                 self._frames(ue, radio, instruments)
 
-    def _frames(self, ue: UserEquipment, radio: Radio, instruments: Instruments | None) -> None:
+    def _frames(self, ue: UserEquipment, radio: Radio, instruments: Instruments) -> None:
         control = self._control
-        shown, first, counting = control.latest, radio.info, False
+        shown, first = control.latest, radio.info
         while True:
             for tick in control.due(ue.frame, radio.info.lockstep):
-                ue.advance, counting = tick.advance, tick.counting
+                ue.tick = tick
                 if tick.counting:
                     hold_gain(radio)
             if control.stopped:
                 return
-            if ue.endpoint:
-                ue.endpoint.live = counting
-            report = ue.step()
+            report, record = ue.step()
             control.send(report if (info := radio.info) == first else replace(report, radio=info))
-            if instruments:
-                instruments.after_ue(report, ue.values, counting)
+            for observer in instruments.observers:
+                observer.on_closed(record)
+                observer.on_frame(record)
             if control.latest is not shown:
                 shown = control.latest
                 self._on_progress(self._so_far())
                 gc.collect()
 
 
-def _agreed_plan(local: Settings, welcome: Welcome) -> Plan:
+def _agreed_settings(local: Settings, welcome: Welcome) -> Settings:
     try:
-        plan = checked_plan(_merged(local, welcome))
+        checked_config(settings := _merged(local, welcome))
         if is_hardware(local.radio.device):
-            require_within(plan.tuning(), Plan(local).tuning())
+            require_within(tuning_of(settings), tuning_of(local))
     except InputError as error:
         raise LinkError("control", f"the BS sent settings that this UE cannot use: {error}") from None
-    return plan
+    return settings
 
 
 def _merged(local: Settings, welcome: Welcome) -> Settings:
-    """The link's settings come from the BS. Which radio to use, how loud, and how long to wait stay local."""
+    """The link's settings come from the BS. Which radio to use, its gains, and how long to wait stay local."""
     remote = revalidated(welcome.settings)
     rx_gain = welcome.rx_gain if local.radio.rx_gain is None else local.radio.rx_gain
     shared = {name: getattr(remote.radio, name) for name in ("frequency", "oversampling", "backoff")}

@@ -6,8 +6,8 @@ import subprocess
 from msgspec.structs import replace
 
 from transceiver.metrics.result import Diagnosis, Result, ongoing
-from transceiver.runtime.radios import expected_source
-from transceiver.runtime.spawning import spawn
+from transceiver.radio.tuning import expected_source
+from transceiver.runtime.process import spawn
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import LinkError
 from transceiver.view.feed import Feed, Status
@@ -18,16 +18,16 @@ class Viewer:
 
     Attributes:
         url: of the page.
-        address: where the ends send their looks.
+        address: where the ends send their updates.
     """
 
     def __init__(self, command: str, settings: Settings, port: int) -> None:
         self._process = spawn("transceiver.view.server", str(port))
         assert self._process.stdout is not None
-        if len(words := self._process.stdout.readline().decode().split()) != 2:
+        if len(addresses := self._process.stdout.readline().decode().split()) != 2:
             self._process.communicate()
             raise LinkError("output", "the live view did not start. Leave out --view, or install afdm again.")
-        self.url, self.address = words
+        self.url, self.address = addresses
         self._feed, self._status = Feed(self.address), Status(command, "starting", expected_source(settings), settings)
         self._feed.send(self._status)
 

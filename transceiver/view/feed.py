@@ -26,8 +26,8 @@ class Status(Struct, frozen=True, tag=True):
     trouble: Diagnosis | None = None
 
 
-class Look(Struct, frozen=True, tag=True):
-    """From one end, a few times a second. Arrays are complex64, and figures cover the frames since its last look.
+class EndUpdate(Struct, frozen=True, tag=True):
+    """From one end, a few times a second. Arrays are complex64, and figures cover the frames since its last update.
 
     Attributes:
         samples: a stretch of the radio's stream.
@@ -46,7 +46,7 @@ class Look(Struct, frozen=True, tag=True):
     trouble: Diagnosis | None = None
 
 
-decode = msgspec.msgpack.Decoder(Status | Look).decode
+decode = msgspec.msgpack.Decoder(Status | EndUpdate).decode
 
 
 class Feed:
@@ -58,10 +58,10 @@ class Feed:
         sockets.connect(self._socket, address, "output", "--view")
         self._encode = msgspec.msgpack.Encoder(enc_hook=float).encode
 
-    def send(self, news: Status | Look) -> None:
-        """Send it now or never."""
+    def send(self, message: Status | EndUpdate) -> None:
+        """Send it without waiting."""
         with contextlib.suppress(zmq.Again):
-            self._socket.send(self._encode(news), zmq.NOBLOCK)
+            self._socket.send(self._encode(message), zmq.NOBLOCK)
 
     def close(self) -> None:
         """Let the socket go."""

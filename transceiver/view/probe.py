@@ -1,63 +1,58 @@
-"""Gathers an end's looks between its deadlines. All that is costly is left to the view's process."""
+"""Gathers an end's figures for the view between its deadlines. All that is costly is left to the view's process."""
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.link.control.messages import Levels, Report
-from transceiver.metrics.records import Record
+from transceiver.metrics.records import FrameRecord, Levels, Observer
 from transceiver.metrics.result import Diagnosis
 from transceiver.metrics.run_statistics import decibels
 from transceiver.radio.base import Role
 from transceiver.settings.schema import Settings
-from transceiver.view.feed import Feed, Look
+from transceiver.view.feed import EndUpdate, Feed
 
 _EVERY_S = 0.2
 _MOST_SAMPLES, _MOST_POINTS = 8192, 2560
+# While the link comes up, its frames look like those of one that never will.
+_FRAMES_TO_COME_UP = 40
 
 
-class Probe:
-    """It stands in for the BS's estimator, to see what that returns."""
+class Probe(Observer):
+    """Sends to the view at `address`. At the BS, `diagnose` is its monitor's `diagnosis`."""
 
-    def __init__(self, feed: Feed, end: Role, settings: Settings) -> None:
-        self._feed, self._end, self._settings = feed, end, settings
+    def __init__(
+        self, address: str, end: Role, settings: Settings, diagnose: Callable[[bool], Diagnosis | None] | None
+    ) -> None:
+        self._feed, self._end, self._settings, self._diagnose = Feed(address), end, settings, diagnose
         self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
-        self._slowest_s, self._due_at = 0.0, 0.0
+        self._slowest_s, self._due_at, self._frames = 0.0, 0.0, 0
         self._snapshots: Any = None
         self._values: Array | None = None
 
-    @property
-    def due(self) -> bool:
-        """Whether it is time for `send`."""
-        return time.monotonic() >= self._due_at
+    def on_closed(self, record: FrameRecord) -> None:
+        self._add_snr("downlink_snr", record.downlink.levels if record.beacon_found else None)
 
-    def around(self, estimator: Any) -> "Probe":
-        """An estimator that does what `estimator` does."""
-        self._estimator = estimator
-        return self
+    def on_frame(self, record: FrameRecord) -> None:
+        uplink, downlink = record.uplink, record.downlink
+        self._add_snr("uplink_snr", uplink.levels if uplink.found else None)
+        if uplink.prediction:
+            self._add("prediction", uplink.prediction.error, uplink.prediction.power)
+        self._slowest_s, self._frames = max(self._slowest_s, downlink.turnaround_s or 0.0), self._frames + 1
+        self._snapshots = uplink.signals.snapshots or self._snapshots
+        self._values = downlink.signals.decoded.values if downlink.signals.decoded else self._values
+        if time.monotonic() >= self._due_at:
+            trouble = self._diagnose(self._frames > _FRAMES_TO_COME_UP) if self._diagnose else record.trouble
+            self._send((uplink if self._end == "bs" else downlink).signals.samples, trouble)
 
-    def snapshots(self, received: Array) -> Any:
-        """See `Estimator`."""
-        self._snapshots = self._estimator.snapshots(received)
-        return self._snapshots
+    def close(self) -> None:
+        """Let the socket go."""
+        self._feed.close()
 
-    def see_record(self, record: Record) -> None:
-        """Take the BS's frame."""
-        self._see_levels("uplink_snr", record.levels if record.found else None)
-        if record.prediction:
-            self._add("prediction", record.prediction.error, record.prediction.power)
-        self._slowest_s = max(self._slowest_s, record.turnaround_s or 0.0)
-
-    def see_report(self, report: Report, values: Array | None = None) -> None:
-        """Take the UE's frame. Only the UE has its `values`."""
-        self._see_levels("downlink_snr", report.levels if report.beacon else None)
-        self._values = self._values if values is None else values
-
-    def send(self, samples: Array | None, trouble: Diagnosis | None) -> None:
-        """Send a look, with the last stretch that the radio read."""
+    def _send(self, samples: Array | None, trouble: Diagnosis | None) -> None:
         figures = {name: decibels(top / bottom) if bottom else None for name, (top, bottom) in self._sums.items()}
         if self._end == "bs":
             figures["turnaround"] = 1e3 * self._slowest_s or None
@@ -65,14 +60,13 @@ class Probe:
             samples = samples[max(len(samples) - _MOST_SAMPLES, 0) // 2 :][:_MOST_SAMPLES]
         points = None if self._values is None else self._values.ravel()[:: -(-self._values.size // _MOST_POINTS)]
         taps, first_tap = self._snapshots[:2] if self._snapshots else (None, 0)
-        self._feed.send(
-            Look(self._end, self._settings, _raw(samples), figures, _raw(points), _raw(taps), int(first_tap), trouble)
-        )
+        arrays = _raw(samples), figures, _raw(points), _raw(taps), int(first_tap)
+        self._feed.send(EndUpdate(self._end, self._settings, *arrays, trouble))
         self._sums.clear()
         self._slowest_s, self._snapshots, self._values = 0.0, None, None
         self._due_at = time.monotonic() + _EVERY_S
 
-    def _see_levels(self, name: str, levels: Levels | None) -> None:
+    def _add_snr(self, name: str, levels: Levels | None) -> None:
         if levels:
             self._add(name, levels.signal, levels.noise)
 

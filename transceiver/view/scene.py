@@ -1,4 +1,4 @@
-"""Turns statuses and looks into all that the page draws."""
+"""Turns the command's status and the ends' updates into all that the page draws."""
 
 import time
 from collections import defaultdict, deque
@@ -6,12 +6,14 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from scipy.signal import welch
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.modulation import STEP
 from transceiver.metrics.result import Diagnosis, Result
-from transceiver.phy.config import Plan
-from transceiver.view.feed import Look, Status
+from transceiver.phy.config import PhyConfig
+from transceiver.settings.phy_config import phy_config
+from transceiver.view.feed import EndUpdate, Status
 
 _KEPT_POINTS, _SPECTRUM_BINS, _DOPPLER_BINS, _CLEAN_STEPS = 300, 256, 129, 24
 
@@ -24,19 +26,16 @@ class Scene:
         self._series: dict[str, deque[tuple[float, float | None]]] = defaultdict(lambda: deque(maxlen=_KEPT_POINTS))
         self._shown: dict[str, Any] = {"spectra": {}}
         self._troubles: dict[str, Diagnosis | None] = {}
-        self._plan: Plan | None = None
         self._before: Result | None = None
         self.ended = False
 
-    def take(self, news: Status | Look) -> None:
+    def take(self, message: Status | EndUpdate) -> None:
         """Bring the scene up to date."""
-        settings = news.result.settings if isinstance(news, Status) and news.result else news.settings
-        if self._plan is None or self._plan.settings.link != settings.link or isinstance(news, Look):
-            self._plan = Plan(settings)
-        if isinstance(news, Status):
-            self._take_status(news, self._plan)
+        settings = message.result.settings if isinstance(message, Status) and message.result else message.settings
+        if isinstance(message, Status):
+            self._take_status(message, phy_config(settings))
         else:
-            self._take_look(news, self._plan)
+            self._take_update(message, phy_config(settings))
 
     def text(self) -> str:
         """The scene as JSON."""
@@ -45,17 +44,18 @@ class Scene:
         series = {name: list(points) for name, points in self._series.items()}
         return msgspec.json.encode({**self._shown, "series": series, "diagnosis": trouble}).decode()
 
-    def _take_status(self, status: Status, plan: Plan) -> None:
-        result, link = status.result, plan.settings.link
+    def _take_status(self, status: Status, config: PhyConfig) -> None:
+        result = status.result
+        settings = result.settings if result else status.settings
         self.ended, self._troubles["command"] = status.state == "ended", status.trouble
         self._shown |= {
             "command": status.command,
             "state": status.state,
             "source": result.source if result else status.source,
-            "settings": result.settings if result else status.settings,
+            "settings": settings,
             "result": result,
-            "lead_ms": 1e3 * link.lead,
-            "regions": {"order": plan.constellation.order, "qam_step": STEP if plan.qam else None},
+            "lead_ms": 1e3 * settings.link.lead,
+            "regions": {"order": config.constellation.order, "qam_step": STEP if config.qam else None},
         }
         for name in ("downlink", "uplink") if result and self._before else ():
             now, before = getattr(result, name), getattr(self._before, name)
@@ -63,24 +63,24 @@ class Scene:
             self._add(f"{name}_ber", (now.errors - before.errors) / bits if bits > 0 else None)
         self._before = result
 
-    def _take_look(self, look: Look, plan: Plan) -> None:
-        self._troubles[look.end] = look.trouble
+    def _take_update(self, update: EndUpdate, config: PhyConfig) -> None:
+        self._troubles[update.end] = update.trouble
         # The BS has the UE's levels too, so with both ends here the UE's own would come twice.
-        if look.end == "bs" or "bs" not in self._troubles:
-            for name, value in look.figures.items():
+        if update.end == "bs" or "bs" not in self._troubles:
+            for name, value in update.figures.items():
                 self._add(name, value)
-        if len(samples := np.frombuffer(look.samples, np.complex64)) >= _SPECTRUM_BINS:
-            self._shown["spectra"][look.end] = _rounded(spectrum_db(samples), 1)
-            self._shown["sample_rate_hz"] = plan.tuning().sample_rate
-        if look.end == "ue":
-            self._shown["points"] = _rounded(np.frombuffer(look.points, np.float32), 2)
-        elif look.taps:
-            taps = np.frombuffer(look.taps, np.complex64).reshape(len(plan.pilot_rows), -1)
-            reach_hz = plan.doppler_reach * plan.settings.waveform.spacing
-            levels = np.full((plan.taps, _DOPPLER_BINS), -99.0)
-            times_s = plan.pilot_rows * plan.waveform.length / plan.rate_hz
-            levels[look.first_tap :][: taps.shape[1]] = delay_doppler_db(taps, times_s, reach_hz)
-            self._shown["map"] = {"db": _rounded(levels, 0), "reach_hz": reach_hz, "tap_us": 1e6 / plan.rate_hz}
+        if len(samples := np.frombuffer(update.samples, np.complex64)) >= _SPECTRUM_BINS:
+            self._shown["spectra"][update.end] = _rounded(spectrum_db(samples), 1)
+            self._shown["sample_rate_hz"] = config.rate_hz * config.oversampling
+        if update.end == "ue":
+            self._shown["points"] = _rounded(np.frombuffer(update.points, np.float32), 2)
+        elif update.taps:
+            taps = np.frombuffer(update.taps, np.complex64).reshape(len(config.uplink.known_rows), -1)
+            reach_hz = config.doppler_reach * config.spacing_hz
+            levels = np.full((config.taps, _DOPPLER_BINS), -99.0)
+            times_s = config.uplink.known_rows * config.waveform.length / config.rate_hz
+            levels[update.first_tap :][: taps.shape[1]] = delay_doppler_db(taps, times_s, reach_hz)
+            self._shown["map"] = {"db": _rounded(levels, 0), "reach_hz": reach_hz, "tap_us": 1e6 / config.rate_hz}
         else:
             self._shown["map"] = None
 
@@ -90,9 +90,18 @@ class Scene:
 
 def spectrum_db(samples: Array) -> Array:
     """Welch's estimate, from −½ to ½ of the sample rate. A tone at full scale reads 0 dB."""
-    window = np.blackman(_SPECTRUM_BINS)
-    blocks = np.lib.stride_tricks.sliding_window_view(np.nan_to_num(samples), _SPECTRUM_BINS)[:: _SPECTRUM_BINS // 4]
-    return 10 * np.log10(np.fft.fftshift(power(np.fft.fft(blocks * window / window.sum())).mean(axis=0)) + 1e-14)
+    overlap = 3 * _SPECTRUM_BINS // 4
+    _, spectrum = welch(
+        np.nan_to_num(samples),
+        1,
+        "blackman",
+        _SPECTRUM_BINS,
+        overlap,
+        detrend=False,
+        return_onesided=False,
+        scaling="spectrum",
+    )
+    return 10 * np.log10(np.fft.fftshift(spectrum) + 1e-14)
 
 
 def delay_doppler_db(taps: Array, times_s: Array, reach_hz: float) -> Array:
@@ -100,14 +109,14 @@ def delay_doppler_db(taps: Array, times_s: Array, reach_hz: float) -> Array:
 
     The gaps between pilots would give each path ghosts, so the spectrum is built peak by peak (Högbom's CLEAN).
     """
-    turns = np.exp(2j * np.pi * np.outer(np.linspace(-reach_hz, reach_hz, _DOPPLER_BINS), times_s))
+    steering = np.exp(2j * np.pi * np.outer(np.linspace(-reach_hz, reach_hz, _DOPPLER_BINS), times_s))
     left, rows = np.nan_to_num(taps).T.astype(complex), np.arange(taps.shape[1])
     lines = np.zeros((len(rows), _DOPPLER_BINS), complex)
     for _ in range(_CLEAN_STEPS if len(taps) > 1 else 0):
-        spectra = left @ turns.conj().T / len(taps)
+        spectra = left @ steering.conj().T / len(taps)
         peaks = power(spectra).argmax(axis=1)
         lines[rows, peaks] += (taken := 0.7 * spectra[rows, peaks])
-        left -= taken[:, None] * turns[peaks]
+        left -= taken[:, None] * steering[peaks]
     # One pilot tells nothing of Doppler.
     levels = np.abs(lines) if len(taps) > 1 else np.abs(left).repeat(_DOPPLER_BINS, axis=1)
     levels = np.array([np.convolve(row, [0.2, 0.7, 1, 0.7, 0.2], "same") for row in levels]) + 1e-15

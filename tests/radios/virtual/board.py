@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from transceiver.emulator.air import LOOKAHEAD, PEER, Air
-from transceiver.phy.config import Plan
+from transceiver.radio.tuning import tuning_of
 
 # At these gains the SNR is the emulator's `channel.snr`, and the received level is −20 dBFS.
 TX_GAIN, RX_GAIN = 60, 40
@@ -56,7 +56,7 @@ class Chain:
 
 class Bench:
     def __init__(self, settings, family, timestamps, pace):
-        self.tuning = Plan(settings).tuning()
+        self.tuning = tuning_of(settings)
         self.air, self.rate, self.pace = Air(settings, self.tuning), self.tuning.sample_rate, pace
         self.changed = threading.Condition()
         self.boards = {role: Board(self, role, family, timestamps) for role in PEER}

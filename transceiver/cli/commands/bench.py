@@ -9,7 +9,7 @@ from transceiver.settings.keys import find_key
 from transceiver.settings.units import format_quantity
 
 if TYPE_CHECKING:
-    from transceiver.experiments.bench.report import Report
+    from transceiver.experiments.bench.report import BenchReport
     from transceiver.experiments.bench.timing import Times
 
 
@@ -37,7 +37,7 @@ def _section(title: str, extra: list[str], rows: list[tuple[str, "Times", list[s
         print()
 
 
-def _print(report: "Report") -> None:
+def _print(report: "BenchReport") -> None:
     print(f"Emulated inputs, {report.settings.channel.frontend} front end, one core of {report.host['processor']}\n")
     _section(
         "SLP, per symbol",

@@ -15,10 +15,10 @@ def bs(*, options: Options | None = None, flags: BenchFlags | None = None) -> in
     settings = options.settings()
     check_before_transmitting(settings)
     control = BsControl.of(settings)
-    return flags.conduct(
+    return flags.run(
         "bs",
         options,
         settings,
         Progress(f"Waiting for a UE on {control.address}."),
-        lambda settings, extras, show: BsRun(settings, control, show, extras=extras).run(),
+        lambda settings, run_options, show: BsRun(settings, control, show, options=run_options).run(),
     )

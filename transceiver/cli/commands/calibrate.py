@@ -40,20 +40,16 @@ def calibrate(
         with Progress() as progress:
             result, calibration = calibrate_loopback(settings, lambda _: progress.say("Sounding both directions."))
     else:
-        from transceiver.link.calibration import Calibrator
         from transceiver.link.control.bs import BsControl
-        from transceiver.runtime.bs import BsRun
+        from transceiver.runtime.bs import run_calibration
 
         check_before_transmitting(settings)
         control = BsControl.of(settings)
         with Progress(f"Waiting for a UE on {control.address}.") as progress:
-            run = BsRun(
-                changed(settings, {"run.frames": SOUNDINGS}),
-                control,
-                lambda _: progress.say("Sounding both directions."),
-                Calibrator,
+            settings = changed(settings, {"run.frames": SOUNDINGS})
+            result, calibration = run_calibration(
+                settings, control, lambda _: progress.say("Sounding both directions.")
             )
-            result, calibration = run.run(), run.made
     if calibration is None:
         return exit_status(result)
     for path in dict.fromkeys((out, options.json)):

@@ -9,8 +9,8 @@ def doctor(*, options: Options | None = None) -> int:
 
     It transmits nothing. With --transmit it also runs the transmit stream, with zeros, at the lowest gain.
     """
+    from transceiver.radio.tuning import expected_source
     from transceiver.runtime.doctor import FORMAT, Doctor
-    from transceiver.runtime.radios import expected_source
 
     options = options or Options()
     settings = options.settings()

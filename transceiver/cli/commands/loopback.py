@@ -16,12 +16,12 @@ def loopback(*, options: Options | None = None, flags: BenchFlags | None = None)
     for warning in advice(settings):
         note(f"warning: {warning}")
     progress = Progress()
-    return flags.conduct(
+    return flags.run(
         "loopback",
         options,
         settings,
         progress,
-        lambda settings, extras, show: run_loopback(
-            settings, show, lambda: progress.say(f"Calibrating. {STARTING}"), extras
+        lambda settings, run_options, show: run_loopback(
+            settings, show, lambda: progress.say(f"Calibrating. {STARTING}"), run_options
         ),
     )

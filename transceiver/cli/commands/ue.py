@@ -17,6 +17,6 @@ def ue(*, options: Options | None = None, flags: BenchFlags | None = None) -> in
     settings = options.settings()
     check_before_transmitting(settings)
     progress = Progress(f"Waiting for the BS at {settings.control.address}.")
-    return flags.conduct(
-        "ue", options, settings, progress, lambda settings, extras, show: run_ue(settings, show, extras)
+    return flags.run(
+        "ue", options, settings, progress, lambda settings, run_options, show: run_ue(settings, show, run_options)
     )

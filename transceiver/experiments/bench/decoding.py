@@ -3,10 +3,10 @@
 import numpy as np
 
 from transceiver.experiments.bench.timing import Stopwatch
-from transceiver.phy.config import Plan
-from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
+from transceiver.traffic.packets import Packing
 
 
 def time_decoding(settings: Settings, frames: int) -> float | None:
@@ -14,9 +14,9 @@ def time_decoding(settings: Settings, frames: int) -> float | None:
 
     None if no packet fits in the burst.
     """
-    plan = Plan(changed(settings, {"link.fec": True}))
+    config = phy_config(settings)
     try:
-        packing = plan.packing("downlink")
+        packing = Packing("downlink", config.downlink.bits, True)
     except InputError:
         return None
     rng, watch = np.random.default_rng(settings.run.seed), Stopwatch()
@@ -28,4 +28,4 @@ def time_decoding(settings: Settings, frames: int) -> float | None:
         unpacked = watch.time(packing.unpack, frame, bits)
         assert unpacked.corrected == packing.correctable
     del watch.seconds[0]
-    return 1e6 * plan.downlink_length / plan.rate_hz / watch.times().mean
+    return 1e6 * config.downlink.length / config.rate_hz / watch.times().mean

@@ -12,11 +12,12 @@ from transceiver.dsp.frontend.pulse import Baseband, Shaper
 from transceiver.dsp.pilots import zadoff_chu
 from transceiver.emulator.air import Air
 from transceiver.experiments.bench.timing import Stopwatch, Times
-from transceiver.phy.config import Plan
+from transceiver.radio.tuning import tuning_of
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ChannelSettings, RunSettings, Settings
 
 
-class Estimator(Struct, frozen=True):
+class EstimatorTiming(Struct, frozen=True):
     """One estimator. `ratio` is its time over the kernel's."""
 
     per_pilot_us: Times
@@ -50,33 +51,33 @@ def _dense_sbl(phi: Array, gram: Array, y: Array, tolerance: float = 1e-2) -> Ar
     return mu * level
 
 
-def compare_estimators(seed: int, snr_db: float, pilots: int) -> dict[str, Estimator]:
+def compare_estimators(seed: int, snr_db: float, pilots: int) -> dict[str, EstimatorTiming]:
     """At the paper's settings, with one pilot for each channel and a grid of 3 delays by 5 Dopplers."""
     settings = Settings(run=RunSettings(seed=seed), channel=ChannelSettings(snr=snr_db))
-    plan = Plan(settings)
-    waveform, tuning, pilot = plan.waveform, plan.tuning(), zadoff_chu(plan.waveform.n, 1)
-    air, shaper = Air(settings, tuning), Shaper(plan.oversampling)
+    config = phy_config(settings)
+    waveform, tuning, pilot = config.waveform, tuning_of(settings), zadoff_chu(config.waveform.n, 1)
+    air, shaper = Air(settings, tuning), Shaper(config.oversampling)
     ours, dictionary = SblEstimator(waveform, pilot, 2, 0.2), Dictionary(waveform, pilot, 2, 0.2, 5)
     phi = np.ascontiguousarray(dictionary.atoms.T)
-    turns = np.exp(2j * np.pi * np.outer(dictionary.doppler, np.arange(waveform.n)) / waveform.n)
+    rotations = np.exp(2j * np.pi * np.outer(dictionary.doppler, np.arange(waveform.n)) / waveform.n)
     watches, errors = {"numba": Stopwatch(), "numpy": Stopwatch()}, {"numba": 0.0, "numpy": 0.0}
     ours.estimate(pilot)
     for frame in range(pilots):
-        position = frame * plan.frame_samples + 1000
+        position = frame * config.frame_samples + 1000
         first, burst = shaper.shape(waveform.modulate(pilot), position, 0.0, gain=tuning.level)
         air.send("ue", first, burst)
-        heard = Baseband(air.receive("bs", first, len(burst) + 64), first, plan.oversampling, 0.0)
+        received = Baseband(air.receive("bs", first, len(burst) + 64), first, config.oversampling, 0.0)
         air.forget(position)
-        y = waveform.demodulate(heard.rows(position, [0], waveform.length)[0]) / air.receive_scale("bs")
-        truth = air.true_gains(position + plan.oversampling * waveform.prefix, plan.oversampling, waveform.n)
+        y = waveform.demodulate(received.rows(position, [0], waveform.length)[0]) / air.receive_scale("bs")
+        truth = air.true_gains(position + config.oversampling * waveform.prefix, config.oversampling, waveform.n)
         gains = {
             "numba": watches["numba"].time(ours.estimate, y).gain,
             "numpy": watches["numpy"].time(_dense_sbl, phi, dictionary.gram, y),
         }
         for name, gain in gains.items():
-            errors[name] += energy((gain[:, None] * turns).reshape(3, 5, -1).sum(axis=1) - truth) / energy(truth)
+            errors[name] += energy((gain[:, None] * rotations).reshape(3, 5, -1).sum(axis=1) - truth) / energy(truth)
     return {
-        name: Estimator(
+        name: EstimatorTiming(
             watch.times(), float(10 * np.log10(errors[name] / pilots)), watch.times().p50 / watches["numba"].times().p50
         )
         for name, watch in watches.items()

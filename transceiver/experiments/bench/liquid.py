@@ -35,10 +35,10 @@ def time_liquid(n: int, prefix: int, symbols: int, repeats: int) -> Stopwatch | 
     right: list[bool] = []
 
     def check(values: int, kinds: int, count: int, _user: int) -> int:
-        heard = np.frombuffer(ctypes.string_at(values, 8 * count), np.complex64)
+        received = np.frombuffer(ctypes.string_at(values, 8 * count), np.complex64)
         data = np.frombuffer(ctypes.string_at(kinds, count), np.uint8) == _DATA
         if len(right) < symbols:
-            right.append(bool(np.abs(heard - sent[len(right)])[data].mean() < 0.3))
+            right.append(bool(np.abs(received - sent[len(right)])[data].mean() < 0.3))
         return 0
 
     # Once with a callback, to see that it works. Then timed without one, so that Python costs it nothing.

@@ -3,76 +3,68 @@
 import gc
 import time
 from collections import defaultdict, deque
-from typing import Any, NamedTuple
 
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.experiments.bench.timing import Stopwatch
-from transceiver.phy.uplink_receiver import Problem
+from transceiver.metrics.records import FrameRecord, Observer
+from transceiver.phy.bursts import PrecodingProblem
+from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
-from transceiver.runtime.simulation import InlineLink
+from transceiver.runtime.simulation import Simulation
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
-from transceiver.support.signals import check
+from transceiver.support import signals
 
 SETTLING_FRAMES = 48
 
 
-class Measured(NamedTuple):
-    """A timed run. `watches` has a time per frame for each whole path and each stage."""
+class TimedLink(Observer):
+    """A simulated link, brought up and ready for `frames` more frames.
 
-    link: InlineLink
-    watches: dict[str, Stopwatch]
-    problems: list[Problem]
+    Attributes:
+        watches: a time per frame for each whole path, each stage, and the turnaround.
+        problems: the precoder's last `kept`.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        frames: int,
+        correction: Correction | None = None,
+        kept: int = 0,
+        options: RunOptions = NO_OPTIONS,
+    ) -> None:
+        self.watches: dict[str, Stopwatch] = defaultdict(Stopwatch)
+        self.problems: deque[PrecodingProblem] = deque(maxlen=kept)
+        settings = changed(settings, {"run.frames": frames + SETTLING_FRAMES})
+        self.link = Simulation(settings, correction, options=options, observers=[self], timer=self.watches.__getitem__)
+        for _ in range(SETTLING_FRAMES):
+            self.step()
+        self.watches.clear()
+
+    def step(self) -> None:
+        """Time the next frame."""
+        air_s = 0.0
+        for role, step in (("bs", self.link.bs.loop.step), ("ue", self.link.step_ue)):
+            radio = self.link.radios[role]
+            radio.air_s, began = 0.0, time.perf_counter()
+            step()
+            self.watches[role].seconds.append(time.perf_counter() - began - radio.air_s)
+            air_s += radio.air_s
+        self.watches["emulator"].seconds.append(air_s)
+
+    def on_frame(self, record: FrameRecord) -> None:
+        if record.downlink.sent:
+            self.watches["turnaround"].seconds.append(self.link.radios["bs"].turnaround_s)
+        if record.planned and record.downlink.signals.problem:
+            self.problems.append(record.downlink.signals.problem)
 
 
-def measure_paths(settings: Settings, frames: int, correction: Correction | None = None, kept: int = 0) -> Measured:
-    """Bring the link up, and then time `frames` frames. The precoder's last `kept` problems are kept."""
-    link = InlineLink(changed(settings, {"run.frames": frames + SETTLING_FRAMES}), correction)
-    for _ in range(SETTLING_FRAMES):
-        link.step_bs()
-        link.step_ue()
-    watches: dict[str, Stopwatch] = defaultdict(Stopwatch)
-    problems: deque[Problem] = deque(maxlen=kept)
-    bs, radios = link.bs, link.radios
-    for name, owner, method in (
-        ("BS: uplink timing and filter", bs.cell._sync, "measure"),
-        ("BS: SBL", bs.chain.estimator, "snapshots"),
-        ("BS: tracker", bs.chain.tracker, "predict"),
-        ("BS: uplink MMSE", bs.chain, "equalise"),
-        ("UE: beacon", link.ue._beacon, "measure"),
-        ("UE: sync and DAFT", link.ue._sync, "receive"),
-    ):
-        watches[name].attach(owner, method)
-    bs.auditor.offer = problems.append  # type: ignore[method-assign, assignment]
-    _watch_turnaround(link, watches["turnaround"])
+def time_frames(frames: int, *links: TimedLink) -> None:
+    """Step the links in turn. None is always the first, since that one meets the coldest caches."""
     with frame_loop():
-        for _ in range(frames):
-            check()
-            air_s = 0.0
-            for role, step in (("bs", link.step_bs), ("ue", link.step_ue)):
-                radios[role].air_s, began = 0.0, time.perf_counter()
-                step()
-                watches[role].seconds.append(time.perf_counter() - began - radios[role].air_s)
-                air_s += radios[role].air_s
-            watches["emulator"].seconds.append(air_s)
+        for frame in range(frames):
+            signals.check()
+            for link in links[:: -1 if frame % 2 else 1]:
+                link.step()
             gc.collect(0)
-    return Measured(link, {name: watch for name, watch in watches.items() if watch.seconds}, list(problems))
-
-
-def _watch_turnaround(link: InlineLink, watch: Stopwatch) -> None:
-    """From the return of the BS's read to the call of its next write inside the downlink's slot."""
-    radio, plan = link.radios["bs"], link.plan
-    in_hand: list[float] = []
-    read, write = radio.read, radio.write
-
-    def timed_read(start: int, count: int) -> Any:
-        samples = read(start, count)
-        in_hand[:] = [time.perf_counter()]
-        return samples
-
-    def timed_write(start: int, samples: Any) -> None:
-        if in_hand and start % plan.frame_samples > plan.uplink_start * plan.oversampling:
-            watch.seconds.append(time.perf_counter() - in_hand.pop())
-        write(start, samples)
-
-    radio.read, radio.write = timed_read, timed_write  # type: ignore[method-assign]

@@ -17,14 +17,14 @@ from transceiver.dsp.precoding.slp_cost import slp_cost
 from transceiver.dsp.precoding.slp_osqp import DualQp, dual_problem
 from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.experiments.bench.timing import Stopwatch, Times
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Problem
+from transceiver.phy.bursts import PrecodingProblem
+from transceiver.phy.config import PhyConfig
 
 # Adjacent symbols of each burst that the baselines solve, so that a warm start has its chance.
 _ROWS = 4
 
 
-class Solver(Struct, frozen=True):
+class SolverTiming(Struct, frozen=True):
     """One solver. `loss_db_p95` is against the best answer of them all, and `ratio` its time over ours."""
 
     per_symbol_us: Times
@@ -34,9 +34,9 @@ class Solver(Struct, frozen=True):
 
 def _by_nnls(gram: Array, symbols: Array, order: int) -> Array:
     """M⁻¹ z, from the primal: z is the symbols plus steps of 0 or more along the edges of their regions."""
-    turns = [1j, -1j, 1] if order == 2 else np.exp([1j * np.pi / order, -1j * np.pi / order])
+    edges = [1j, -1j, 1] if order == 2 else np.exp([1j * np.pi / order, -1j * np.pi / order])
     factor = cholesky(gram, lower=True, check_finite=False)
-    columns = np.column_stack([np.diag(symbols * turn) for turn in turns] + [symbols])
+    columns = np.column_stack([np.diag(symbols * edge) for edge in edges] + [symbols])
     whitened = solve_triangular(factor, columns, lower=True, check_finite=False)
     real = np.vstack((whitened.real, whitened.imag))
     steps = nnls(real[:, :-1], -real[:, -1])[0]
@@ -56,9 +56,9 @@ def _daqp() -> Callable[[Array], Array] | None:
     return solve
 
 
-def compare_solvers(plan: Plan, problems: list[Problem]) -> dict[str, Solver]:
+def compare_solvers(config: PhyConfig, problems: list[PrecodingProblem]) -> dict[str, SolverTiming]:
     """By name. DAQP is left out if it is not installed."""
-    waveform, order = plan.waveform, plan.constellation.order
+    waveform, order = config.waveform, config.constellation.order
     fast, daqp = SlpPrecoder(waveform, order), _daqp()
     osqp = DualQp(waveform.n * (1 if order == 2 else 2), 2e-4 * np.sin(np.pi / order) ** 2)
     watches = {name: Stopwatch() for name in ("fast", "osqp", "daqp", "nnls") if daqp or name != "daqp"}
@@ -85,7 +85,7 @@ def compare_solvers(plan: Plan, problems: list[Problem]) -> dict[str, Solver]:
     for watch in watches.values():
         del watch.seconds[0]
     return {
-        name: Solver(
+        name: SolverTiming(
             watch.times(),
             float(np.percentile(10 * np.log10(np.minimum(costs[name] / best, 1e10)), 95)),
             watch.times().p50 / watches["fast"].times().p50,

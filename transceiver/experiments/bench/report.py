@@ -1,5 +1,6 @@
 """Runs every benchmark, and gathers the report."""
 
+import copy
 import platform
 from collections.abc import Callable
 from importlib.metadata import version
@@ -9,16 +10,17 @@ import numpy as np
 from msgspec import Struct
 
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.emulator.faults import faults_of
 from transceiver.experiments.bench.decoding import time_decoding
-from transceiver.experiments.bench.estimation import Estimator, compare_estimators
+from transceiver.experiments.bench.estimation import EstimatorTiming, compare_estimators
 from transceiver.experiments.bench.liquid import time_liquid
-from transceiver.experiments.bench.paths import Measured, measure_paths
-from transceiver.experiments.bench.precoding import Solver, compare_solvers
+from transceiver.experiments.bench.paths import TimedLink, time_frames
+from transceiver.experiments.bench.precoding import SolverTiming, compare_solvers
 from transceiver.experiments.bench.timing import Stopwatch, Times
-from transceiver.experiments.bench.watching import Watching, time_watching
-from transceiver.phy.config import Plan
-from transceiver.runtime.simulation import calibrate_inline
+from transceiver.experiments.bench.watching import ViewAndRecordCost, time_watching
+from transceiver.phy.bursts import downlink_sounding
+from transceiver.phy.config import PhyConfig
+from transceiver.radio.tuning import tuning_of
+from transceiver.runtime.simulation import correction_for
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import LinkError
@@ -28,59 +30,62 @@ _LARGE_N = 1024
 _MOST_LOSS_DB, _MOST_NMSE_GAP_DB = 0.05, 0.3
 
 
-class Path(Struct, frozen=True):
+class PathTiming(Struct, frozen=True):
     """`ratio` is the mean time over that of what it is held against."""
 
     per_frame_us: Times
     ratio: float
 
 
-class Report(Struct, frozen=True, kw_only=True):
+class BenchReport(Struct, frozen=True, kw_only=True):
     """docs/performance.md says what each figure is."""
 
     format: int = FORMAT
     source: Literal["emulated"] = "emulated"
     settings: Settings
     host: dict[str, str]
-    slp: dict[str, Solver]
-    sbl: dict[str, Estimator]
-    airtime: dict[str, Path]
-    stages: dict[str, Path]
-    ue_baselines: dict[str, Path]
+    slp: dict[str, SolverTiming]
+    sbl: dict[str, EstimatorTiming]
+    airtime: dict[str, PathTiming]
+    stages: dict[str, PathTiming]
+    ue_baselines: dict[str, PathTiming]
     turnaround_us: Times
     turnaround_p99_over_lead: float
     cost_per_sample_1024_over_64: dict[str, float]
     highest_sample_rate_hz: float
-    view_and_record: Watching | None
+    view_and_record: ViewAndRecordCost | None
     fec_speed_over_air: float | None
     downlink_ber: float | None
     disagreements: list[str]
 
 
-def run_bench(settings: Settings, say: Callable[[str], None]) -> Report:
+def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
     """Time `run.frames` frames of `settings`. Raises LinkError if they give no link."""
     frames = max(settings.run.frames, 8)
     # The dense baselines grow with N³.
     bursts = max(3, min(frames // 4, 100 * 64**2 // settings.waveform.subcarriers**2))
     say("Timing both ends.")
-    whole = measure_paths(settings, frames, correction := _correction(settings), bursts)
-    plan, result = whole.link.plan, whole.link.run()
-    if result.diagnosis or "turnaround" not in whole.watches:
+    time_frames(frames, whole := TimedLink(settings, frames, correction := correction_for(settings), bursts))
+    watches, problems = copy.deepcopy(whole.watches), list(whole.problems)
+    config, result = whole.link.config, whole.link.run()
+    if result.diagnosis or "turnaround" not in watches:
         raise LinkError(
             result.diagnosis.stage if result.diagnosis else "no signal", "there is no link to time with these settings."
         )
     say("Timing the SLP solvers.")
-    slp = compare_solvers(plan, whole.problems) if len(whole.problems) > 1 and plan.waveform.n <= 512 else {}
+    slp = compare_solvers(config, problems) if len(problems) > 1 and config.waveform.n <= 512 else {}
     say("Timing SBL.")
     sbl = compare_estimators(settings.run.seed, settings.channel.snr, frames)
     say(f"Timing N = 64 against N = {_LARGE_N}.")
     scaling = _scaling(settings.run.seed, max(frames // 8, 8))
     say("Timing the view, the recorder and the error correction.")
     watching, decoding = _watching(settings, frames, correction), time_decoding(settings, frames)
-    against_air = {name: Path(w.times(), w.times().mean / (1e6 * plan.airtime_s)) for name, w in whole.watches.items()}
+    against_air = {
+        name: PathTiming(w.times(), w.times().mean / (1e6 * config.airtime_s)) for name, w in watches.items()
+    }
     turnaround = against_air.pop("turnaround").per_frame_us
     airtime = {name: against_air.pop(name) for name in ("bs", "ue", "emulator")}
-    return Report(
+    return BenchReport(
         settings=settings,
         host={
             "processor": _processor(),
@@ -91,11 +96,11 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> Report:
         sbl=sbl,
         airtime=airtime,
         stages=against_air,
-        ue_baselines=_ue_baselines(plan, whole, frames),
+        ue_baselines=_ue_baselines(config, watches["UE: sync and DAFT"], frames),
         turnaround_us=turnaround,
         turnaround_p99_over_lead=turnaround.p99 / (1e6 * settings.link.lead),
         cost_per_sample_1024_over_64=scaling,
-        highest_sample_rate_hz=plan.tuning().sample_rate / airtime["bs"].ratio,
+        highest_sample_rate_hz=tuning_of(settings).sample_rate / airtime["bs"].ratio,
         view_and_record=watching,
         fec_speed_over_air=decoding,
         downlink_ber=result.downlink.ber,
@@ -103,11 +108,7 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> Report:
     )
 
 
-def _correction(settings: Settings) -> Correction | None:
-    return calibrate_inline(settings).correction() if faults_of(settings).needs_calibration else None
-
-
-def _watching(settings: Settings, frames: int, correction: Correction | None) -> Watching | None:
+def _watching(settings: Settings, frames: int, correction: Correction | None) -> ViewAndRecordCost | None:
     """A full temporary folder costs this figure, and not the others."""
     try:
         return time_watching(settings, frames, correction)
@@ -123,24 +124,29 @@ def _scaling(seed: int, frames: int) -> dict[str, float]:
     """The paper's channel in the same window of taps, over the samples that each end handles."""
     costs = []
     for n in (64, _LARGE_N):
-        timed = measure_paths(changed(Settings(), {"waveform.subcarriers": n, "run.seed": seed}), frames)
-        samples = timed.link.plan.uplink_length + timed.link.plan.downlink_length
+        time_frames(
+            frames, timed := TimedLink(changed(Settings(), {"waveform.subcarriers": n, "run.seed": seed}), frames)
+        )
+        samples = timed.link.config.uplink.length + timed.link.config.downlink.length
         costs.append({role: timed.watches[role].times().p50 / samples for role in ("bs", "ue")})
     return {role: costs[1][role] / costs[0][role] for role in costs[0]}
 
 
-def _ue_baselines(plan: Plan, whole: Measured, frames: int) -> dict[str, Path]:
+def _ue_baselines(config: PhyConfig, sync: Stopwatch, frames: int) -> dict[str, PathTiming]:
     """Each one's time over that of the UE's sync and DAFT, which start from the oversampled stream."""
-    waveform, symbols = plan.waveform, plan.downlink_length // plan.waveform.length
-    rows, bare = plan.sounding(0).reshape(symbols, -1)[:, waveform.prefix :].astype(np.complex64), Stopwatch()
+    waveform, symbols = config.waveform, config.downlink.symbols
+    rows, bare = (
+        downlink_sounding(config.downlink, 0).reshape(symbols, -1)[:, waveform.prefix :].astype(np.complex64),
+        Stopwatch(),
+    )
     for _ in range(frames):
         bare.time(np.fft.fft, rows)
     watches = {"numpy_fft": bare, "liquid_ofdm": time_liquid(waveform.n, waveform.prefix, symbols, frames)}
-    ours = whole.watches["UE: sync and DAFT"].times().mean
-    return {name: Path(watch.times(), watch.times().mean / ours) for name, watch in watches.items() if watch}
+    ours = sync.times().mean
+    return {name: PathTiming(watch.times(), watch.times().mean / ours) for name, watch in watches.items() if watch}
 
 
-def _disagreements(slp: dict[str, Solver], sbl: dict[str, Estimator]) -> list[str]:
+def _disagreements(slp: dict[str, SolverTiming], sbl: dict[str, EstimatorTiming]) -> list[str]:
     found = [
         f"{name} is {s.loss_db_p95:.2f} dB from the best answer"
         for name, s in slp.items()

@@ -18,7 +18,7 @@ class Times(Struct, frozen=True):
 
 
 class Stopwatch:
-    """Collects durations."""
+    """Collects durations: of calls, or of the code for which it is the context."""
 
     def __init__(self) -> None:
         self.seconds: list[float] = []
@@ -30,10 +30,11 @@ class Stopwatch:
         self.seconds.append((time.perf_counter() - began) / per)
         return result
 
-    def attach(self, owner: Any, method: str) -> None:
-        """Time every later call of a method of one object."""
-        call = getattr(owner, method)
-        setattr(owner, method, lambda *args, **kwargs: self.time(call, *args, **kwargs))
+    def __enter__(self) -> None:
+        self._began = time.perf_counter()
+
+    def __exit__(self, *error: object) -> None:
+        self.seconds.append(time.perf_counter() - self._began)
 
     def times(self) -> Times:
         """Their statistics."""

@@ -1,16 +1,26 @@
-"""What the block model's two frames share: the truth, the noise, and work that several points need alike."""
+"""The block model: the BS's own loop, with arrays in place of the radios, the air and the UE's timing."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
+from transceiver.dsp.estimation.bounds import squared_error
 from transceiver.emulator.noise import generator
 from transceiver.experiments.campaign import signature
-from transceiver.experiments.engines.true_channel import Truth
-from transceiver.experiments.tally import Trial
-from transceiver.phy.config import Plan
+from transceiver.experiments.engines.true_channel import TrueChannel
+from transceiver.experiments.progress import counted_slot
+from transceiver.link.base_station import BaseStation
+from transceiver.link.control.messages import Tick
+from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.payload import SeededBits
+from transceiver.link.policy import Policy, Scheme
+from transceiver.link.sender import Sender
+from transceiver.metrics.records import FrameRecord, Observer, Reception, Signals, SlotRecord, UeReport
+from transceiver.phy.bursts import Decoded
+from transceiver.phy.schedule import Slot
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 
 T = TypeVar("T")
@@ -24,12 +34,15 @@ AFTER_CHANNEL = (
 )
 
 
-class Moment:
-    """One frame number, and what has been worked out for it by the points before."""
+class SharedWork:
+    """What the points that run together have worked out for the present frame."""
 
-    def __init__(self, frame: int) -> None:
-        self.frame = frame
-        self._known: dict[Hashable, Any] = {}
+    def __init__(self) -> None:
+        self.begin(0)
+
+    def begin(self, frame: int) -> None:
+        """Go on to this frame."""
+        self.frame, self._known = frame, dict[Hashable, Any]()
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         """`make()`, unless another point has made it under this key. The value must not be changed."""
@@ -38,33 +51,81 @@ class Moment:
         return self._known[key]
 
 
-class BlockFrame:
-    """One point of the block model. Channel, bits and noise depend on the seed and the frame number alone."""
+class BlockModel(Sender, UeLink, Observer):
+    """All that surrounds the BS at one point. Channel, bits and noise depend on the seed and the frame number alone.
 
-    def __init__(self, settings: Settings) -> None:
-        self.plan, channel = Plan(settings), settings.channel
+    A subclass gives the BS its uplinks in `receive`, and hands what the UE decodes in `send` to `report`.
+
+    Attributes:
+        direction: that of the slot which is counted. A conventional downlink is received as an uplink is.
+        error_times: at which the estimate is held against the true channel, in units of N samples.
+        slots: the counted slot of each frame so far.
+    """
+
+    advance = 0
+    scheme: Scheme
+    bits: SeededBits
+    estimate_key: Hashable
+    error_times: Array | None
+
+    def __init__(self, settings: Settings, work: SharedWork) -> None:
+        self.settings, self.config, self.work, channel = settings, phy_config(settings), work, settings.channel
+        self.direction = "uplink" if self.config.traits.conventional else settings.experiment.direction
         uplink_snr = channel.snr if channel.uplink_snr is None else channel.uplink_snr
-        self._noise_var = {"uplink": 10 ** (-uplink_snr / 10), "downlink": 10 ** (-channel.snr / 10)}
-        self._perfect = settings.experiment.knowledge == "perfect"
-        self._channel_key = signature(settings, *AFTER_CHANNEL)
-
-    def trial(self, moment: Moment) -> Trial:
-        """Run one frame."""
-        raise NotImplementedError
+        self.noise_var = {"uplink": 10 ** (-uplink_snr / 10), "downlink": 10 ** (-channel.snr / 10)}
+        self.perfect = settings.experiment.knowledge == "perfect"
+        self.channel_key = signature(settings, *AFTER_CHANNEL)
+        self.slots: list[SlotRecord] = []
+        self.decoded: Decoded | None = None
 
     @cached_property
-    def truth(self) -> Truth:
+    def truth(self) -> TrueChannel:
         """The source of true channels."""
-        return Truth(self.plan)
+        return TrueChannel(self.settings)
 
-    def channel(self, moment: Moment) -> TapChannel:
-        """The true channel."""
-        return moment.once(("channel", self._channel_key), lambda: self.truth.of_frame(moment.frame))
+    def channel(self) -> TapChannel:
+        """The true channel of the present frame."""
+        return self.work.once(("channel", self.channel_key), lambda: self.truth.of_frame(self.work.frame))
 
-    def _noisy(self, moment: Moment, label: str, direction: str, clean: Array) -> Array:
-        seed, shape = self.plan.settings.run.seed, clean.shape
-        noise = moment.once(
+    def uplink_channel(self) -> TapChannel:
+        """That which the pilots meet."""
+        return self.channel()
+
+    def noisy(self, label: str, direction: str, clean: Array) -> Array:
+        """`clean` with the present frame's noise of that `label`, at the SNR of `direction`."""
+        seed, shape = self.settings.run.seed, clean.shape
+        noise = self.work.once(
             (label, seed, shape),
-            lambda: generator(seed, f"block/{label}", moment.frame).normal(size=(*shape, 2)).view(complex)[..., 0],
+            lambda: generator(seed, f"block/{label}", self.work.frame).normal(size=(*shape, 2)).view(complex)[..., 0],
         )
-        return clean + noise * (self._noise_var[direction] / 2) ** 0.5
+        return clean + noise * (self.noise_var[direction] / 2) ** 0.5
+
+    def receive(self, frame: int, slot: Slot) -> Reception:
+        """See `UplinkSource`."""
+        raise NotImplementedError
+
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        downlink = SlotRecord(tick.frame - 1, self.scheme.schedule.slots[-1], signals=Signals(decoded=self.decoded))
+        self.bits.score(downlink)
+        return [UeReport(downlink.frame, downlink=downlink.counts)]
+
+    def on_frame(self, record: FrameRecord) -> None:
+        slot, known, times = counted_slot(record, self.direction), record.uplink.signals.channel, self.error_times
+        if known is not None and times is not None:
+            key = "error", self.estimate_key
+            slot.estimate_error = self.work.once(key, lambda: squared_error(known, self.uplink_channel(), times))
+        self.slots.append(slot)
+
+
+def run_block(models: Sequence[BlockModel], frames: range) -> list[list[SlotRecord]]:
+    """Each model's counted slots. They take turns frame by frame, and must have one `SharedWork`."""
+    loops = []
+    for model in models:
+        station, planned = BaseStation(model, model), PlannedFrames(len(frames), frames.start)
+        loops.append(BsLoop(station, Policy(model.scheme), model.bits, model, planned, [model], frames.start))
+    # One step more takes the last frame's report.
+    for frame in range(frames.start, frames.stop + 1):
+        models[0].work.begin(frame)
+        for loop in loops:
+            loop.step()
+    return [model.slots for model in models]

@@ -1,96 +1,107 @@
-"""The block model of the link's own frame: the BS's chain on a channel that moves, without the radios."""
+"""The block model of the link's own frame: the BS's receiver and precoder on a channel that moves."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.estimation.bounds import squared_error
-from transceiver.dsp.sync.downlink import DownlinkSync
+from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.tracking.tracker import Prediction
 from transceiver.experiments.campaign import signature
-from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockFrame, Moment
-from transceiver.experiments.tally import Trial
-from transceiver.phy.uplink_receiver import Chain, Estimate
+from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockModel, SharedWork
+from transceiver.link.noise_ratio import NoiseRatio
+from transceiver.link.payload import SeededBits
+from transceiver.link.policy import Scheme
+from transceiver.metrics.records import Reception
+from transceiver.phy.bursts import Decoded, Precoded, downlink_values, uplink_samples
+from transceiver.phy.downlink_receiver import DownlinkReceiver
+from transceiver.phy.downlink_transmitter import DownlinkTransmitter
+from transceiver.phy.schedule import Slot
+from transceiver.phy.uplink_receiver import ChannelState, UplinkReceiver
 from transceiver.settings.schema import Settings
 
-_Heard = tuple[Array, Estimate, tuple[float, float] | None]
 
-
-class LinkFrame(BlockFrame):
+class LinkModel(BlockModel):
     """Timing is ideal. The UE finds its frequency, phase and gain from the noisy sync symbols."""
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        plan = self.plan
-        self._estimate_key = signature(settings, *AFTER_ESTIMATE)
-        self._gap = plan.downlink_start - plan.uplink_start
-        self._chain = Chain(plan)
-
-    def trial(self, moment: Moment) -> Trial:
-        plan, chain = self.plan, self._chain
-        direction = plan.settings.experiment.direction
-        bits, fallback = plan.payload(direction, moment.frame), False
-        if direction == "downlink" and plan.conventional:
-            decided, misfit = self._conventional(moment, bits)
+    def __init__(self, settings: Settings, work: SharedWork) -> None:
+        super().__init__(settings, work)
+        config, seed = self.config, settings.run.seed
+        self._gap = config.downlink.start - config.uplink.start
+        conventional = config.traits.conventional and settings.experiment.direction == "downlink"
+        self.pilot_slot = config.downlink if conventional else config.uplink
+        self.estimate_key = signature(settings, *AFTER_ESTIMATE), conventional
+        self.error_times = None if self.perfect else np.linspace(0, self.pilot_slot.length / config.waveform.n, 16)
+        if self.direction == "uplink":
+            self.bits, slot = SeededBits(seed, self.pilot_slot.kind), replace(self.pilot_slot, kind="uplink")
+            self.scheme = Scheme(config.schedule.with_slots(slot), _SharedReceiver(self))
         else:
-            symbols, estimate, misfit = moment.once(self._estimate_key, lambda: self._uplink(moment))
-            if direction == "uplink":
-                decided = chain.equalise(estimate, symbols)[0]
-            else:
-                decided, fallback = self._downlink(moment, estimate, bits)
-        return Trial(int(np.count_nonzero(decided != bits)), fallback, misfit)
+            # The uplink's data is sent, but not decoded.
+            schedule = config.schedule.with_slots(replace(config.uplink, data_rows=np.arange(0)), config.downlink)
+            ratio = NoiseRatio(self.noise_var["downlink"] / self.noise_var["uplink"])
+            self.scheme = Scheme(schedule, _SharedReceiver(self), DownlinkTransmitter(config), ratio)
+            self.bits = SeededBits(seed)
 
-    def _uplink(self, moment: Moment) -> _Heard:
-        samples, time = self.plan.uplink_samples(moment.frame), moment.frame * self.plan.length
-        return self._hear(moment, self._chain, "uplink", self.channel(moment), samples, time)
+    def uplink_channel(self) -> TapChannel:
+        channel = self.channel()
+        return channel if self.pilot_slot.kind == "uplink" else channel.advanced(self._gap / self.config.waveform.n)
 
-    def _conventional(self, moment: Moment, bits: Array) -> tuple[Array, tuple[float, float] | None]:
-        channel = self.channel(moment).advanced(self._gap / self.plan.waveform.n)
-        samples = self.plan.waveform.modulate(self.plan.downlink_values(moment.frame, bits))
-        symbols, estimate, misfit = self._hear(moment, self._mirror, "downlink", channel, samples, None)
-        return self._mirror.equalise(estimate, symbols)[0], misfit
+    def receive(self, frame: int, slot: Slot) -> Reception:
+        symbols = self.work.once(("burst", self.estimate_key), lambda: self._pilot_burst(frame))
+        time = frame * self.config.schedule.length if self.pilot_slot.kind == "uplink" else None
+        return Reception(symbols, time, self._gap)
 
-    def _hear(
-        self, moment: Moment, chain: Chain, direction: str, channel: TapChannel, samples: Array, time: float | None
-    ) -> _Heard:
-        """A burst with pilots, and what `chain` makes of them."""
-        waveform = self.plan.waveform
-        sent = samples.reshape(-1, waveform.length)
-        symbols = self._noisy(
-            moment,
-            direction,
-            direction,
-            channel.convolve(sent, waveform.length * np.arange(len(sent)) - waveform.prefix, waveform.n),
-        )
-        if self._perfect:
-            return symbols, Estimate(Prediction(channel, 1.0, 0.0, 0.0, "paths"), self._noise_var[direction]), None
-        estimate = chain.estimate(symbols.astype(np.complex64), time)
-        times = np.linspace(0, sent.size / waveform.n, 16)
-        return symbols, estimate, squared_error(estimate.prediction.channel, channel, times)
-
-    def _downlink(self, moment: Moment, estimate: Estimate, bits: Array) -> tuple[Array, bool]:
-        plan, channel, waveform = self.plan, self.channel(moment), self.plan.waveform
-        ratio = self._noise_var["downlink"] / self._noise_var["uplink"]
-        burst = self._chain.precode(estimate, moment.frame, bits, self._gap, ratio)
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        channel = self.channel()
         # The UE's timing follows the precoder's window or, without one, the strongest path.
         if burst.problem:
-            first = channel.first + burst.moved
+            first = channel.first + burst.window_shift
         else:
-            first = -int(channel.profile(np.array([self._gap / waveform.n])).argmax())
-        sent = burst.samples.reshape(-1, waveform.length)
-        starts = self._gap - waveform.prefix + waveform.length * np.arange(len(sent))
-        clean = channel._replace(first=first).convolve(sent, starts, waveform.n)
-        heard = self._noisy(moment, "downlink", "downlink", clean)
-        values = self._sync.receive_aligned(heard, plan.sync_symbols(moment.frame))
-        return plan.constellation.demodulate(values), burst.fallback
+            first = -int(channel.profile(np.array([self._gap / self.config.waveform.n])).argmax())
+        symbols = self._propagate(channel._replace(first=first), burst.samples, "downlink", self._gap)
+        self.decoded = self._ue.receive_aligned(symbols, frame)
+        return True
 
     @cached_property
-    def _sync(self) -> DownlinkSync:
-        plan = self.plan
-        return DownlinkSync(plan.waveform, plan.sync_rows, plan.downlink_rows, 0, plan.doppler_reach)
+    def _ue(self) -> DownlinkReceiver:
+        return DownlinkReceiver(self.config)
 
-    @cached_property
-    def _mirror(self) -> Chain:
-        return Chain(self.plan.mirrored())
+    def _pilot_burst(self, frame: int) -> Array:
+        config, kind, bits = self.config, self.pilot_slot.kind, self.bits.bits(frame, self.pilot_slot)
+        if kind == "uplink":
+            samples = uplink_samples(config, bits)
+        else:
+            samples = config.waveform.modulate(downlink_values(config, frame, bits))
+        return self._propagate(self.uplink_channel(), samples, kind, 0)
+
+    def _propagate(self, channel: TapChannel, samples: Array, direction: str, start: int) -> Array:
+        """A burst as it arrives, (symbols, prefix + n). `start` is the time after its first prefix."""
+        waveform = self.config.waveform
+        sent = samples.reshape(-1, waveform.length)
+        starts = start - waveform.prefix + waveform.length * np.arange(len(sent))
+        return self.noisy(direction, direction, channel.convolve(sent, starts, waveform.n))
+
+
+class _SharedReceiver:
+    """The link's receiver, run once for all points with the same estimate. With perfect CSI it is told the truth."""
+
+    def __init__(self, model: LinkModel) -> None:
+        self._model, self._receiver = model, UplinkReceiver(model.config, model.pilot_slot)
+
+    def estimate(self, symbols: Array) -> Snapshots | None:
+        model = self._model
+        if model.perfect:
+            return None
+        return model.work.once(("snapshots", model.estimate_key), lambda: self._receiver.estimate(symbols))
+
+    def track(self, snapshots: Snapshots | None, time: float | None) -> ChannelState:
+        model = self._model
+        if model.perfect:
+            truth = Prediction(model.uplink_channel(), 1.0, 0.0, 0.0, "paths")
+            return ChannelState(truth, model.noise_var[model.pilot_slot.kind])
+        return model.work.once(("state", model.estimate_key), lambda: self._receiver.track(snapshots, time))
+
+    def equalise(self, state: ChannelState, symbols: Array) -> Decoded:
+        return self._receiver.equalise(state, symbols)

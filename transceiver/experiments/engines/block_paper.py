@@ -1,62 +1,68 @@
-"""The block model with the paper's assumption: one pilot, and every symbol meets the pilot's own matrix."""
+"""Block fading, as in the paper: one pilot, and pilot and data see the same channel matrix.
+
+The bursts pass between the stages as subcarrier values, with the pilot in the first row.
+"""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
-from transceiver.dsp.estimation.bounds import squared_error, strongest, truncated
+from transceiver.dsp.estimation.bounds import strongest, truncated
 from transceiver.dsp.estimation.dictionary import Estimator
 from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.pilots import best_root, zadoff_chu
-from transceiver.dsp.precoding.precoders import Precoder
-from transceiver.dsp.sequences import random_bits
+from transceiver.dsp.tracking.tracker import Prediction
 from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.experiments.campaign import signature
-from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockFrame, Moment
-from transceiver.experiments.tally import Trial
-from transceiver.phy.schemes import estimator_on_grid, make_precoder
+from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockModel, SharedWork
+from transceiver.link.payload import SeededBits
+from transceiver.link.policy import Scheme
+from transceiver.metrics.records import FrameRecord, Reception
+from transceiver.phy.bursts import Decoded, Precoded
+from transceiver.phy.downlink_transmitter import make_precoder, precode_checked
+from transceiver.phy.schedule import Slot
+from transceiver.phy.uplink_receiver import ChannelState, make_estimator
 from transceiver.settings.schema import Settings
-from transceiver.support.errors import InputError
+from transceiver.support.errors import InputError, NumericalError
 from transceiver.support.plugin_files import PluginError
 
 DOPPLER_STEP = 0.1
 
 
-class Reception(NamedTuple):
-    """The values that the decisions are made on, (symbols, n), the bits that were sent, and how it went."""
-
-    values: Array
-    bits: Array
-    fallback: bool
-    misfit: tuple[float, float] | None
-
-
-class PaperFrame(BlockFrame):
+class PaperModel(BlockModel):
     """Synchronisation is ideal, and equalisers and precoders are told the noise variance."""
 
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        link, experiment = settings.link, settings.experiment
-        self._equalised = experiment.direction == "uplink" or self.plan.conventional
-        self._starts = np.zeros(settings.frame.downlink_symbols)
+    def __init__(self, settings: Settings, work: SharedWork) -> None:
+        super().__init__(settings, work)
+        config, link, experiment = self.config, settings.link, settings.experiment
         # A conventional UE estimates from a downlink pilot.
-        self._pilot_direction = experiment.direction if self._equalised else "uplink"
-        estimate = signature(settings, *AFTER_ESTIMATE, "link.modulation"), self._pilot_direction
+        self.pilot_direction = experiment.direction if self.direction == "uplink" else "uplink"
         cuts = experiment.strongest_atoms, experiment.truncation
-        self._knowledge_key = (self._channel_key, cuts) if self._perfect else estimate
+        estimated = signature(settings, *AFTER_ESTIMATE, "link.modulation"), self.pilot_direction
+        self.estimate_key = (self.channel_key, cuts) if self.perfect else estimated
+        exact = self.perfect and cuts == (None, None)
+        self.error_times = None if exact else np.arange(config.waveform.n) / config.waveform.n
         # The paper's SLP and zero forcing take no notice of the noise, so one solution serves every SNR.
-        self._ridge = 0.0 if link.precoder in ("slp", "zf", "none") else self._noise_var["downlink"]
-        self._precoding_key = self._knowledge_key, link.modulation, link.precoder, link.solver, self._ridge
+        self.ridge = self.noise_var["downlink"] if config.traits.regularised else 0.0
+        self.precoding_key = self.estimate_key, link.modulation, link.precoder, link.solver, self.ridge
+        self._sent_key, self.bits = (self.channel_key, link.modulation), SeededBits(settings.run.seed, "block")
+        self._data = replace(config.downlink, data_rows=np.arange(settings.frame.downlink_symbols))
+        slots = [replace(self._data, kind="uplink")]
+        if self.direction == "downlink":
+            slots = [replace(config.uplink, data_rows=np.arange(0)), self._data]
+        stages = _PaperStages(self)
+        self.scheme = Scheme(config.schedule.with_slots(*slots), stages, stages)
 
     @cached_property
     def pilot(self) -> Array:
         """The Zadoff-Chu pilot (n,). Unless one is set, its root is the best for the channel's own delays."""
-        waveform, root = self.plan.waveform, self.plan.settings.waveform.pilot_root
+        waveform, root = self.config.waveform, self.settings.waveform.pilot_root
         return zadoff_chu(waveform.n, root or best_root(waveform, self.truth.max_delay + 1, self.truth.max_doppler))
 
     @cached_property
@@ -64,75 +70,90 @@ class PaperFrame(BlockFrame):
         """The estimator's largest delay and Doppler: those that the channel can have."""
         return self.truth.max_delay, DOPPLER_STEP * math.ceil(self.truth.max_doppler / DOPPLER_STEP - 1e-9)
 
-    def trial(self, moment: Moment) -> Trial:
-        values, bits, fallback, misfit = self.receive(moment)
-        return Trial(int(np.count_nonzero(self.plan.constellation.demodulate(values) != bits)), fallback, misfit)
+    def points(self) -> Array:
+        """Those that the present frame's bits map to, (symbols, n)."""
+        modulate = self.config.constellation.modulate
+        return self.work.once(("points", self._sent_key), lambda: modulate(self.bits.bits(self.work.frame, self._data)))
 
-    def receive(self, moment: Moment) -> Reception:
-        """One frame, up to the decisions."""
-        direction, channel = self.plan.settings.experiment.direction, self.channel(moment)
-        sent_key = self._channel_key, self.plan.settings.link.modulation
-        bits, symbols = moment.once(("bits", sent_key), lambda: self._payload(moment.frame))
-        known, misfit = moment.once(("known", self._knowledge_key), lambda: self._knowledge(moment))
-        if self._equalised:
-            clean = moment.once(("plain", sent_key), lambda: self._through(channel, symbols))
-            values, usable = self._noisy(moment, "data", direction, clean), bool(known.taps.any())
-            if usable:
-                values = self._receiver.equalise(known, values, self._noise_var[direction], self._starts)
-            return Reception(values, bits, not usable, misfit)
-        clean, fallback = moment.once(self._precoding_key, lambda: self._precoded(channel, known, symbols))
-        gain = abs(inner_gain(clean, symbols)) + 1e-30 if self.plan.qam else 1.0
-        return Reception(self._noisy(moment, "data", direction, clean) / gain, bits, fallback, misfit)
+    def received_pilot(self, channel: TapChannel) -> Array:
+        """The pilot after `channel`, with the present frame's noise, (n,)."""
+        return self.noisy("pilot", self.pilot_direction, apply_channel(self.config.waveform, channel, self.pilot))
 
-    def heard_pilot(self, moment: Moment, channel: TapChannel) -> Array:
-        """The pilot after `channel`, with its noise, (n,)."""
-        return self._noisy(moment, "pilot", self._pilot_direction, self._through(channel, self.pilot[None])[0])
+    def receive(self, frame: int, slot: Slot) -> Reception:
+        rows = np.zeros((1 + len(slot.data_rows), self.config.waveform.n), complex)
+        if not self.perfect:
+            rows[0] = self.work.once(("pilot", self.estimate_key), lambda: self.received_pilot(self.channel()))
+        if slot.bits:
+            rows[1:] = self.noisy("data", self.pilot_direction, self._arrived(self._sent_key, self.points()))
+        return Reception(rows)
 
-    def _payload(self, frame: int) -> tuple[Array, Array]:
-        plan = self.plan
-        bits = random_bits(f"block/{plan.settings.run.seed}/{frame}", len(self._starts) * plan.bits_per_symbol)
-        rows = bits.reshape(len(self._starts), -1)
-        return rows, plan.constellation.modulate(rows)
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        clean = self._arrived(self.precoding_key, burst.samples)
+        gain = abs(inner_gain(clean, self.points())) + 1e-30 if self.config.qam else 1.0
+        self.decoded = self.decide(self.noisy("data", "downlink", clean) / gain)
+        return True
 
-    def _knowledge(self, moment: Moment) -> tuple[TapChannel, tuple[float, float] | None]:
-        experiment, channel, n = self.plan.settings.experiment, self.channel(moment), self.plan.waveform.n
-        paths: Paths = channel.paths() if self._perfect else self._estimator.estimate(self.heard_pilot(moment, channel))
+    def decide(self, values: Array) -> Decoded:
+        """Hard decisions. No error power is measured."""
+        return Decoded(values, self.config.constellation.demodulate(values), 0.0)
+
+    def on_frame(self, record: FrameRecord) -> None:
+        if self.direction == "uplink" and (prediction := record.uplink.prediction):
+            record.uplink.fallback = not prediction.power
+        super().on_frame(record)
+
+    def _arrived(self, key: object, x: Array) -> Array:
+        return self.work.once(("arrived", key), lambda: apply_channel(self.config.waveform, self.channel(), x))
+
+
+class _PaperStages:
+    """The paper's BS: it estimates from the one pilot, holds that estimate, and sends no sync symbols."""
+
+    def __init__(self, model: PaperModel) -> None:
+        self._model, self._starts = model, np.zeros(model.settings.frame.downlink_symbols)
+        self._equaliser = MmseEqualiser(model.config.waveform, unbiased=model.config.qam)
+        self._precoder = make_precoder(model.config) if model.direction == "downlink" else None
+
+    def estimate(self, symbols: Array) -> Paths:
+        model = self._model
+        make = model.channel().paths if model.perfect else lambda: self._estimator.estimate(symbols[0])
+        return model.work.once(("paths", model.estimate_key), make)
+
+    def track(self, snapshots: Paths, time: float | None) -> ChannelState:
+        model = self._model
+        known = model.work.once(("known", model.estimate_key), lambda: self._cut_down(snapshots))
+        held = Prediction(known, float(known.taps.any()), 0.0, 0.0, "paths")
+        return ChannelState(held, model.noise_var[model.pilot_direction])
+
+    def equalise(self, state: ChannelState, symbols: Array) -> Decoded:
+        values = symbols[1:]
+        if state.prediction.power:
+            values = self._equaliser.equalise(state.prediction.channel, values, state.noise_var, self._starts)
+        return self._model.decide(values)
+
+    def map(self, frame: int, bits: Array) -> Array:
+        return self._model.points()
+
+    def precode(self, state: ChannelState, values: Array, gap: float, noise_ratio: float) -> Precoded:
+        return self._model.work.once(self._model.precoding_key, lambda: self._precode(state.prediction.channel, values))
+
+    def _precode(self, known: TapChannel, values: Array) -> Precoded:
+        if self._precoder:
+            with suppress(NumericalError):
+                x, converged = precode_checked(self._precoder, known, values, self._model.ridge, self._starts)
+                return Precoded(x, fallback=not converged)
+        return Precoded(values, fallback=self._precoder is not None)
+
+    def _cut_down(self, paths: Paths) -> TapChannel:
+        experiment, n = self._model.settings.experiment, self._model.config.waveform.n
         known = TapChannel.of(strongest(paths, experiment.strongest_atoms) if experiment.strongest_atoms else paths)
-        if experiment.truncation is not None:
-            known = truncated(known, n, experiment.truncation)
-        elif self._perfect and not experiment.strongest_atoms:
-            return known, None
-        return known, squared_error(known, channel, np.arange(n) / n)
-
-    def _precoded(self, channel: TapChannel, known: TapChannel, symbols: Array) -> tuple[Array, bool]:
-        x, fallback = symbols, False
-        if precoder := self._precoder:
-            unconverged = getattr(precoder, "unconverged", 0)
-            try:
-                x = precoder.precode(known, symbols, self._ridge, starts=self._starts)
-                fallback = getattr(precoder, "unconverged", 0) > unconverged
-            except PluginError:
-                raise
-            except ValueError:
-                fallback = True  # the estimate is zero
-        return self._through(channel, x), fallback
-
-    def _through(self, channel: TapChannel, x: Array) -> Array:
-        return apply_channel(self.plan.waveform, channel, x, self._starts[: len(x)])
+        return known if experiment.truncation is None else truncated(known, n, experiment.truncation)
 
     @cached_property
     def _estimator(self) -> Estimator:
         try:
-            return estimator_on_grid(self.plan, self.pilot, *self.grid, DOPPLER_STEP)
+            return make_estimator(self._model.config, self._model.pilot, *self._model.grid, DOPPLER_STEP)
         except PluginError:
             raise
         except ValueError as error:
             raise InputError(f"the paper's frame cannot estimate this channel: {error}.") from None
-
-    @cached_property
-    def _precoder(self) -> Precoder | None:
-        return make_precoder(self.plan)
-
-    @cached_property
-    def _receiver(self) -> MmseEqualiser:
-        return MmseEqualiser(self.plan.waveform, unbiased=self.plan.qam)

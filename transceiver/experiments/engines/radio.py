@@ -1,155 +1,112 @@
 """A sweep on radios: one run of the link, in which the gain steps down and the schemes take turns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
-from msgspec.structs import replace
-
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.dsp.sync.uplink import UplinkBurst
 from transceiver.experiments.campaign import Campaign
-from transceiver.experiments.frame_log import FrameLog
-from transceiver.experiments.tally import Tally, Trial
-from transceiver.link.base_station import BaseStation
+from transceiver.experiments.progress import PointProgress
 from transceiver.link.control.bs import BsControl
-from transceiver.link.control.messages import Report, Start
-from transceiver.link.conventional import ConventionalReceiver
-from transceiver.metrics.audit import Auditor
+from transceiver.link.noise_ratio import NoiseRatio
+from transceiver.link.policy import Policy, ReceiveStages, Scheme, make_scheme
+from transceiver.metrics.records import FrameRecord
 from transceiver.metrics.result import Result
-from transceiver.phy.config import Plan
-from transceiver.phy.uplink_receiver import Chain, Estimate
 from transceiver.radio.base import Radio
 from transceiver.runtime.bs import BsRun
-from transceiver.runtime.warm_up import made_up_uplink
-from transceiver.settings.schema import LinkSettings, Settings
+from transceiver.runtime.dry_run import DryRun, warm_up
+from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import ENDLESS, LinkSettings, Settings
 from transceiver.support.errors import LinkError
 
 # Frames that are not counted after a step, while the radio settles and both ends measure their SNR anew.
 _SETTLE = 24
-_LOOK_EVERY = 50
+_CHECK_EVERY = 50
 
 
-class _SteppedLog(FrameLog):
-    """It is finished when the station says so."""
-
-    over = False
-
-    @property
-    def finished(self) -> bool:
-        return self.over or super().finished
-
-
-class _SteppingStation(BaseStation):
+class _GainStepping(Policy):
     """At each gain the schemes alternate frame by frame, until all of them are done."""
 
-    ledger: _SteppedLog
+    tolerant = True
 
     def __init__(
-        self, campaign: Campaign, tallies: dict[int, Tally], plan: Plan, radio: Radio, correction: Correction | None
+        self,
+        campaign: Campaign,
+        progress: dict[int, PointProgress],
+        settings: Settings,
+        radio: Radio,
+        correction: Correction | None,
     ) -> None:
-        super().__init__(plan, radio, correction)
-        self.ledger, self.auditor = _SteppedLog(plan, self._count), Auditor(plan, wanted=False)
-        self._campaign, self._tallies, self._steps = campaign, tallies, gain_steps(campaign, tallies)
-        links = dict.fromkeys(point.settings.link for point in campaign.points)
-        self._chains = {link: _warm(Chain(Plan(replace(plan.settings, link=link)), correction)) for link in links}
-        self._receivers = {
-            link: ConventionalReceiver(c.plan) for link, c in self._chains.items() if c.plan.conventional
-        }
-        # One tracker for all schemes with one estimator, so that each has the frame just before as its history.
-        self._estimating = {_estimator(link): chain for link, chain in self._chains.items()}
-        self._turns: dict[int, int] = {}
-        self._schemes: dict[int, LinkSettings] = {}
-        self._settled_at, self._draining = 0, False
-        if plan.settings.frame != campaign.points[0].settings.frame:
+        if settings.frame != campaign.points[0].settings.frame:
             raise LinkError(
                 "late bursts",
-                f"only {plan.settings.frame.downlink_symbols} downlink symbols fit in the lead with this solver. "
+                f"only {settings.frame.downlink_symbols} downlink symbols fit in the lead with this solver. "
                 "Set frame.downlink_symbols lower than that, or use --solver fast.",
             )
+        self._campaign, self._progress, self._radio = campaign, progress, radio
+        self._steps, self._noise_ratio = gain_steps(campaign, progress), NoiseRatio()
+        self._schemes: dict[LinkSettings, Scheme] = {}
+        receivers: dict[object, ReceiveStages] = {}
+        for link, config in {point.settings.link: phy_config(point.settings) for point in campaign.points}.items():
+            DryRun(config, scheme := make_scheme(config, correction)).step()
+            # One tracker for all schemes with one estimator, so that each has the frame just before as its history.
+            receiver = receivers.setdefault((link.estimator, link.omp_atoms), scheme.receiver)
+            self._schemes[link] = replace(scheme, receiver=receiver, noise_ratio=self._noise_ratio)
+        super().__init__(*self._schemes.values())
+        self._point_of_frame: dict[int, int] = {}
+        self._settled_at, self._draining = 0, False
 
-    def begin(self, ue_timestamps: bool) -> Start:
-        return replace(super().begin(ue_timestamps), return_samples=bool(self._receivers))
-
-    def step(self, frame: int) -> None:
-        if self._draining and not self._turns:
+    def scheme(self, frame: int, planned: bool) -> Scheme:
+        if self._draining and not self._point_of_frame:
             self._next_gain(frame)
-        members = self._steps[0]
-        index = members[frame % len(members)]
-        self._schemes[frame] = link = self._campaign.points[index].settings.link
-        self.chain = self._chains[link]
-        if frame >= self._settled_at and self.ledger.counts(frame) and not self._draining:
-            tally = self._tallies[index]
-            if tally.frames + list(self._turns.values()).count(index) < tally.budget:
-                self._turns[frame] = index
-        super().step(frame)
+        index = self._steps[0][frame % len(self._steps[0])]
+        point, in_the_air = self._progress[index], list(self._point_of_frame.values()).count(index)
+        if planned and frame >= self._settled_at and not self._draining and point.frames + in_the_air < point.budget:
+            self._point_of_frame[frame] = index
+        return self._schemes[self._campaign.points[index].settings.link]
 
-    def take(self, report: Report) -> None:
-        link = self._schemes.get(report.frame)
-        self._schemes = {frame: later for frame, later in self._schemes.items() if frame > report.frame}
-        self._conventional = self._receivers.get(link) if link else None
-        self.ledger.settle(self._completed(report))
-
-    def _estimate(self, uplink: UplinkBurst) -> Estimate:
-        chain = self._estimating[_estimator(self.chain.plan.settings.link)]
-        return chain.estimate(uplink.symbols, uplink.position / self.plan.oversampling)
-
-    def _count(self, frame: int, trial: Trial) -> None:
-        if (index := self._turns.pop(frame, None)) is None:
+    def on_closed(self, record: FrameRecord) -> None:
+        if (index := self._point_of_frame.pop(record.frame, None)) is None:
             return
-        tally = self._tallies[index]
-        tally.add(trial)
-        if tally.frames % _LOOK_EVERY == 0 or tally.frames == tally.budget:
-            self._draining |= not any(self._tallies[i].frames_left(self._campaign.precision) for i in self._steps[0])
+        point = self._progress[index]
+        point.add(record.downlink)
+        if point.frames % _CHECK_EVERY == 0 or point.frames == point.budget:
+            self._draining |= not any(self._progress[i].frames_left(self._campaign.precision) for i in self._steps[0])
 
     def _next_gain(self, frame: int) -> None:
         """No counted frame is in the air, so the gain may change."""
         for index in self._steps[0]:
-            self._tallies[index].done = True
+            self._progress[index].done = True
         if len(self._steps) == 1:
-            self.ledger.over = True
+            self.finished = True
             return
         del self._steps[0]
         gain = self._campaign.points[self._steps[0][0]].settings.radio.tx_gain
         assert gain is not None
-        self.radio.set_gains(gain, self.radio.info.rx_gain)
+        self._radio.set_gains(gain, self._radio.info.rx_gain)
+        # The UE's SNR at one transmit gain says nothing about that at another.
+        self._noise_ratio.reset()
         self._settled_at, self._draining = frame + _SETTLE, False
 
 
-def gain_steps(campaign: Campaign, tallies: dict[int, Tally]) -> list[list[int]]:
-    """The points of each unfinished gain, loudest first, since the link must come up before it can be followed."""
+def gain_steps(campaign: Campaign, progress: dict[int, PointProgress]) -> list[list[int]]:
+    """The points of each unfinished gain, highest first, since the link must come up before it can be followed."""
     steps: dict[float | None, list[int]] = {}
     for index, point in enumerate(campaign.points):
         steps.setdefault(point.settings.radio.tx_gain, []).append(index)
-    ordered = (steps[gain] for gain in sorted(steps, key=lambda gain: -(gain or 0)))
-    return [
-        members
-        for members in ordered
-        if any(tallies[i].frames < tallies[i].budget and not tallies[i].done for i in members)
-    ]
+    unfinished = {index for index, point in progress.items() if point.frames < point.budget and not point.done}
+    return [steps[gain] for gain in sorted(steps, key=lambda gain: -(gain or 0)) if unfinished & set(steps[gain])]
 
 
-def run_radios(campaign: Campaign, tallies: dict[int, Tally], on_progress: Callable[[Result], None]) -> Result:
+def run_radios(campaign: Campaign, progress: dict[int, PointProgress], on_progress: Callable[[Result], None]) -> Result:
     """Be the BS of one run, with `afdm ue` at the other end. There must be a gain left to measure."""
-    steps = gain_steps(campaign, tallies)
-    settings = _for_the_ue([campaign.points[index].settings for index in steps[0]])
-    frames = len(steps) * (len(steps[0]) * (settings.run.frames + _LOOK_EVERY) + 10 * _SETTLE)
-    settings = replace(settings, run=replace(settings.run, frames=min(frames, 10**9)))
-    # Compile every scheme, and let a plug-in fail, before anything is on the air.
-    for index in steps[0]:
-        _warm(Chain(Plan(campaign.points[index].settings)))
-    control = BsControl.of(settings)
-    return BsRun(settings, control, on_progress, partial(_SteppingStation, campaign, tallies)).run()
-
-
-def _for_the_ue(schemes: list[Settings]) -> Settings:
-    """The UE does the same for every precoder, but nothing for the conventional downlink."""
-    return min(schemes, key=lambda settings: Plan(settings).conventional)
-
-
-def _estimator(link: LinkSettings) -> tuple[str, int | None]:
-    return link.estimator, link.omp_atoms
-
-
-def _warm(chain: Chain) -> Chain:
-    chain.precode(chain.estimate(made_up_uplink(chain.plan)), 0, chain.plan.payload("downlink", 0), 0.0, 1.0)
-    return chain
+    steps = gain_steps(campaign, progress)
+    points = [campaign.points[index].settings for index in steps[0]]
+    for point in points:
+        warm_up(phy_config(point))
+    # The UE does the same for every precoder, but nothing for the conventional downlink.
+    settings = min(points, key=lambda point: phy_config(point).traits.conventional)
+    frames = len(steps) * (len(points) * (settings.run.frames + _CHECK_EVERY) + 10 * _SETTLE)
+    settings = changed(settings, {"run.frames": min(frames, ENDLESS)})
+    return BsRun(settings, BsControl.of(settings), on_progress, partial(_GainStepping, campaign, progress)).run()

@@ -9,8 +9,9 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.pulse import raised_cosine
 from transceiver.emulator.channel.draws import Draw, draw
 from transceiver.emulator.noise import generator
-from transceiver.phy.config import Plan
 from transceiver.runtime.resolve import profile_of
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
 
 # Taps kept on each side for the pulse's tails, in the paper's frame.
@@ -18,7 +19,7 @@ _TAILS = 3
 _MOST_LINES = 1000
 
 
-class Truth:
+class TrueChannel:
     """The channel of each frame. Time 0 is the first sample after the first uplink prefix.
 
     Attributes:
@@ -26,21 +27,22 @@ class Truth:
         max_doppler: of any path, in subcarrier spacings.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._profile = plan, profile_of(plan)
+    def __init__(self, settings: Settings) -> None:
+        config = self._config = phy_config(settings)
+        self._settings, self._profile = settings, profile_of(settings)
         self._whole = self._profile.has_whole_delays
-        self.max_doppler = self._profile.fastest_hz / plan.settings.waveform.spacing
-        spread = math.ceil(self._profile.longest_delay_s * plan.rate_hz - 1e-6)
-        self._first, self.max_delay = (plan.taps - 1 - spread) // 2, plan.taps - 1
-        start, end = -plan.waveform.prefix, plan.downlink_start - plan.uplink_start + plan.downlink_length
-        if plan.settings.experiment.frame == "paper":
+        self.max_doppler = self._profile.fastest_hz / config.spacing_hz
+        spread = math.ceil(self._profile.longest_delay_s * config.rate_hz - 1e-6)
+        self._first, self.max_delay = (config.taps - 1 - spread) // 2, config.taps - 1
+        start, end = -config.waveform.prefix, config.downlink.start - config.uplink.start + config.downlink.length
+        if settings.experiment.frame == "paper":
             self._first = 0 if self._whole else min(self._first, _TAILS)
-            self.max_delay, start, end = spread + 2 * self._first, 0, plan.waveform.n
-        self._span = start / plan.waveform.n, end / plan.waveform.n
+            self.max_delay, start, end = spread + 2 * self._first, 0, config.waveform.n
+        self._span = start / config.waveform.n, end / config.waveform.n
         if self._profile.kind == "taps":
             # A Jakes tap has dozens of rays. Over one frame, lines at Chebyshev nodes stand for any number.
-            turns = math.pi * self.max_doppler * (self._span[1] - self._span[0])
-            count = math.ceil(turns + 4 * turns ** (1 / 3)) + 1
+            phase_span = math.pi * self.max_doppler * (self._span[1] - self._span[0])
+            count = math.ceil(phase_span + 4 * phase_span ** (1 / 3)) + 1
             if count > _MOST_LINES:
                 raise InputError(
                     "this channel changes too often within one frame for the block model. "
@@ -52,27 +54,27 @@ class Truth:
 
     def of_frame(self, frame: int) -> TapChannel:
         """The channel of frame number `frame`."""
-        settings = self._plan.settings
+        settings = self._settings
         index, age = divmod(frame, settings.channel.redraw) if settings.channel.redraw else (0, frame)
         drawn = draw(self._profile, settings.channel.speed, generator(settings.run.seed, "channel", index), index)
-        return (self._fitted if self._profile.kind == "taps" else self._rays)(drawn, age * self._plan.airtime_s)
+        return (self._fitted if self._profile.kind == "taps" else self._rays)(drawn, age * self._config.airtime_s)
 
     def _rays(self, drawn: Draw, start_s: float) -> TapChannel:
         """Each path is one ray, and keeps the Doppler that it has in the middle of the frame."""
-        spacing, middle = self._plan.settings.waveform.spacing, sum(self._span) / 2
+        spacing, middle = self._config.spacing_hz, sum(self._span) / 2
         step = 0.1 / max(self.max_doppler, 1.0)
         delays, gains = drawn.sample(start_s + middle / spacing, step / spacing, 2)
         doppler = np.angle(gains[:, 1] * gains[:, 0].conj()) / (2 * np.pi * step)
         return self._lines(doppler, np.diag(gains[:, 0]), delays[:, 0]).advanced(-middle)
 
     def _fitted(self, drawn: Draw, start_s: float) -> TapChannel:
-        spacing, times = self._plan.settings.waveform.spacing, self._times
+        spacing, times = self._config.spacing_hz, self._times
         delays, gains = drawn.sample(start_s + times[0] / spacing, (times[1] - times[0]) / spacing, len(times))
         return self._lines(self._dopplers, self._fit @ gains.T, delays[:, 0])
 
     def _lines(self, doppler: Array, gains: Array, delays_s: Array) -> TapChannel:
         """From each path's gain on each line, (lines, paths)."""
-        delays = delays_s * self._plan.rate_hz
+        delays = delays_s * self._config.rate_hz
         if np.abs(delays - np.rint(delays)).max() < 1e-6:
             shapes = np.rint(delays)[:, None] == np.arange(round(delays.max()) + 1)
             return TapChannel(doppler, gains @ shapes, self._first)

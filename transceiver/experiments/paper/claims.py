@@ -8,7 +8,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.experiments.paper import curves as c
-from transceiver.experiments.paper.curves import Curve, Data
+from transceiver.experiments.paper.curves import Curve, CurveCounts
 from transceiver.experiments.paper.evidence import LEVEL, Finding, Ratio, judge, ratio
 from transceiver.experiments.paper.probes import MOST_ITERATIONS, Bound, Convergence
 
@@ -16,7 +16,7 @@ from transceiver.experiments.paper.probes import MOST_ITERATIONS, Bound, Converg
 class Measurements(NamedTuple):
     """All that was measured. `times` holds the seconds per symbol of OSQP and of Clarabel."""
 
-    curves: Data
+    curves: CurveCounts
     convergence: dict[int, Convergence]
     bounds: dict[float, Bound]
     times: tuple[Array, Array]
@@ -59,11 +59,11 @@ def _find(
     return Finding(figure, claim, f"{what} must be {limits}.", judge(ratios, low, high), ratios)
 
 
-def _errors(data: Data, curve: Curve, x: float) -> list[float]:
+def _errors(data: CurveCounts, curve: Curve, x: float) -> list[float]:
     return data[curve][x].rate.series.sums
 
 
-def _bers(data: Data, above: Curve, below: Curve, snrs: Iterable[int], tag: str = "") -> list[Ratio]:
+def _bers(data: CurveCounts, above: Curve, below: Curve, snrs: Iterable[int], tag: str = "") -> list[Ratio]:
     return [ratio(f"{tag}{snr} dB", [_errors(data, above, snr)], [_errors(data, below, snr)]) for snr in snrs]
 
 
@@ -101,7 +101,7 @@ def _convergence(runs: dict[int, Convergence]) -> Iterator[Finding]:
     )
 
 
-def _estimation(data: Data, bounds: dict[float, Bound]) -> Iterator[Finding]:
+def _estimation(data: CurveCounts, bounds: dict[float, Bound]) -> Iterator[Finding]:
     up = {name: Curve("uplink", name) for name in (*c.ESTIMATORS, c.PERFECT)}
 
     def nmses(above: str, below: str, snrs: Iterable[int], tag: str = "") -> list[Ratio]:
@@ -152,7 +152,7 @@ def _estimation(data: Data, bounds: dict[float, Bound]) -> Iterator[Finding]:
     yield _find(3, "With OMP the uplink's BER has a floor.", "Its BER, over that at 5 dB less,", floor, low=0.5)
 
 
-def _precoding(data: Data, times: tuple[Array, Array]) -> Iterator[Finding]:
+def _precoding(data: CurveCounts, times: tuple[Array, Array]) -> Iterator[Finding]:
     def both(above: tuple[str, str], below: tuple[str, str], snrs: Iterable[int]) -> list[Ratio]:
         pairs = ((Curve(*above, each), Curve(*below, each), f"{each.upper()}, ") for each in c.MODULATIONS)
         return [value for top, bottom, tag in pairs for value in _bers(data, top, bottom, snrs, tag)]
@@ -160,12 +160,12 @@ def _precoding(data: Data, times: tuple[Array, Array]) -> Iterator[Finding]:
     slp, mmse, against = ("perfect", c.SLP), ("perfect", c.RECEIVER), "SLP's BER, over the MMSE receiver's,"
     right = []
     for modulation, bits in zip(c.MODULATIONS, (2, 3), strict=True):
-        tally = data[Curve(*slp, modulation)][20]
-        right.append(Ratio(f"{modulation.upper()}, 20 dB", *(bits * ber for ber in (tally.ber, *tally.interval()))))
+        counts = data[Curve(*slp, modulation)][20]
+        right.append(Ratio(f"{modulation.upper()}, 20 dB", *(bits * ber for ber in (counts.ber, *counts.interval()))))
     yield _find(
         4,
-        "After SLP most symbols lie in their own decision region, with no equaliser.",
-        "The bit errors per symbol, here with a 95% interval,",
+        "After SLP most points lie in their own decision region, with no equaliser.",
+        "The bit errors per point, here with a 95% interval,",
         right,
         high=0.05,
     )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from transceiver.experiments.axes import column
 from transceiver.experiments.campaign import Campaign, Point, runnable
-from transceiver.experiments.tally import Tally
+from transceiver.experiments.progress import PointProgress
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 
@@ -32,7 +32,7 @@ class Curve(NamedTuple):
     modulation: str = "qpsk"
 
 
-Data = dict[Curve, dict[float, Tally]]
+CurveCounts = dict[Curve, dict[float, PointProgress]]
 
 
 def paper_settings(seed: int, values: dict[str, Any]) -> Settings:

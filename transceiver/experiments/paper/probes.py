@@ -11,9 +11,10 @@ from transceiver.dsp.estimation.bounds import bayesian_bound
 from transceiver.dsp.estimation.sbl import SblEstimator
 from transceiver.dsp.precoding.precoders import SlpPrecoder
 from transceiver.emulator.noise import generator
-from transceiver.experiments.engines.block import Moment
-from transceiver.experiments.engines.block_paper import DOPPLER_STEP, PaperFrame
+from transceiver.experiments.engines.block import SharedWork, run_block
+from transceiver.experiments.engines.block_paper import DOPPLER_STEP, PaperModel
 from transceiver.experiments.paper.curves import PATHS, UPLINK_SNRS, paper_settings
+from transceiver.link.payload import SeededBits
 from transceiver.metrics.intervals import Series
 
 PATH_COUNTS = (3, 6, 9)
@@ -37,17 +38,18 @@ class Bound(NamedTuple):
 
 def convergence(seed: int, draws: int, paths: int) -> Convergence:
     """SBL at 20 dB on `paths` paths that share the three delays. It is the link's own, stopped after each step."""
-    frame = PaperFrame(paper_settings(seed, {}))
+    model = PaperModel(paper_settings(seed, {}), SharedWork())
     stopped = [
-        SblEstimator(frame.plan.waveform, frame.pilot, *frame.grid, doppler_step=DOPPLER_STEP, max_iterations=count)
+        SblEstimator(model.config.waveform, model.pilot, *model.grid, doppler_step=DOPPLER_STEP, max_iterations=count)
         for count in range(1, MOST_ITERATIONS + 1)
     ]
     norms, iterations = np.empty((draws, MOST_ITERATIONS)), np.full(draws, MOST_ITERATIONS)
     for draw in range(draws):
         rng = generator(seed, f"convergence/{paths}", draw)
         gains = rng.normal(size=(paths, 2)) @ [1, 1j] / np.sqrt(2 * paths)
-        channel = Paths(gains, np.arange(paths) % 3, frame.truth.max_doppler * rng.uniform(-1, 1, paths))
-        y = frame.heard_pilot(Moment(draw), TapChannel.of(channel))
+        channel = Paths(gains, np.arange(paths) % 3, model.truth.max_doppler * rng.uniform(-1, 1, paths))
+        model.work.begin(draw)
+        y = model.received_pilot(TapChannel.of(channel))
         for step, estimator in enumerate(stopped):
             norms[draw, step:] = np.linalg.norm(estimator.estimate(y).gain)
             if step and norms[draw, step] == norms[draw, step - 1]:
@@ -58,13 +60,13 @@ def convergence(seed: int, draws: int, paths: int) -> Convergence:
 
 def bounds(seed: int, draws: int) -> dict[float, Bound]:
     """By SNR, on the draws that the estimators meet."""
-    frame = PaperFrame(paper_settings(seed, {}))
+    model = PaperModel(paper_settings(seed, {}), SharedWork())
     found: dict[float, Bound] = {snr: Bound(Series(), Series()) for snr in UPLINK_SNRS}
     for draw in range(draws):
-        paths = frame.truth.of_frame(draw).paths()
+        paths = model.truth.of_frame(draw).paths()
         for snr, bound in found.items():
             error = bayesian_bound(
-                frame.plan.waveform, frame.pilot, paths, np.full(PATHS, 1 / PATHS), 10 ** (-snr / 10)
+                model.config.waveform, model.pilot, paths, np.full(PATHS, 1 / PATHS), 10 ** (-snr / 10)
             )
             bound.mse.add(error)
             bound.nmse.add(error / energy(paths.gain))
@@ -72,21 +74,26 @@ def bounds(seed: int, draws: int) -> dict[float, Bound]:
 
 
 def constellation(seed: int, modulation: str) -> tuple[Array, Array]:
-    """The points that were meant and the values that arrive, for the paper's SLP at 20 dB on a draw of median power."""
+    """The points that were sent and the values that arrive, for the paper's SLP at 20 dB on a draw of median power."""
     values = {"link.modulation": modulation, "link.precoder": "slp", "experiment.knowledge": "perfect"}
-    frame = PaperFrame(paper_settings(seed, values))
-    by_power = sorted(range(101), key=lambda draw: energy(frame.truth.of_frame(draw).taps))
-    reception = frame.receive(Moment(by_power[50]))
-    return frame.plan.constellation.modulate(reception.bits).ravel(), reception.values.ravel()
+    model = PaperModel(paper_settings(seed, values), SharedWork())
+    by_power = sorted(range(101), key=lambda draw: energy(model.truth.of_frame(draw).taps))
+    run_block([model], range(by_power[50], by_power[50] + 1))
+    model.work.begin(by_power[50])
+    assert model.decoded is not None
+    return model.points().ravel(), model.decoded.values.ravel()
 
 
 def solver_times(seed: int, solver: Literal["osqp", "socp"]) -> Array:
     """The seconds that this host takes for one QPSK symbol on each of a few draws."""
-    frame = PaperFrame(paper_settings(seed, {}))
-    plan = frame.plan
-    precoder, times = SlpPrecoder(plan.waveform, 4, solver), []
+    model = PaperModel(paper_settings(seed, {}), SharedWork())
+    config = model.config
+    precoder, times = SlpPrecoder(config.waveform, 4, solver), []
     for draw in range(_TIMED_SYMBOLS + 1):
-        channel, symbols = frame.truth.of_frame(draw), plan.constellation.modulate(plan.payload("downlink", draw)[0])
+        channel, symbols = (
+            model.truth.of_frame(draw),
+            config.constellation.modulate(SeededBits(seed).bits(draw, config.downlink)[0]),
+        )
         began = time.perf_counter()
         precoder.precode(channel, symbols)
         times.append(time.perf_counter() - began)

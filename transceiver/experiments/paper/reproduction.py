@@ -6,10 +6,10 @@ from pathlib import Path
 
 from transceiver.experiments.paper import probes
 from transceiver.experiments.paper.claims import Measurements, findings, report
-from transceiver.experiments.paper.curves import Data, paper_campaign
+from transceiver.experiments.paper.curves import CurveCounts, paper_campaign
 from transceiver.experiments.paper.evidence import Finding
 from transceiver.experiments.sweep.folder import Folder
-from transceiver.experiments.sweep.run import Conductor
+from transceiver.experiments.sweep.run import CampaignRun
 from transceiver.experiments.sweep.table import Row, row_of
 from transceiver.experiments.sweep.workers import Workers
 from transceiver.support.files import write_bytes
@@ -29,13 +29,13 @@ class Reproduction:
     def run(self, workers: AbstractContextManager[Workers], say: Callable[[str], None]) -> list[Finding]:
         """Measure what is left, and write the figures and the claims, unless they are all there."""
         folder, seed = self.folder, self._seed
-        Conductor(self._campaign, folder, say).run(workers)
+        CampaignRun(self._campaign, folder, say).run(workers)
         say("Drawing the figures.")
-        curves: Data = {}
+        curves: CurveCounts = {}
         rows: dict[str, list[Row]] = {}
         for index, (curve, x) in enumerate(self._places):
-            tally = curves.setdefault(curve, {})[x] = folder.state.tallies[index]
-            rows.setdefault(curve.family, []).append(row_of(self._campaign.points[index], tally, "block", "emulated"))
+            counts = curves.setdefault(curve, {})[x] = folder.state.points[index]
+            rows.setdefault(curve.family, []).append(row_of(self._campaign.points[index], counts, "block", "emulated"))
         measured = Measurements(
             curves,
             {paths: probes.convergence(seed, max(self._draws // 4, 2), paths) for paths in probes.PATH_COUNTS},

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from transceiver import __version__
 from transceiver.experiments.campaign import Campaign, Engine, file_digests, signature
-from transceiver.experiments.engines.block import AFTER_CHANNEL, AFTER_ESTIMATE, Moment
-from transceiver.experiments.engines.block_link import LinkFrame
-from transceiver.experiments.engines.block_paper import PaperFrame
+from transceiver.experiments.engines.block import AFTER_CHANNEL, AFTER_ESTIMATE, SharedWork, run_block
+from transceiver.experiments.engines.block_link import LinkModel
+from transceiver.experiments.engines.block_paper import PaperModel
 from transceiver.experiments.engines.link import run_link
-from transceiver.experiments.tally import Trial
+from transceiver.metrics.records import SlotRecord
 from transceiver.metrics.result import Diagnosis
+from transceiver.phy.schemes import precoder_traits
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError, LinkError
 
@@ -30,14 +31,14 @@ class Batch(NamedTuple):
 
 
 def batch_frames(engine: Engine, settings: Settings) -> int:
-    """How many frames a point runs between two looks at its precision."""
+    """How many frames a point runs between two checks of its precision."""
     if engine == "link":
         return _LINK_FRAMES
-    solver = settings.link.solver if settings.link.precoder in ("rslp", "slp") else "fast"
+    solver = settings.link.solver if precoder_traits(settings.link.precoder).symbol_level else "fast"
     return max(_BLOCK_FRAMES[solver] * 256 // max(settings.waveform.subcarriers, 256), 2)
 
 
-def companies(campaign: Campaign) -> list[list[int]]:
+def sharing_groups(campaign: Campaign) -> list[list[int]]:
     """The points' numbers, in groups that run their batches together because they can share work."""
     groups: dict[object, list[int]] = {}
     for index, point in enumerate(campaign.points):
@@ -48,8 +49,11 @@ def companies(campaign: Campaign) -> list[list[int]]:
     return [group[at : at + _MOST_TOGETHER] for group in groups.values() for at in range(0, len(group), _MOST_TOGETHER)]
 
 
-def run_batch(batch: Batch) -> list[list[Trial]] | Diagnosis:
-    """Each point's trials. A LinkError comes back as a value, since it cannot be pickled."""
+def run_batch(batch: Batch) -> list[tuple[list[SlotRecord], str | None]] | Diagnosis:
+    """Each point's slots, and why it had no link.
+
+    A LinkError comes back as a value, since it cannot be pickled.
+    """
     if batch.version != __version__:
         raise InputError(f"a worker has afdm {__version__}, and this is {batch.version}. Install the same on all.")
     for path, digest in file_digests(batch.points).items():
@@ -63,9 +67,6 @@ def run_batch(batch: Batch) -> list[list[Trial]] | Diagnosis:
         except LinkError as error:
             return Diagnosis(error.stage, str(error))
     # Made anew, so that no tracker or solver remembers which batch this worker ran before.
-    models = [(PaperFrame if point.experiment.frame == "paper" else LinkFrame)(point) for point in batch.points]
-    trials: list[list[Trial]] = [[] for _ in models]
-    for moment in map(Moment, batch.frames):
-        for model, own in zip(models, trials, strict=True):
-            own.append(model.trial(moment))
-    return trials
+    work = SharedWork()
+    models = [(PaperModel if point.experiment.frame == "paper" else LinkModel)(point, work) for point in batch.points]
+    return [(slots, None) for slots in run_block(models, batch.frames)]

@@ -9,17 +9,17 @@ from typing import Any
 
 from transceiver import __version__
 from transceiver.experiments.campaign import Campaign, file_digests
-from transceiver.experiments.sweep.batches import Batch, batch_frames, companies, run_batch
+from transceiver.experiments.progress import PointProgress
+from transceiver.experiments.sweep.batches import Batch, batch_frames, run_batch, sharing_groups
 from transceiver.experiments.sweep.workers import Workers
-from transceiver.experiments.tally import Tally
 from transceiver.metrics.result import Diagnosis
 from transceiver.support.errors import LinkError
 
-_TICK_S = 0.25
+_POLL_S = 0.25
 
 
 @dataclass
-class _Company:
+class _Group:
     """Unfinished points that run together, the next frame to hand out, and the batches that are out."""
 
     members: list[int]
@@ -27,46 +27,49 @@ class _Company:
     out: deque[tuple[list[int], Future[Any]]] = field(default_factory=deque)
 
 
-def run_batches(campaign: Campaign, tallies: dict[int, Tally], workers: Workers, on_tick: Callable[[], None]) -> None:
-    """Finish `tallies`. However this ends, each of them holds a whole number of batches."""
+def run_batches(
+    campaign: Campaign, progress: dict[int, PointProgress], workers: Workers, on_progress: Callable[[], None]
+) -> None:
+    """Finish `progress`. However this ends, each of them holds a whole number of batches."""
     files = file_digests([point.settings for point in campaign.points])
-    unfinished = ([index for index in group if not tallies[index].done] for group in companies(campaign))
-    active = [_Company(members, tallies[members[0]].frames) for members in unfinished if members]
+    unfinished = ([index for index in members if not progress[index].done] for members in sharing_groups(campaign))
+    active = [_Group(members, progress[members[0]].frames) for members in unfinished if members]
     while active:
-        for _ in range(workers.window() - sum(len(company.out) for company in active)):
-            if waiting := [each for each in active if each.next_frame < tallies[each.members[0]].budget]:
-                # A second batch of one company is wasted if the first is enough, so it comes last.
-                _hand_out(campaign, min(waiting, key=lambda each: (len(each.out), each.next_frame)), workers, files)
-        wait([company.out[0][1] for company in active if company.out], _TICK_S, FIRST_COMPLETED)
-        for company in active:
-            while company.members and company.out and company.out[0][1].done():
-                _take_in(company, tallies, campaign.precision)
-        active = [company for company in active if company.members]
-        on_tick()
+        for _ in range(workers.window() - sum(len(group.out) for group in active)):
+            if waiting := [each for each in active if each.next_frame < progress[each.members[0]].budget]:
+                # A second batch of one group is wasted if the first is enough, so it comes last.
+                _submit(campaign, min(waiting, key=lambda each: (len(each.out), each.next_frame)), workers, files)
+        wait([group.out[0][1] for group in active if group.out], _POLL_S, FIRST_COMPLETED)
+        for group in active:
+            while group.members and group.out and group.out[0][1].done():
+                _collect(group, progress, campaign.precision)
+        active = [group for group in active if group.members]
+        on_progress()
 
 
-def _hand_out(campaign: Campaign, company: _Company, workers: Workers, files: dict[str, str]) -> None:
-    points = [campaign.points[index].settings for index in company.members]
-    stop = min(company.next_frame + batch_frames(campaign.engine, points[0]), points[0].run.frames)
-    batch = Batch(campaign.engine, points, range(company.next_frame, stop), __version__, files)
-    company.out.append((company.members, workers.submit(run_batch, batch)))
-    company.next_frame = stop
+def _submit(campaign: Campaign, group: _Group, workers: Workers, files: dict[str, str]) -> None:
+    points = [campaign.points[index].settings for index in group.members]
+    stop = min(group.next_frame + batch_frames(campaign.engine, points[0]), points[0].run.frames)
+    batch = Batch(campaign.engine, points, range(group.next_frame, stop), __version__, files)
+    group.out.append((group.members, workers.submit(run_batch, batch)))
+    group.next_frame = stop
 
 
-def _take_in(company: _Company, tallies: dict[int, Tally], precision: float) -> None:
-    members, future = company.out.popleft()
+def _collect(group: _Group, progress: dict[int, PointProgress], precision: float) -> None:
+    members, future = group.out.popleft()
     if isinstance(result := future.result(), Diagnosis):
         raise LinkError(result.stage, result.message)
     updated = {}
-    for index, trials in zip(members, result, strict=True):
-        if not tallies[index].done:
-            tally = updated[index] = copy.deepcopy(tallies[index])
-            for trial in trials:
-                tally.add(trial)
-            tally.done = tally.frames_left(precision) == 0
+    for index, (slots, trouble) in zip(members, result, strict=True):
+        if not progress[index].done:
+            point = updated[index] = copy.deepcopy(progress[index])
+            for slot in slots:
+                point.add(slot)
+            point.trouble = trouble or point.trouble
+            point.done = point.frames_left(precision) == 0
     # In one step, so that Ctrl-C cannot leave half a batch counted.
-    tallies.update(updated)
-    company.members = [index for index in company.members if not tallies[index].done]
-    if not company.members:
-        for _, needless in company.out:
+    progress.update(updated)
+    group.members = [index for index in group.members if not progress[index].done]
+    if not group.members:
+        for _, needless in group.out:
             needless.cancel()

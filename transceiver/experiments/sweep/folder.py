@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from transceiver import __version__
 from transceiver.experiments.campaign import Campaign, file_digests, signature
-from transceiver.experiments.tally import Tally
+from transceiver.experiments.progress import PointProgress
 from transceiver.settings.load import flatten
 from transceiver.support.errors import InputError
 from transceiver.support.files import require_apart, require_folder, require_writable, write_bytes, write_json, writing
@@ -44,11 +44,11 @@ class _Manifest(Struct, kw_only=True):
     fingerprint: str
 
 
-class State(Struct, kw_only=True):
+class SweepState(Struct, kw_only=True):
     """state.json. `runs` says what each run on radios used, and `written` that the outputs are final."""
 
     format: int = FORMAT
-    tallies: dict[int, Tally]
+    points: dict[int, PointProgress] = field(name="tallies")
     source: str = "emulated"
     runs: list[dict[str, Any]] = []
     written: bool = False
@@ -69,10 +69,12 @@ class Folder:
             raise InputError(f"{path / taken[0]} is there already, and would be overwritten. Choose another --out.")
         require_folder(path, self._names, _POINT_BYTES * len(campaign.points) + _OUTPUT_BYTES * len(self._names))
         on_radios = campaign.engine == "radio"
-        self.state = State(tallies={i: Tally.of(point.settings, on_radios) for i, point in enumerate(campaign.points)})
+        self.state = SweepState(
+            points={i: PointProgress.of(point.settings, on_radios) for i, point in enumerate(campaign.points)}
+        )
         if (path / _STATE).exists():
-            self.state, empty = _read(path / _STATE, State), self.state
-            if self.state.tallies.keys() != empty.tallies.keys():
+            self.state, empty = _read(path / _STATE, SweepState), self.state
+            if self.state.points.keys() != empty.points.keys():
                 raise InputError(f"{path / _STATE} belongs to another campaign. Delete it to start again.")
         self._writer = ThreadPoolExecutor(1)
         self._saving: Future[None] | None = None
@@ -102,8 +104,8 @@ class Folder:
             if not self._saving.done():
                 return
             self._saving.result()
-        # Until there are counts the folder stays free, so a slip can be put right and run again.
-        if any(tally.frames for tally in self.state.tallies.values()):
+        # Until there are counts the folder stays free, so a mistyped command can be corrected and run again.
+        if any(point.frames for point in self.state.points.values()):
             self._saving = self._writer.submit(self._write, msgspec.json.encode(self.state), previews or {})
 
     def _write(self, state: bytes, previews: Mapping[str, bytes]) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from transceiver.experiments.campaign import Campaign
 from transceiver.experiments.sweep.folder import Folder
-from transceiver.experiments.sweep.run import Conductor
+from transceiver.experiments.sweep.run import CampaignRun
 from transceiver.experiments.sweep.table import RESULTS, Row, csv_of, row_of
 from transceiver.experiments.sweep.workers import open_workers
 from transceiver.support.errors import InputError
@@ -24,13 +24,13 @@ class Sweep:
         """The results so far."""
         campaign, state = self._campaign, self.folder.state
         return [
-            row_of(point, state.tallies[i], campaign.engine, state.source) for i, point in enumerate(campaign.points)
+            row_of(point, state.points[i], campaign.engine, state.source) for i, point in enumerate(campaign.points)
         ]
 
     def warnings(self) -> list[str]:
         """The notes of the runs on radios, and one message for each stage at which a link did not come up."""
         state = self.folder.state
-        troubles = {tally.trouble.partition(":")[0]: tally.trouble for tally in state.tallies.values() if tally.trouble}
+        troubles = {point.trouble.partition(":")[0]: point.trouble for point in state.points.values() if point.trouble}
         return [
             *dict.fromkeys(text for run in state.runs for text in run["notes"]),
             *(
@@ -43,11 +43,11 @@ class Sweep:
         """Measure what is left, and write the table and the plot. A finished folder only gets what it lacks."""
         folder, path = self.folder, self.folder.path
         if not folder.state.written:
-            conductor = Conductor(self._campaign, folder, say, lambda: {RESULTS: csv_of(self.rows())})
+            run = CampaignRun(self._campaign, folder, say, lambda: {RESULTS: csv_of(self.rows())})
             if self._campaign.engine != "radio":
-                conductor.run(open_workers(workers, scheduler))
+                run.run(open_workers(workers, scheduler))
             elif workers is None and scheduler is None:
-                conductor.run_on_radios()
+                run.run_on_radios()
             else:
                 raise InputError("a sweep on radios is one run of the link. Leave out --workers and --scheduler.")
         lacking = [name for name in (RESULTS, *_PLOTS) if not (folder.state.written and (path / name).exists())]

@@ -14,7 +14,7 @@ from transceiver.support.errors import InputError, LinkError
 _SAVE_S = 1.0
 
 
-class Conductor:
+class CampaignRun:
     """`say` gets a line of progress now and then, and `previews` gives the files to keep current beside the counts."""
 
     def __init__(
@@ -25,7 +25,7 @@ class Conductor:
         previews: Callable[[], dict[str, bytes]] = dict,
     ) -> None:
         self._campaign, self._folder, self._say, self._previews = campaign, folder, say, previews
-        self._tallies = folder.state.tallies
+        self._progress = folder.state.points
         self._next_save = 0.0
         self._saved_frames = self._frames()
         self._first: tuple[float, int] | None = None
@@ -34,7 +34,7 @@ class Conductor:
         """On the block model or the emulated link."""
         try:
             with workers as running:
-                run_batches(self._campaign, self._tallies, running, self._tick)
+                run_batches(self._campaign, self._progress, running, self._report)
         finally:
             self._save()
 
@@ -44,50 +44,50 @@ class Conductor:
 
         state, earlier = self._folder.state, list(self._folder.state.runs)
 
-        def note(result: Result) -> None:
+        def keep(result: Result) -> None:
             if result.radios:
                 if earlier and result.source != state.source:
                     raise InputError(f"the counts in {self._folder.path} are {state.source}. Choose another --out.")
                 emulated = {"channel": result.settings.channel} if result.source == "emulated" else {}
                 state.source = result.source
                 state.runs = [*earlier, {"radios": result.radios, "notes": result.notes, **emulated}]
-            self._tick()
+            self._report()
 
         try:
-            if gain_steps(self._campaign, self._tallies):
+            if gain_steps(self._campaign, self._progress):
                 self._say(f"Waiting for a UE on {self._campaign.points[0].settings.control.address}.")
-                if diagnosis := run_radios(self._campaign, self._tallies, note).diagnosis:
+                if diagnosis := run_radios(self._campaign, self._progress, keep).diagnosis:
                     raise (
                         KeyboardInterrupt
                         if diagnosis.stage == "interrupted"
                         else LinkError(diagnosis.stage, diagnosis.message)
                     )
-            if gain_steps(self._campaign, self._tallies):
+            if gain_steps(self._campaign, self._progress):
                 raise LinkError("control", "the run ended before the last gain. The same command goes on from here.")
-            for tally in self._tallies.values():
-                tally.done = True
+            for point in self._progress.values():
+                point.done = True
         finally:
             self._save()
 
     def _frames(self) -> int:
-        return sum(tally.frames for tally in self._tallies.values())
+        return sum(point.frames for point in self._progress.values())
 
     def _save(self) -> None:
         self._folder.save(self._previews())
 
-    def _tick(self) -> None:
+    def _report(self) -> None:
         began, frames = time.monotonic(), self._frames()
         if began < self._next_save or frames == self._saved_frames:
             return
         self._saved_frames = frames
         self._folder.begin_save(self._previews())
-        unfinished = [tally for tally in self._tallies.values() if not tally.done]
-        text = f"{len(self._tallies) - len(unfinished)} of {len(self._tallies)} points done, {frames:,} frames"
+        unfinished = [point for point in self._progress.values() if not point.done]
+        text = f"{len(self._progress) - len(unfinished)} of {len(self._progress)} points done, {frames:,} frames"
         # Timed from the first result, so that compiling does not count.
         if self._first is None:
             self._first = began, frames
         else:
-            left = sum(tally.frames_left(self._campaign.precision) for tally in unfinished)
+            left = sum(point.frames_left(self._campaign.precision) for point in unfinished)
             text += f", about {_duration(left * (began - self._first[0]) / (frames - self._first[1]))} left"
         self._say(text)
         # A campaign of many points is slow to save, and must not spend its time on that.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from transceiver.experiments.campaign import Engine, Point
-from transceiver.experiments.tally import Tally
+from transceiver.experiments.progress import PointProgress
 from transceiver.support.errors import InputError
 from transceiver.support.files import read_text
 
@@ -24,25 +24,25 @@ def decibels(ratio: float) -> float:
     return 10 * math.log10(ratio) if ratio > 0 else math.nan
 
 
-def row_of(point: Point, tally: Tally, engine: Engine, source: str) -> Row:
+def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> Row:
     """A point's row. The columns before `bits` are its settings."""
-    low, high = tally.interval()
-    measured = {"nmse_db": decibels(tally.nmse.mean)}
+    low, high = counts.interval()
+    measured = {"nmse_db": decibels(counts.nmse.mean)}
     if engine != "block":
-        measured = {"snr_measured_db": decibels(tally.signal / tally.noise if tally.noise else 0)}
+        measured = {"snr_measured_db": decibels(counts.signal / counts.noise if counts.noise else 0)}
     experiment = point.settings.experiment
     return {
         **{name: "auto" if value is None else value for name, value in point.labels.items()},
-        "bits": tally.rate.frames * tally.rate.bits_per_frame,
-        "errors": tally.rate.errors,
-        "ber": tally.ber,
+        "bits": counts.bits,
+        "errors": counts.rate.errors,
+        "ber": counts.ber,
         "ber_low": low,
         "ber_high": high,
-        "frames": tally.frames,
-        "frames_lost": tally.lost,
+        "frames": counts.frames,
+        "frames_lost": counts.lost,
         **measured,
-        "frames_fallback": tally.fallback,
-        "complete": int(tally.done),
+        "frames_fallback": counts.fallback,
+        "complete": int(counts.done),
         "source": source,
         "method": " / ".join(
             [

@@ -19,12 +19,12 @@ from transceiver.link.control.messages import (
     Hello,
     Message,
     Ready,
-    Report,
     Start,
     Summary,
     Welcome,
 )
 from transceiver.link.control.session import REPEAT_S, Control
+from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import RunSettings, Settings
@@ -32,7 +32,7 @@ from transceiver.support import sockets
 from transceiver.support.admission import Admission
 from transceiver.support.errors import LinkError, SessionLost
 
-_FAREWELL_S = 2.0
+_CONFIRM_S = 2.0
 
 
 class _OnlyKey(NamedTuple):
@@ -44,33 +44,33 @@ class _OnlyKey(NamedTuple):
         return secrets.compare_digest(key, self.key)
 
 
-class BsControl(Control[Report]):
+class BsControl(Control[UeReport]):
     """The BS's end. It listens on `address` and serves the first UE that says hello.
 
     With the file `keys`, the link is encrypted by CURVE, and only the holder of the UE's key gets in.
     """
 
-    _peer_name, _per_frame = "UE", Report
+    _peer_name, _per_frame = "UE", UeReport
 
     def __init__(self, address: str, run: RunSettings, keys: str | None = None, insecure: bool = False) -> None:
-        self._doorman: ThreadAuthenticator | None = None
+        self._authenticator: ThreadAuthenticator | None = None
         if keys is None:
             sockets.require_private(address, insecure, "Make keys with `afdm keys`, and give both ends --keys.")
             socket = sockets.open_socket(zmq.ROUTER, messages.MAX_BYTES)
         else:
             pair = read_keys(Path(keys))
             # A context has room for one authenticator, so this socket gets its own.
-            self._doorman = ThreadAuthenticator(zmq.Context())
-            self._doorman.start()
-            self._doorman.configure_curve_callback("*", _OnlyKey(public_key(pair.ue)))
-            socket = sockets.open_socket(zmq.ROUTER, messages.MAX_BYTES, self._doorman.context)
+            self._authenticator = ThreadAuthenticator(zmq.Context())
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback("*", _OnlyKey(public_key(pair.ue)))
+            socket = sockets.open_socket(zmq.ROUTER, messages.MAX_BYTES, self._authenticator.context)
             socket.curve_secretkey, socket.curve_server = pair.bs.encode(), True
         # A send then fails if the UE's connection has closed.
         socket.router_mandatory = True
         try:
             super().__init__(socket, sockets.bind(socket, address, "control", "--control"), run)
         except LinkError:
-            self._dismiss_doorman()
+            self._stop_authenticator()
             raise
         self._identity: bytes | None = None
         self._ue: Hello | None = None
@@ -85,13 +85,13 @@ class BsControl(Control[Report]):
 
     def close(self) -> None:
         super().close()
-        self._dismiss_doorman()
+        self._stop_authenticator()
 
-    def _dismiss_doorman(self) -> None:
-        if self._doorman:
-            self._doorman.stop()
-            self._doorman.context.term()
-            self._doorman = None
+    def _stop_authenticator(self) -> None:
+        if self._authenticator:
+            self._authenticator.stop()
+            self._authenticator.context.term()
+            self._authenticator = None
 
     def welcome(self, welcome: Welcome) -> None:
         """Wait for a UE, and open a session with it."""
@@ -113,22 +113,22 @@ class BsControl(Control[Report]):
 
     def finish(self, result: Result) -> None:
         """Hand the UE the final result, and repeat it for a little while if the UE does not confirm."""
-        final, deadline = Summary(result, "final"), time.monotonic() + _FAREWELL_S * self._live
+        final, deadline = Summary(result, "final"), time.monotonic() + _CONFIRM_S * self._live
         self.send(final)
         with contextlib.suppress(KeyboardInterrupt):
-            while time.monotonic() < deadline and not self._hung_up:
+            while time.monotonic() < deadline and not self._disconnected:
                 frames = sockets.receive(self._socket, REPEAT_S)
                 decoded = self._decoded(frames) if frames else None
                 if decoded and decoded[0] == self.session and isinstance(decoded[1], Done | Goodbye):
                     return
-                if not (decoded and isinstance(decoded[1], Report)):
+                if not (decoded and isinstance(decoded[1], UeReport)):
                     self.send(final)
 
     def send(self, message: Message) -> None:
         if self._identity is not None:
             self._send_to(self._identity, self.session, message)
 
-    def _try_the_connection(self) -> None:
+    def _check_connection(self) -> None:
         self.send(self._answers[Ready])
 
     def _enter(self, session: int) -> None:
@@ -141,9 +141,9 @@ class BsControl(Control[Report]):
             self._socket.send(identity, zmq.SNDMORE | zmq.NOBLOCK)
             self._socket.send(data, zmq.NOBLOCK)
         except zmq.ZMQError as error:
-            self._hung_up |= error.errno == zmq.EHOSTUNREACH and identity == self._identity
+            self._disconnected |= error.errno == zmq.EHOSTUNREACH and identity == self._identity
 
-    def _turn_away(self, identity: bytes, reason: str) -> None:
+    def _refuse(self, identity: bytes, reason: str) -> None:
         # It must not learn the session, or its own goodbye would end the run.
         self._send_to(identity, 0, Goodbye(Diagnosis("control", reason)))
 
@@ -152,7 +152,7 @@ class BsControl(Control[Report]):
             return messages.decode(frames[-1].buffer)
         except messages.VersionError as error:
             if frames[0].bytes != self._identity:
-                self._turn_away(frames[0].bytes, str(error))
+                self._refuse(frames[0].bytes, str(error))
             return None
 
     def _open(self, frames: list[zmq.Frame]) -> Message | None:
@@ -163,7 +163,7 @@ class BsControl(Control[Report]):
             if not self._admits(identity, message):
                 return None
         elif not (session and session == self.session and (self._live or isinstance(message, Goodbye))):
-            if isinstance(message, Ready | Report):
+            if isinstance(message, Ready | UeReport):
                 self._send_to(identity, session, Break(Diagnosis("control", "that session is over.")))
             return None
         # The session and not the connection names the UE, which may have reconnected.
@@ -183,11 +183,11 @@ class BsControl(Control[Report]):
             if self._live and hello.attempt > ours.attempt:
                 raise SessionLost("control", "the UE has left the session.")
         elif self._live:
-            verdict = self._admission.judge(hello.ue, self._heard)
+            verdict = self._admission.judge(hello.ue, self._received_at)
             if verdict == "admit":
                 raise SessionLost("control", "the UE has fallen silent, and another has come.")
             if verdict == "refuse":
-                self._turn_away(identity, "it has a UE already. Wait for that run to end.")
+                self._refuse(identity, "it has a UE already. Wait for that run to end.")
             return False
         if not self._live:
             self._ue, self._answers = hello, {Hello: replace(self._welcome, answers=hello)}

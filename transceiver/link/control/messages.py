@@ -4,47 +4,18 @@ import zlib
 from typing import Literal
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
-from transceiver.metrics.result import Diagnosis, Result, Transmission
+from transceiver.metrics.records import UeReport
+from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import Settings
-from transceiver.traffic.counts import Datagrams
 
 VERSION = 2
 MAX_BYTES = 64_000_000
-Cargo = Literal["test bits", "packets", "file"]
-
-
-class Burst(Struct, frozen=True):
-    """What a receiver counted in one burst that it locked on. `clean_bits` are in symbols with no error.
-
-    With real data, `errors` are among the known bits, and `clean_bits` are the payload that was new. `packets`
-    passed their CRC, after `corrected` bytes were put right.
-    """
-
-    errors: int
-    clean_bits: int
-    error_power: float
-    packets: int = 0
-    corrected: int = 0
-
-
-class Levels(Struct, frozen=True):
-    """Powers per AFDM sample, where full scale is 1, and the share of the samples that were clipped."""
-
-    signal: float
-    noise: float
-    clipped: float
-
-
-class Sounding(Struct, frozen=True):
-    """Raw complex64 samples of the downlink slot, and where the UE's clock puts the burst in them."""
-
-    samples: bytes
-    position: float
-    frequency: float
-    stretch: float
+LAG = 5
+"""A message about frame f takes effect at frame f + LAG."""
+PayloadKind = Literal["test bits", "packets", "file"]
 
 
 class _Message(Struct, tag=True, frozen=True):
@@ -69,7 +40,7 @@ class Welcome(_Message, frozen=True):
 
     settings: Settings
     rx_gain: float | None = None
-    cargo: Cargo = "test bits"
+    payload: PayloadKind = field(default="test bits", name="cargo")
     answers: Hello | None = None
     run: str = ""
     number: int = 1
@@ -104,21 +75,6 @@ class Tick(_Message, frozen=True):
     counting: bool = False
 
 
-class Report(_Message, frozen=True):
-    """UE to BS, each frame. `radio` is there once its gain or its counts of losses have changed."""
-
-    frame: int
-    beacon: bool = False
-    uplink_late: bool = False
-    levels: Levels | None = None
-    downlink: Burst | None = None
-    trouble: Diagnosis | None = None
-    transmit: Transmission | None = None
-    sounding: Sounding | None = None
-    radio: RadioInfo | None = None
-    udp: Datagrams | None = None
-
-
 class Summary(_Message, frozen=True):
     """BS to UE: the result while the frames run, once they have stopped, and at the very end."""
 
@@ -142,7 +98,7 @@ class Goodbye(_Message, frozen=True):
     diagnosis: Diagnosis
 
 
-Message = Hello | Welcome | Ready | Start | Tick | Report | Summary | Done | Break | Goodbye
+Message = Hello | Welcome | Ready | Start | Tick | UeReport | Summary | Done | Break | Goodbye
 
 
 class _Envelope(Struct, array_like=True):

@@ -13,17 +13,17 @@ from typing import Generic, TypeVar
 
 import zmq
 
-from transceiver.link.control.messages import Break, Goodbye, Message, Report, Tick
+from transceiver.link.control.messages import LAG, Break, Goodbye, Message, Tick
+from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Diagnosis
 from transceiver.settings.schema import RunSettings
 from transceiver.support import sockets
 from transceiver.support.errors import LinkError, SessionLost
 
-LAG = 5
 REPEAT_S = 0.25
-# A peer that talks, but of none of this many frames, has lost count.
+# A peer whose messages are about none of this many frames has lost count.
 _MOST_UNANSWERED = 64
-PerFrame = TypeVar("PerFrame", Tick, Report)
+PerFrame = TypeVar("PerFrame", Tick, UeReport)
 Awaited = TypeVar("Awaited", bound=Message)
 
 
@@ -40,16 +40,16 @@ class Control(Generic[PerFrame]):
 
     def __init__(self, socket: zmq.Socket[bytes], address: str, run: RunSettings) -> None:
         self._socket, self.address, self._run = socket, address, run
-        self.session, self.stopped, self._live, self._hung_up = 0, False, False, False
+        self.session, self.stopped, self._live, self._disconnected = 0, False, False, False
         self._inbox: deque[PerFrame] = deque()
         self._newest, self._unanswered = -1, 0
-        self._heard = self._answered = time.monotonic()
+        self._received_at = self._answered_at = time.monotonic()
         self._longest_silence_s = 0.0
 
     @property
     def longest_silence_s(self) -> float:
         """Since the frames began. A stall of either end, or of an emulator, shows here."""
-        return max(self._longest_silence_s, time.monotonic() - self._heard)
+        return max(self._longest_silence_s, time.monotonic() - self._received_at)
 
     def due(self, frame: int, lockstep: bool) -> list[PerFrame]:
         """The peer's messages that take effect by `frame`, oldest first."""
@@ -57,19 +57,19 @@ class Control(Generic[PerFrame]):
         while True:
             must_wait = lockstep and self._newest < frame - LAG and not self.stopped
             if self._next(0.1 if must_wait else 0) is None:
-                if time.monotonic() - self._heard > timeout_s:
+                if time.monotonic() - self._received_at > timeout_s:
                     raise SessionLost("control", f"the {self._peer_name} has been silent for {timeout_s:.3g} s.")
                 if not must_wait:
                     break
-                self._try_the_connection()
+                self._check_connection()
         due = []
         while self._inbox and self._inbox[0].frame <= frame - LAG:
             due.append(self._inbox.popleft())
         if due:
-            self._unanswered, self._answered = 0, self._heard
+            self._unanswered, self._answered_at = 0, self._received_at
         else:
             self._unanswered += 1
-            if self._unanswered > _MOST_UNANSWERED and self._heard - self._answered > timeout_s:
+            if self._unanswered > _MOST_UNANSWERED and self._received_at - self._answered_at > timeout_s:
                 raise SessionLost("control", f"the {self._peer_name} has lost count of the frames.")
         return due
 
@@ -100,24 +100,24 @@ class Control(Generic[PerFrame]):
         """The message in `frames`, if it belongs to the latest session."""
         raise NotImplementedError
 
-    def _try_the_connection(self) -> None:
-        """Set `_hung_up` if it has closed. Sending does so too."""
+    def _check_connection(self) -> None:
+        """Set `_disconnected` if it has closed. Sending does so too."""
         raise NotImplementedError
 
     def _enter(self, session: int) -> None:
-        self.session, self.stopped, self._live, self._hung_up = session, False, True, False
+        self.session, self.stopped, self._live, self._disconnected = session, False, True, False
         self._inbox.clear()
         self._newest = -1
         self._begin_frames(0)
 
     def _begin_frames(self, frame: int) -> None:
         self._newest = max(self._newest, frame - 1)
-        self._heard = self._answered = time.monotonic()
+        self._received_at = self._answered_at = time.monotonic()
         self._longest_silence_s, self._unanswered = 0.0, 0
 
     def _next(self, timeout_s: float) -> Message | None:
-        # Taken first, so that the peer's last words have been read before it is given up.
-        hung_up = self._live and self._hung_up
+        # Taken first, so that the peer's last messages are read before the session is given up.
+        hung_up = self._live and self._disconnected
         while (frames := sockets.receive(self._socket, timeout_s)) is not None:
             timeout_s = 0
             message = self._open(frames)
@@ -126,7 +126,7 @@ class Control(Generic[PerFrame]):
                 raise LinkError("control", f"the {self._peer_name} says: {message.diagnosis.message}")
             if message is None or not self._live:
                 continue
-            self._longest_silence_s, self._heard = self.longest_silence_s, time.monotonic()
+            self._longest_silence_s, self._received_at = self.longest_silence_s, time.monotonic()
             if isinstance(message, Break):
                 self._live = False
                 raise SessionLost("control", f"the {self._peer_name} says: {message.diagnosis.message}")
@@ -148,5 +148,5 @@ class Control(Generic[PerFrame]):
                 return message
         raise LinkError(
             "control",
-            f"no word from the {self._peer_name} at {self.address} in {self._run.wait:.3g} s. {advice}",
+            f"no answer from the {self._peer_name} at {self.address} in {self._run.wait:.3g} s. {advice}",
         )

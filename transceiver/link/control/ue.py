@@ -43,7 +43,7 @@ class UeControl(Control[Tick]):
             socket.curve_serverkey = public_key(pair.bs)
         sockets.connect(socket, address, "control", "--control")
         super().__init__(socket, address, run)
-        self._hang_ups = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED, f"inproc://ue-{secrets.token_hex(8)}")
+        self._disconnections = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED, f"inproc://ue-{secrets.token_hex(8)}")
         self._hello = Hello(secrets.randbits(62), 0)
         self.latest: Result | None = None
 
@@ -66,16 +66,16 @@ class UeControl(Control[Tick]):
     def close(self) -> None:
         if not self._socket.closed:
             self._socket.disable_monitor()
-        self._hang_ups.close()
+        self._disconnections.close()
         super().close()
 
     def send(self, message: Message) -> None:
-        self._try_the_connection()
+        self._check_connection()
         with contextlib.suppress(zmq.Again):
             self._socket.send(messages.encode(self.session, message), zmq.NOBLOCK)
 
-    def _try_the_connection(self) -> None:
-        self._hung_up |= sockets.discard(self._hang_ups)
+    def _check_connection(self) -> None:
+        self._disconnected |= sockets.discard(self._disconnections)
 
     def _open(self, frames: list[zmq.Frame]) -> Message | None:
         try:
@@ -88,7 +88,7 @@ class UeControl(Control[Tick]):
             return None
         session, message = decoded
         if not self._live and isinstance(message, Welcome) and message.answers == self._hello:
-            sockets.discard(self._hang_ups)
+            sockets.discard(self._disconnections)
             self._enter(session)
         if session != self.session and not (session == 0 and isinstance(message, Goodbye) and not self._live):
             return None

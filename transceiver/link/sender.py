@@ -1,0 +1,68 @@
+"""The BS's last stage: puts beacons and downlink bursts on the air, each at its time."""
+
+from collections.abc import Iterable
+
+from transceiver.dsp.frontend.reciprocity import Correction
+from transceiver.dsp.sync.beacon import Beacon
+from transceiver.link.transmitter import Transmitter
+from transceiver.phy.bursts import Precoded
+from transceiver.phy.config import PhyConfig
+from transceiver.phy.schedule import Slot
+from transceiver.radio.base import Event, Late, Radio
+
+
+class Sender:
+    """This one has no radio: it is never late, and its bursts go nowhere."""
+
+    def too_late(self, frame: int) -> bool:
+        """Whether the frame's downlink can no longer be sent."""
+        return False
+
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        """False if it is too late. `strongest` is the tap of the uplink's strongest path."""
+        return True
+
+    def send_beacon(self, frame: int) -> None:
+        """Send it, unless it has been sent or its time is past."""
+
+    def end_frame(self) -> list[int]:
+        """The frames whose downlink the radio has found to be late since the last call."""
+        return []
+
+
+class RadioSender(Sender):
+    """Frame f begins at the transmit count f · frame_samples."""
+
+    def __init__(self, config: PhyConfig, radio: Radio, correction: Correction | None) -> None:
+        self._config, self._radio = config, radio
+        self.transmitter = Transmitter(config, radio, correction.pulse if correction else None)
+        self._beacon, self._beacon_sent = Beacon(config.segment, 0), -1
+
+    def begin(self) -> int:
+        """Send the first beacon that is still in time, and return its frame."""
+        self.send_beacon(frame := max(self._radio.earliest(), 0) // self._config.frame_samples + 1)
+        return frame
+
+    def too_late(self, frame: int) -> bool:
+        return self._radio.earliest() > self._config.radio_count(frame, self._config.downlink.start)
+
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        # A precoded burst seems to the UE to start before its strongest path. Sent that much later, it is on time.
+        delay = strongest + burst.window_shift if burst.problem else 0
+        position = self._config.radio_count(frame, slot.start + delay)
+        return self.transmitter.send(burst.samples, position, self._config.centre) is not None
+
+    def send_beacon(self, frame: int) -> None:
+        if frame > self._beacon_sent:
+            self._beacon_sent, position = frame, self._config.radio_count(frame, self._config.schedule.beacon_start)
+            self.transmitter.send(self._beacon.samples(frame), position, self._config.centre)
+
+    def end_frame(self) -> list[int]:
+        self.transmitter.meter()
+        return late_downlinks(self._config, self._radio.events())
+
+
+def late_downlinks(config: PhyConfig, events: Iterable[Event]) -> list[int]:
+    """The frames whose downlink, and not just whose beacon, the BS's radio reports as late."""
+    starts = (divmod(event.start, config.frame_samples) for event in events if isinstance(event, Late))
+    return [frame for frame, start in starts if start > config.radio_count(0, config.uplink.start)]

@@ -1,0 +1,43 @@
+"""The first step behind a radio: reading a stretch of its stream, and the noise in it."""
+
+import math
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.clipping import at_full_scale
+from transceiver.dsp.frontend.full_scale import plausible
+from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.metrics.records import ReturnedSamples
+from transceiver.phy.config import NOISE_SAMPLES, PhyConfig
+from transceiver.radio.base import Radio
+
+
+class StreamReader:
+    """Reads forwards only."""
+
+    def __init__(self, config: PhyConfig, radio: Radio) -> None:
+        self._config, self._radio = config, radio
+        self.read_to = radio.now()
+
+    def read(self, position: float, before: int, after: int) -> tuple[int, Array]:
+        """The count of the first sample, and the samples from `before` AFDM samples ahead of `position` on."""
+        config = self._config
+        start = max(math.floor(position) - (before + config.edge) * config.oversampling, self.read_to)
+        # A little more, for a clock that runs fast.
+        self.read_to = max(math.ceil(position + 1.0002 * (after + config.edge) * config.oversampling), start + 1)
+        samples = self._radio.read(start, self.read_to - start)
+        return start, plausible(samples) if at_full_scale(samples) else samples
+
+
+def returned_baseband(config: PhyConfig, returned: ReturnedSamples) -> Baseband | None:
+    """The samples that the UE returned, behind the receive filter. None if no UE could have meant them."""
+    samples = np.frombuffer(returned.samples, np.complex64, len(returned.samples) // 8).copy()
+    if not (abs(returned.position) < len(samples) and abs(returned.frequency) <= 1 and 0.5 < returned.stretch < 2):
+        return None
+    return Baseband(plausible(samples), 0, config.oversampling, returned.frequency, returned.stretch)
+
+
+def noise_before(config: PhyConfig, baseband: Baseband, position: float) -> float:
+    """The power of the silent slot before a burst that starts at `position`."""
+    return baseband.mean_power(position, -config.edge - NOISE_SAMPLES, NOISE_SAMPLES)

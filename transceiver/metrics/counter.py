@@ -1,0 +1,75 @@
+"""The one count of delivered slots and their errors, for a run, a replay and each point of a sweep."""
+
+import math
+from dataclasses import dataclass, field
+
+from transceiver.metrics.intervals import ErrorRate, Series
+from transceiver.metrics.records import SlotRecord
+
+
+@dataclass
+class ErrorCounter:
+    """One direction. Its size does not grow with the number of slots, and a sweep's folder stores its fields.
+
+    Attributes:
+        rate: the errors of the delivered slots.
+        frames: the planned slots, delivered or lost.
+        measured: in how many of them the levels were measured, whose sums are `signal` and `noise`.
+        weakest: the least of those signal powers.
+        mse, nmse: the estimate's squared error, and the same over the channel's power, in each slot.
+    """
+
+    rate: ErrorRate
+    frames: int = 0
+    fallback: int = 0
+    clean_bits: int = 0
+    packets: int = 0
+    corrected: int = 0
+    error_power: float = 0.0
+    measured: int = 0
+    signal: float = 0.0
+    noise: float = 0.0
+    weakest: float | None = None
+    mse: Series = field(default_factory=Series)
+    nmse: Series = field(default_factory=Series)
+
+    def add(self, record: SlotRecord) -> None:
+        """Count a planned slot. It is delivered if it was decoded, unless it is a downlink that missed its time."""
+        self.frames += 1
+        self.fallback += bool(record.fallback)
+        if (counts := record.counts) and (record.slot.kind == "uplink" or (record.sent and not record.late)):
+            self.rate.add(counts.errors)
+            self.clean_bits += counts.clean_bits
+            self.packets += counts.packets
+            self.corrected += counts.corrected
+            self.error_power += float(counts.error_power)
+        if record.levels:
+            signal = float(record.levels.signal)
+            self.measured += 1
+            self.signal += signal
+            self.noise += float(record.levels.noise)
+            self.weakest = signal if self.weakest is None else min(self.weakest, signal)
+        if record.estimate_error:
+            error, power = record.estimate_error
+            self.mse.add(error)
+            self.nmse.add(error / power)
+
+    @property
+    def delivered(self) -> int:
+        """How many of the planned slots."""
+        return self.rate.frames
+
+    @property
+    def lost(self) -> int:
+        """All the others."""
+        return self.frames - self.delivered
+
+    @property
+    def bits(self) -> int:
+        """Those of the delivered slots."""
+        return self.delivered * self.rate.bits_per_frame
+
+    @property
+    def ber(self) -> float:
+        """Over the delivered slots. NaN if there are none."""
+        return self.rate.errors / self.bits if self.bits else math.nan

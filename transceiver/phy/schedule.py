@@ -1,0 +1,73 @@
+"""The TDD pattern as data: which burst is on the air when, and which of its symbols are known.
+
+BS │ beacon │       │                     │ lead │ sync and precoded data │
+UE │        │ guard │ pilots and data     │      │                        │ guard
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+
+SYNC_SYMBOLS = 8
+# A Golomb ruler, scaled to the burst. Unequal gaps between the sync symbols keep their frequency unambiguous.
+_SYNC_MARKS = np.array([0, 1, 4, 9, 15, 22, 32, 34])
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """One burst's place in the frame, in AFDM samples from the frame's start.
+
+    Attributes:
+        known_rows: the numbers of its pilots, or of its sync symbols.
+        data_rows: the numbers of its data symbols.
+        row_bits: the bits in one of those.
+        sounding: whether known samples take the data's place, for calibration.
+    """
+
+    kind: Literal["uplink", "downlink"]
+    start: int
+    length: int
+    known_rows: Array
+    data_rows: Array
+    row_bits: int
+    sounding: bool = False
+
+    @property
+    def symbols(self) -> int:
+        """How many it has in all."""
+        return len(self.known_rows) + len(self.data_rows)
+
+    @property
+    def bits(self) -> int:
+        """How many it carries."""
+        return len(self.data_rows) * self.row_bits
+
+
+class Schedule(NamedTuple):
+    """One frame of `length` AFDM samples: a beacon, and then `slots` in the order of their starts."""
+
+    length: int
+    beacon_start: int
+    beacon_length: int
+    slots: tuple[Slot, ...]
+
+    def with_slots(self, *slots: Slot) -> "Schedule":
+        """The same frame with only these."""
+        return self._replace(slots=slots)
+
+    def for_calibration(self) -> "Schedule":
+        """The same frame with a sounding in each slot."""
+        return self.with_slots(*(replace(slot, sounding=True) for slot in self.slots))
+
+
+def pilot_rows(symbols: int, pilots: int) -> Array:
+    """Spread evenly from the first symbol to the last."""
+    return np.rint(np.linspace(0, symbols - 1, pilots) - 1e-9).astype(int)
+
+
+def sync_rows(data_symbols: int) -> Array:
+    """Spread unevenly from the first symbol to the last."""
+    return np.arange(SYNC_SYMBOLS) + np.rint(_SYNC_MARKS * data_symbols / _SYNC_MARKS[-1]).astype(int)

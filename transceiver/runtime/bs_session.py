@@ -1,0 +1,62 @@
+"""Puts the BS together on an open radio, for a process and for a simulation alike."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+from transceiver.dsp.frontend.reciprocity import Correction
+from transceiver.link.base_station import BaseStation
+from transceiver.link.control.messages import Start
+from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.payload import Payload, RealData
+from transceiver.link.policy import Policy
+from transceiver.link.sender import RadioSender
+from transceiver.link.uplink_timing import UplinkTiming
+from transceiver.metrics.diagnosis import LinkMonitor
+from transceiver.metrics.records import Observer
+from transceiver.phy.config import StageTimer
+from transceiver.radio.base import Radio, RadioInfo
+from transceiver.runtime.instruments import Instruments
+from transceiver.runtime.options import RunOptions
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import Settings
+
+
+class BsSession:
+    """The stages, the loop and the observers for `run.frames` frames. Call `begin`, run `loop`, and then `close`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        radio: Radio,
+        correction: Correction | None,
+        policy: Policy,
+        payload: Payload,
+        ue: UeLink,
+        options: RunOptions,
+        observers: Sequence[Observer],
+        timer: StageTimer = nullcontext,
+    ) -> None:
+        config, self.radio, self.payload, self._calibrated = phy_config(settings), radio, payload, bool(correction)
+        self.monitor = LinkMonitor(settings, policy.tolerant)
+        self.instruments = Instruments(options, "bs", settings, radio, self.monitor.diagnosis)
+        self.sender = RadioSender(config, self.instruments.radio, correction)
+        self._timing = UplinkTiming(config, self.instruments.radio, self.sender.send_beacon, timer)
+        station, planned = BaseStation(self._timing, self.sender), PlannedFrames(settings.run.frames)
+        observers = [*observers, self.monitor, *self.instruments.observers]
+        self.loop = BsLoop(station, policy, payload, ue, planned, observers)
+
+    def begin(self, ue_radio: RadioInfo) -> Start:
+        """Send the first beacon, and return what the UE is to be told."""
+        schemes, radios = self.loop.policy.schemes, {"bs": self.radio.info, "ue": ue_radio}
+        self._timing.begin(ue_radio.timestamps)
+        self.loop.frame = self.sender.begin()
+        sounding = any(slot.sounding for scheme in schemes for slot in scheme.schedule.slots)
+        returned = sounding or any(scheme.conventional for scheme in schemes)
+        start = Start(self.loop.frame, radios["bs"].timestamps, sounding, returned)
+        if self.instruments.capture:
+            self.instruments.capture.begin(start, radios, isinstance(self.payload, RealData), self._calibrated)
+        return start
+
+    def close(self) -> None:
+        """Raises LinkError if a recording could not be written to its end."""
+        self.instruments.close()
