@@ -26,6 +26,7 @@ PRESETS = ("paper", "usrp", "pluto")
 FRAMES = 20
 IMPORT_ALL = """
 import importlib, pkgutil, transceiver
+from transceiver import *
 for module in pkgutil.walk_packages(transceiver.__path__, "transceiver."):
     importlib.import_module(module.name)
 print(transceiver.__file__)
@@ -33,15 +34,15 @@ print(transceiver.__file__)
 _LONGEST_S = 600
 
 
-def require(condition: object, complaint: str) -> None:
+def require(condition: object, message: str) -> None:
     if not condition:
-        sys.exit(f"check_wheel: {complaint}")
+        sys.exit(f"check_wheel: {message}")
 
 
-def output_of(*words: str | Path) -> str:
+def output_of(*command: str | Path) -> str:
     """What a command prints. It must succeed."""
-    done = subprocess.run(words, capture_output=True, encoding="utf-8", errors="replace", timeout=_LONGEST_S)
-    require(done.returncode == 0, f"`{' '.join(map(str, words))}` failed:\n{done.stdout}{done.stderr}")
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", timeout=_LONGEST_S)
+    require(done.returncode == 0, f"`{' '.join(map(str, command))}` failed:\n{done.stdout}{done.stderr}")
     return done.stdout
 
 
@@ -99,10 +100,10 @@ def check_loopback(afdm: Path) -> None:
             process.wait(_LONGEST_S)
         finally:
             process.terminate()
-    said = log.read_text(encoding="utf-8", errors="replace")
-    require(url and process.returncode == 0, f"afdm loopback --view failed:\n{said}")
+    output = log.read_text(encoding="utf-8", errors="replace")
+    require(url and process.returncode == 0, f"afdm loopback --view failed:\n{output}")
     result = json.loads(Path("result.json").read_bytes())
-    require(result["frames"]["delivered"] == FRAMES and result["downlink"]["ber"] < 0.02, f"a poor link:\n{said}")
+    require(result["frames"]["delivered"] == FRAMES and result["downlink"]["ber"] < 0.02, f"a poor link:\n{output}")
 
 
 def check_install(commands: Path) -> None:

@@ -1,0 +1,13 @@
+from .dsp.channel import Paths as Paths
+from .dsp.estimation.mmse import MmseEstimator as MmseEstimator
+from .dsp.estimation.omp import OmpEstimator as OmpEstimator
+from .dsp.estimation.sbl import SblEstimator as SblEstimator
+from .dsp.pilots import zadoff_chu as zadoff_chu
+from .dsp.precoding.precoders import SlpPrecoder as SlpPrecoder
+from .dsp.psk import Psk as Psk
+from .dsp.qam import Qam16 as Qam16
+from .dsp.waveform.afdm import Waveform as Waveform
+from .metrics.result import Result as Result
+from .runtime.api import run_link as run_link
+
+__version__: str
