@@ -26,7 +26,6 @@ from transceiver.recording.recorder import Recorder
 from transceiver.runtime.options import RunOptions
 from transceiver.runtime.simulation import InlineLink
 from transceiver.settings.schema import Settings
-from transceiver.support import atomic_file
 from transceiver.support.errors import InputError, LinkError
 from transceiver.support.files import require_writable, write_bytes
 from transceiver.traffic.packets import Kind, Packet
@@ -68,15 +67,6 @@ def obey_file_modes():
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-@pytest.fixture(params=["unnamed", "named", "copied"])
-def any_system(request, monkeypatch):
-    """Linux's way of drafting a file, that of other systems, and that of a Linux without /proc."""
-    if request.param == "named":
-        monkeypatch.setattr(atomic_file, "_open_unnamed", lambda *_: None)
-    if request.param == "copied":
-        monkeypatch.setattr(atomic_file, "_OPEN_FILES", Path("nowhere"))
 
 
 @pytest.fixture
@@ -140,7 +130,6 @@ def test_every_command_refuses_a_full_disk_and_a_read_only_folder_before_it_runs
     assert {path.read_text() for path in tmp_path.rglob("*") if path.is_file()} == {"good"}
 
 
-@pytest.mark.usefixtures("any_system")
 def test_a_file_is_replaced_whole_or_not_at_all(tmp_path, disk_order):
     (path := tmp_path / ("x" * 255)).write_bytes(b"old")
     path.chmod(0o640)
@@ -153,21 +142,42 @@ def test_a_file_is_replaced_whole_or_not_at_all(tmp_path, disk_order):
     assert disk_order[-3:] == [as_now(path), "renamed", as_now(tmp_path)]
 
 
-@pytest.mark.usefixtures("any_system")
 def test_a_secret_is_for_its_owner_alone(tmp_path):
     write_bytes(tmp_path / "keys", b"secret", secret=True)
     assert stat.S_IMODE((tmp_path / "keys").stat().st_mode) == 0o600
 
 
-@pytest.mark.parametrize("named", [False, True])
+def test_a_new_file_follows_the_umask_and_a_symbolic_link(tmp_path):
+    (tmp_path / "link").symlink_to("file")
+    before = os.umask(0o027)
+    try:
+        write_bytes(tmp_path / "link", b"new")
+    finally:
+        os.umask(before)
+    assert (tmp_path / "link").is_symlink()
+    assert ((tmp_path / "file").read_bytes(), stat.S_IMODE((tmp_path / "file").stat().st_mode)) == (b"new", 0o640)
+
+
+def test_an_interrupted_write_leaves_nothing(tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        write_bytes(tmp_path / "file", b"new")
+    assert contents(tmp_path) == {}
+
+
+@pytest.mark.parametrize("named", [False, True], ids=["while it arrives", "just before the rename"])
 def test_a_kill_in_the_middle_of_a_write_leaves_the_old_file_and_no_scratch(tmp_path, named):
     (tmp_path / "file").write_bytes(b"old")
     script = f"""
 import os, pathlib
 from transceiver.support import atomic_file
+(half := atomic_file.spool_file(pathlib.Path("file"))).write(bytes(100_000))
 if {named}:
-    atomic_file._open_unnamed = lambda *_: None
-(half := atomic_file.AtomicFile(pathlib.Path("file"))).write(bytes(100_000))
+    os.fsync = lambda _: os.kill(os.getpid(), 9)
+    atomic_file.replace_file(pathlib.Path("file"), half)
 os.kill(os.getpid(), 9)
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
@@ -249,7 +259,6 @@ def test_an_export_that_fills_the_disk_costs_neither_the_counts_nor_the_old_file
     assert contents(tmp_path) == {"old": b"good"}
 
 
-@pytest.mark.usefixtures("any_system")
 def test_a_received_file_that_fills_the_disk_is_not_acknowledged_or_kept(tmp_path):
     (tmp_path / "b").write_bytes(b"old")
     with room_for(1000), closing(FileReceiver(tmp_path / "b", 16)) as receiver:

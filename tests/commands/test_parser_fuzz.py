@@ -6,6 +6,7 @@ input, damaged at random, must give values within their limits or an InputError.
 
 import os
 import random
+import warnings
 from decimal import Decimal
 from fractions import Fraction
 
@@ -13,10 +14,9 @@ import pytest
 
 from transceiver.emulator.channel.profile_csv import MAX_PATHS, parse_taps
 from transceiver.experiments.axes import MOST_POINTS, read_axes
-from transceiver.settings.doubts import doubts_told_to
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import load_settings, revalidated
-from transceiver.support.errors import InputError
+from transceiver.support.errors import InputError, InputWarning
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "400"))
 SCRAPS = [*"0123456789.,;:-+eE/_ \t\n\"'[]{}=#\\\0−²½٣µ\xa0\u200b\ufeff", "1e999", "1e-999", "nan", "auto", "ms", "G"]
@@ -48,7 +48,7 @@ def spelt(rng, number, unit=""):
 
 def attempt(read, *arguments):
     try:
-        with doubts_told_to(lambda doubt: None):
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
             return read(*arguments)
     except InputError:
         return InputError

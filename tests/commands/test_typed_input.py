@@ -10,7 +10,6 @@ import pytest
 from transceiver.cli.command_line import mended
 from transceiver.cli.main import run
 from transceiver.experiments.axes import read_axes
-from transceiver.settings.doubts import doubts_told_to
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import changed, load_settings
 from transceiver.settings.schema import Settings
@@ -211,11 +210,19 @@ def test_a_list_needs_commas(text):
 @pytest.mark.parametrize(
     ("text", "count"), [("0:30:5", 1), ("-10:10:2", 1), ("0:7:30", 0), ("0:5:30", 0), ("5:1:5", 0)]
 )
-def test_a_range_in_pythons_order_is_pointed_out_once(text, count):
-    told = []
-    with doubts_told_to(told.append):
+def test_a_range_in_pythons_order_is_pointed_out_once(monkeypatch, capsys, text, count):
+    def read_twice(*_, **__):
         read_axes({"channel.snr": text}), read_axes({"channel.snr": text})
-    assert ["start:step:stop" in doubt for doubt in told] == [True] * count
+
+    monkeypatch.setattr("transceiver.cli.main.app", read_twice)
+    assert run([]) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert [line.startswith("afdm: warning: ") and "start:step:stop" in line for line in lines] == [True] * count
+
+
+def test_from_python_a_warning_about_input_is_a_user_warning():
+    with pytest.warns(UserWarning, match="start:step:stop"):
+        read_axes({"channel.snr": "0:30:5"})
 
 
 def test_a_key_with_a_letter_missing_gets_the_right_one():

@@ -30,7 +30,7 @@ def test_spreadsheets_give_the_same_channel(text, encoding, tmp_path):
         ("0,0\n100,-3", "no header"),
         ("delay_us,power_db\n0,0", "no header"),
         ("Delay (µs),power_db\n0,0", "Line 1 comes nearest"),
-        ("PK\x03\x04", "Save the sheet as CSV"),
+        ("PK\x05\x06" + "\0" * 18, "Save the sheet as CSV"),
         ("delay_ns,power_db\nus,dB\n0,0", "line 2: delay_ns is 'us'"),
         ("delay_ns,power_db,\n0,0,120", "line 2 has more cells"),
         ("delay_ns,power_db,Max. Doppler\n0,0,5", "doppler_hz"),

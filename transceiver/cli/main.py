@@ -3,7 +3,11 @@
 import contextlib
 import pkgutil
 import sys
+import warnings
+from collections.abc import Iterator
+from functools import cache
 from importlib import import_module
+from typing import Any
 
 from cyclopts import App, CycloptsError
 
@@ -12,8 +16,7 @@ from transceiver.cli import commands
 from transceiver.cli.command_line import explained, mended
 from transceiver.cli.output import note
 from transceiver.runtime import process
-from transceiver.settings.doubts import doubts_told_to
-from transceiver.support.errors import InputError, LinkError
+from transceiver.support.errors import InputError, InputWarning, LinkError
 
 app = App(
     name="afdm",
@@ -26,10 +29,26 @@ for module in pkgutil.iter_modules(commands.__path__):
     app.command(getattr(import_module(f"{commands.__name__}.{module.name}"), module.name))
 
 
+@contextlib.contextmanager
+def _printing_input_warnings() -> Iterator[None]:
+    """Print each InputWarning once, however often its input is read. Other warnings keep Python's format."""
+    note_once, show_other = cache(note), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if category is InputWarning:
+            note_once(f"warning: {message}")
+        else:
+            show_other(message, category, *place)
+
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
 def run(words: list[str]) -> int:
     """Run one command line, and return its exit status."""
     try:
-        with doubts_told_to(lambda doubt: note(f"warning: {doubt}")):
+        with _printing_input_warnings():
             status = app(mended(words), exit_on_error=False, print_error=False) or 0
         sys.stdout.flush()
         return status

@@ -2,14 +2,15 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
-from transceiver.settings.doubts import doubt
-from transceiver.settings.keys import KEYS, Key, find_key, is_plugin
+from transceiver.settings.keys import KEYS, Key, find_key
 from transceiver.settings.units import parse_quantity, tidy
-from transceiver.support.errors import InputError
+from transceiver.support.errors import InputError, InputWarning
+from transceiver.support.plugin_files import is_plugin
 
 MOST_POINTS = 2000
 # Commas and colons are a part of these, or they say how a point is run and not what it is.
@@ -97,7 +98,8 @@ def _range(key: Key, parts: list[str]) -> list[Any]:
     values = [key.read(int(value) if value.denominator == 1 else float(value), exact=True) for value in exact]
     # Python's order is start:stop:step.
     if not _lands(start, step, stop) and (count == 1 or _lands(start, stop, step)):
-        doubt(f"{key.name}={typed} ends at {key.show(values[-1])}. A range is start:step:stop, such as 0:5:30.")
+        message = f"{key.name}={typed} ends at {key.show(values[-1])}. A range is start:step:stop, such as 0:5:30."
+        warnings.warn(message, InputWarning, stacklevel=1)
     return values
 
 

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import format_quantity, parse_quantity, tidy
 from transceiver.support.errors import InputError
+from transceiver.support.plugin_files import is_plugin
 
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
@@ -80,11 +81,6 @@ class Key:
 
     def _allows(self, number: Fraction) -> bool:
         return self.low is None or self.high is None or Fraction(str(self.low)) <= number <= Fraction(str(self.high))
-
-
-def is_plugin(name: str) -> bool:
-    """Whether `name` has the form FILE.py:CLASS."""
-    return re.fullmatch(r"[^\0\n]+\.py:\w+", name) is not None
 
 
 def plain_name(text: str) -> str:

@@ -2,17 +2,18 @@
 
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from transceiver.settings.doubts import doubt
-from transceiver.settings.keys import find_key, is_plugin, key_name
+from transceiver.settings.keys import find_key, key_name
 from transceiver.settings.schema import FORMAT
 from transceiver.settings.typed_toml import parse_toml
 from transceiver.settings.units import parse_quantity
-from transceiver.support.errors import InputError
+from transceiver.support.errors import InputError, InputWarning
 from transceiver.support.files import read_text
+from transceiver.support.plugin_files import is_plugin
 
 # These name files relative to the settings file, as a plug-in does.
 _FILE_KEYS = ("channel.profile", "radio.calibration", "radio.impose_channel", "control.keys")
@@ -71,7 +72,8 @@ def _values(tree: dict[str, Any], path: Path, typed: bool) -> dict[str, Any]:
             raise InputError(f"{key.name} is set twice. Keep one.")
         value = key.read(given, exact=versioned)
         if typed and key.unit == "m/s" and value and not parse_quantity(str(given), key.unit)[1]:
-            doubt(f"{path}: {key.name} has no unit, so it is {given} m/s, or {key.show(value)}. Add the unit.")
+            message = f"{path}: {key.name} has no unit, so it is {given} m/s, or {key.show(value)}. Add the unit."
+            warnings.warn(message, InputWarning, stacklevel=1)
         if key.takes_plugin and is_plugin(value):
             file, _, member = value.rpartition(":")
             value = f"{beside(path, file)}:{member}"

@@ -1,102 +1,68 @@
-"""A file that gets its name only once it is whole and on the disk."""
+"""Replace a file in one step, once its new contents are on the disk. Everything here raises OSError."""
 
-import contextlib
 import os
 import shutil
-import sys
+import tempfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
-
-_OPEN_FILES = Path("/proc/self/fd")
+from typing import IO
 
 
-class AtomicFile:
-    """The next contents of `path`. Until `keep`, an older file there is untouched. Raises OSError.
-
-    On Linux it has no name while it is written, so even a kill leaves nothing. Elsewhere it is a hidden file,
-    which `clear_leftovers` removes. Only its owner can read a `secret` one.
-    """
-
-    def __init__(self, path: Path, secret: bool = False) -> None:
-        self._target, self._mode = _real(path), 0o600 if secret else 0o666
-        self._scratch = self._target.with_name(f"{_stem(self._target)}{os.getpid()}.part")
-        self._unnamed = _open_unnamed(self._target.parent, self._mode)
-        self._file = self._unnamed or self._open_named()
-
-    def write(self, data: bytes) -> None:
-        """Add to its end."""
-        self._file.write(data)
-
-    def sync(self) -> None:
-        """Wait until the disk has it all. Some disks say only now that they are full."""
-        self._file.flush()
-        os.fsync(self._file.fileno())
-
-    def keep(self) -> None:
-        """Replace `path` in one step, which a power cut does not undo. An older file's permissions stay."""
-        self.sync()
-        if self._unnamed:
-            self._name(self._unnamed)
-        self._file.close()
-        with contextlib.suppress(OSError):
-            shutil.copymode(self._target, self._scratch)
-        self._scratch.replace(self._target)
-        _sync_folder(self._target.parent)
-
-    def close(self) -> None:
-        """Drop it, unless it has been kept."""
-        with contextlib.suppress(OSError):
-            self._file.close()
-        with contextlib.suppress(OSError):
-            self._scratch.unlink()
-
-    def _open_named(self) -> BinaryIO:
-        self._scratch.unlink(missing_ok=True)
-        return open(self._scratch, "xb", opener=lambda name, flags: os.open(name, flags, self._mode))
-
-    def _name(self, unnamed: BinaryIO) -> None:
+def replace_file(path: Path, contents: IO[bytes], secret: bool = False) -> None:
+    """A kill or a power cut leaves the old file or the new one. An older file's permissions stay."""
+    target = _follow_links(path)
+    with scratch_copy(target, contents, secret) as scratch:
+        with suppress(OSError):
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    # Windows and some network disks cannot sync a folder.
+    with suppress(OSError):
+        folder = os.open(target.parent, os.O_RDONLY)
         try:
-            # Python follows the link only if it is given a folder's descriptor, which a full path then overrides.
-            os.link(_OPEN_FILES / str(unnamed.fileno()), self._scratch, src_dir_fd=unnamed.fileno())
-        except OSError:
-            self._file = self._open_named()
-            with unnamed:
-                unnamed.seek(0)
-                shutil.copyfileobj(unnamed, self._file)
-            self.sync()
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def scratch_copy(path: Path, contents: IO[bytes], secret: bool = False) -> Iterator[Path]:
+    """A hidden file beside `path`, synced to the disk and removed afterwards. Only its owner can read a secret."""
+    scratch, mode = _scratch_path(path, str(os.getpid())), 0o600 if secret else 0o666
+    try:
+        scratch.unlink(missing_ok=True)
+        # Not from `tempfile`, whose files ignore the umask.
+        with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            contents.seek(0)
+            shutil.copyfileobj(contents, file)
+            file.flush()
+            os.fsync(file.fileno())
+        yield scratch
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def spool_file(path: Path) -> IO[bytes]:
+    """A temporary file on the disk of `path`, for contents that arrive slowly. Even a kill leaves nothing of it."""
+    return tempfile.TemporaryFile(dir=_follow_links(path).parent)
 
 
 def clear_leftovers(path: Path) -> None:
-    """Remove the drafts of `path` that a killed process left."""
-    target = _real(path)
-    with contextlib.suppress(OSError):
-        for leftover in target.parent.glob(f"{_stem(target)}*.part"):
+    """Remove the scratch copies of `path` that killed processes left."""
+    pattern = _scratch_path(path, "*")
+    with suppress(OSError):
+        for leftover in pattern.parent.glob(pattern.name):
             leftover.unlink()
 
 
-def _real(path: Path) -> Path:
-    """Past any symbolic links. Before Python 3.13, `Path.resolve` raises RuntimeError at a loop of them."""
+def _scratch_path(path: Path, process: str) -> Path:
+    """It holds a hash of the target's name, which may itself be as long as a name can be."""
+    target = _follow_links(path)
+    return target.with_name(f".afdm-{zlib.crc32(os.fsencode(target.name)):08x}-{process}.part")
+
+
+def _follow_links(path: Path) -> Path:
+    """Before Python 3.13, `Path.resolve` raises RuntimeError at a loop of symbolic links."""
     return Path(os.path.realpath(path))
-
-
-def _stem(target: Path) -> str:
-    """Of a fixed length, since the target's own name may be as long as a name can be."""
-    return f".afdm-{zlib.crc32(os.fsencode(target.name)):08x}-"
-
-
-def _open_unnamed(folder: Path, mode: int) -> BinaryIO | None:
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, mode), "r+b")
-    return None
-
-
-def _sync_folder(folder: Path) -> None:
-    """Windows and some network disks cannot."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

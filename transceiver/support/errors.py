@@ -1,4 +1,4 @@
-"""The ways in which a command can fail without a traceback."""
+"""The errors and warnings that a command reports without a traceback."""
 
 from typing import Literal
 
@@ -22,6 +22,10 @@ Stage = Literal[
 
 class InputError(ValueError):
     """A setting or file is wrong. The message names the cause and the fix. Commands exit with 2."""
+
+
+class InputWarning(UserWarning):
+    """Input is legal, but may not mean what its author intended. The message says how it was read."""
 
 
 class NumericalError(ValueError):

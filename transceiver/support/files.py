@@ -1,21 +1,26 @@
 """Read the files that people type, and write ours so that a crash never leaves half of one."""
 
-import codecs
 import errno
+import io
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from transceiver.support.atomic_file import AtomicFile, clear_leftovers
+from transceiver.support.atomic_file import clear_leftovers, replace_file, scratch_copy
 from transceiver.support.errors import InputError, LinkError
 
 MAX_TEXT_BYTES = 1_000_000
 _RESULT_BYTES = 16_000
+# A short file is plausible in several encodings, and then the lowest rank wins. Latin-1 takes the bytes that
+# Windows-1252 lacks, so that a comment in another code page does not make a file unreadable.
+_ENCODING_RANKS = {"utf_8": 0, "utf_16": 0, "cp1252": 1, "latin_1": 2, "utf_16_le": 3, "utf_16_be": 3}
+# charset-normalizer's default of 0.2 suits prose. Tables of numbers score higher, and UTF-16 read as UTF-8 scores 4.
+_MOST_CHAOS = 2.5
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
 _FIXES = {
     errno.ENOSPC: "Free some space, or choose another disk.",
@@ -29,6 +34,8 @@ _FIXES = {
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The text of a small file in UTF-8, UTF-16 or Windows-1252, with any BOM and line ending."""
+    from charset_normalizer import from_bytes
+
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -36,16 +43,17 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the name and the folder.") from None
     if len(data) > limit:
         raise InputError(f"{path} is over the limit of {limit:,} bytes. Is it the right file?")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+    matches = from_bytes(
+        data,
+        threshold=_MOST_CHAOS,
+        cp_isolation=list(_ENCODING_RANKS),
+        preemptive_behaviour=False,
+        enable_fallback=False,
+    )
+    encodings = [encoding for match in matches for encoding in match.could_be_from_charset]
+    if not encodings:
+        raise InputError(f"{path} is not a text file. Is it the right file? If so, save it as UTF-8.")
+    text = data.decode(min(encodings, key=_ENCODING_RANKS.__getitem__)).removeprefix("\ufeff")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -58,10 +66,9 @@ def require_writable(path: Path, room: int = _RESULT_BYTES) -> None:
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         if not _is_stream(path):
             clear_leftovers(path)
-            with closing(AtomicFile(path)) as trial:
-                # Not zeros, which a disk that compresses would find room for.
-                trial.write(os.urandom(room))
-                trial.sync()
+            # Not zeros, which a disk that compresses would find room for.
+            with scratch_copy(path, io.BytesIO(os.urandom(room))):
+                pass
     except OSError as error:
         raise InputError(f"cannot write {path}: {cause_and_fix(error)}") from None
 
@@ -90,10 +97,8 @@ def write_bytes(path: Path, data: bytes, secret: bool = False) -> None:
         descriptor = _STANDARD_STREAMS.get(str(path))
         with open(descriptor or path, "wb", closefd=not descriptor) as stream:
             stream.write(data)
-        return
-    with closing(AtomicFile(path, secret)) as draft:
-        draft.write(data)
-        draft.keep()
+    else:
+        replace_file(path, io.BytesIO(data), secret)
 
 
 def write_json(path: Path, value: Any, secret: bool = False) -> None:

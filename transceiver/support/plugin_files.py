@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 import sys
 import traceback
 import zlib
@@ -11,7 +12,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from transceiver.settings.keys import is_plugin
 from transceiver.support.errors import InputError, LinkError
 
 
@@ -20,6 +20,11 @@ class PluginError(InputError, LinkError):
 
     def __init__(self, message: str) -> None:
         LinkError.__init__(self, "plug-in", message)
+
+
+def is_plugin(name: str) -> bool:
+    """Whether `name` has the form FILE.py:CLASS."""
+    return re.fullmatch(r"[^\0\n]+\.py:\w+", name) is not None
 
 
 def split(name: str) -> tuple[Path, str]:

@@ -7,10 +7,10 @@ first missing number as its sequence, and a bit for each number from there on as
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from transceiver.support.atomic_file import AtomicFile
+from transceiver.support.atomic_file import replace_file, spool_file
 from transceiver.support.errors import LinkError
 from transceiver.support.files import writing
 from transceiver.traffic.counts import Transfer
@@ -99,7 +99,7 @@ class FileReceiver:
     def __init__(self, path: Path | None, ack_room: int) -> None:
         self._path, self._ack_room = path or Path(), ack_room
         with writing(self._path):
-            self._draft = AtomicFile(path) if path else None
+            self._spool = spool_file(path) if path else None
         self._early: dict[int, Packet] = {}
         self._next, self._digest, self._ended = 0, hashlib.sha256(), False
 
@@ -122,18 +122,20 @@ class FileReceiver:
 
     def close(self) -> None:
         """Remove what there is of a file that is not whole."""
-        if self._draft:
-            self._draft.close()
+        if self._spool:
+            # Closing flushes it, which fails again on a full disk.
+            with suppress(OSError):
+                self._spool.close()
 
     def _store(self, packet: Packet) -> None:
         if packet.kind != Kind.FILE_END:
             self._digest.update(packet.payload)
-            if self._draft:
-                self._draft.write(packet.payload)
+            if self._spool:
+                self._spool.write(packet.payload)
             return
         self._ended = True
         self._early.clear()
         if packet.payload != self._digest.digest()[:LEAST_ROOM]:
             raise LinkError("output", "the file's SHA-256 is not the sender's, so it was not kept. Send it again.")
-        if self._draft:
-            self._draft.keep()
+        if self._spool:
+            replace_file(self._path, self._spool)

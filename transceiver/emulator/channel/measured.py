@@ -1,6 +1,5 @@
 """A file of measured channels, as `afdm replay --export-channel` writes it: a header, then a JSON line a frame."""
 
-import codecs
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from pathlib import Path
@@ -48,8 +47,8 @@ class Measured(NamedTuple):
 def is_measured(path: Path) -> bool:
     """Whether this is such a file, and not a CSV."""
     try:
-        with path.open("rb") as file:
-            return file.read(4).removeprefix(codecs.BOM_UTF8).startswith(b"{")
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            return file.read(1) == "{"
     except OSError:
         return False
 
@@ -71,19 +70,19 @@ def _read(path: Path, modified: int) -> Measured:
         ) from None
 
 
-def _lines(path: Path) -> Iterator[bytes]:
+def _lines(path: Path) -> Iterator[str]:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"it is over the limit of {MAX_FILE_BYTES:,} bytes")
-    with path.open("rb") as file:
-        for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES + 1), b""), 1):
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES + 1), ""), 1):
             if len(line) > MAX_LINE_BYTES:
                 raise ValueError(f"line {number} is over the limit of {MAX_LINE_BYTES:,} bytes")
             if line.strip():
-                yield line.removeprefix(codecs.BOM_UTF8)
+                yield line
 
 
-def _parse(lines: Iterator[bytes]) -> Measured:
-    first = msgspec.json.decode(next(lines, b""), type=dict)
+def _parse(lines: Iterator[str]) -> Measured:
+    first = msgspec.json.decode(next(lines, ""), type=dict)
     if first.get("format") != FORMAT:
         raise ValueError(f"it has format {first.get('format')!r}, and this version reads format {FORMAT}")
     header, frames, total = msgspec.convert(first, Header), list[tuple[Array, Array]](), 0.0

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +42,8 @@ class _Header(NamedTuple):
 
 def read_taps(path: Path) -> list[Tap]:
     """The rows of a file with the columns delay_ns, power_db and, optionally, doppler_hz."""
+    if zipfile.is_zipfile(path):
+        raise InputError(f"{path}: it is a workbook or an archive. Save the sheet as CSV.")
     text = read_text(path)
     try:
         return parse_taps(text)
@@ -50,8 +53,6 @@ def read_taps(path: Path) -> list[Tap]:
 
 def parse_taps(text: str) -> list[Tap]:
     """See `read_taps`. Raises ValueError, with the line, for anything that is wrong or ambiguous."""
-    if text.startswith("PK\x03\x04"):
-        raise ValueError("it is a workbook or an archive. Save the sheet as CSV.")
     delimiter, rows = _table([(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()])
     mark = _decimal_mark(rows, delimiter)
     return [
