@@ -8,7 +8,7 @@ import pytest
 from cyclopts import CycloptsError
 
 import transceiver
-from transceiver.cli.command_line import mended
+from transceiver.cli.command_line import normalise_arguments
 from transceiver.cli.main import app
 from transceiver.experiments.axes import read_axes
 from transceiver.settings.keys import find_key
@@ -38,7 +38,7 @@ def command_lines(text):
 
 def parse(words):
     """Read a command line and the values of its settings, and run nothing."""
-    command, bound, _ = app.parse_args(mended(words), exit_on_error=False, print_error=False)
+    command, bound, _ = app.parse_args(normalise_arguments(words), exit_on_error=False, print_error=False)
     if options := bound.arguments.get("options"):
         load_settings(options.preset)
         if command.__name__ == "sweep":

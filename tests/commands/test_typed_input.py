@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from transceiver.cli.command_line import mended
+from transceiver.cli.command_line import normalise_arguments
 from transceiver.cli.main import run
 from transceiver.experiments.axes import read_axes
 from transceiver.settings.keys import KEYS
@@ -102,8 +102,8 @@ def test_a_command_line_is_read_as_it_was_meant_and_printed_in_full(toml, capsys
 
 
 def test_only_a_flags_value_takes_the_next_word():
-    assert mended(["plot", "run1", "s", "--out", "a.pdf"]) == ["plot", "run1", "s", "--out", "a.pdf"]
-    assert mended(["sweep", "--lead", "1,", "2,", "4", "ms"]) == ["sweep", "--lead", "1,2,4ms"]
+    assert normalise_arguments(["plot", "run1", "s", "--out", "a.pdf"]) == ["plot", "run1", "s", "--out", "a.pdf"]
+    assert normalise_arguments(["sweep", "--lead", "1,", "2,", "4", "ms"]) == ["sweep", "--lead", "1,2,4ms"]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from transceiver.emulator.air import PEER, Air
-from transceiver.emulator.clocks import Counter
+from transceiver.emulator.clocks import StreamCounter
 from transceiver.emulator.noise import WhiteNoise
 from transceiver.phy.config import Plan
 
@@ -173,7 +173,7 @@ def test_a_slip_takes_samples_out_of_a_stream(stream, rng):
 
 @given(st.integers(-(10**6), 10**6), st.integers(0, 50))
 def test_a_counter_and_its_clock_agree_through_random_losses(offset, seed):
-    counter = Counter(offset, [], 20_000, False, np.random.default_rng(seed))
+    counter = StreamCounter(offset, [], 20_000, False, np.random.default_rng(seed))
     pieces = counter.pieces(offset, 300_000)
     assert len(pieces) > 3
     assert sum(length for _, _, length in pieces) == 300_000

@@ -49,7 +49,7 @@ class Stub:
         self.sent.append(samples.copy())
         return len(samples)
 
-    def mishaps(self):
+    def stream_errors(self):
         return []
 
     def start(self, *_):

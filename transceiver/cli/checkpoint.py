@@ -1,4 +1,4 @@
-"""Keeps a long run's counts on the disk, so that a kill or a power cut does not take them."""
+"""Keeps a long run's counts on the disk, so that a kill or a power cut does not lose them."""
 
 import contextlib
 import os
@@ -27,14 +27,14 @@ class Checkpoint:
         self._due, self._writer = time.monotonic() + _EVERY_S, threading.Thread()
 
     def offer(self, result: Result) -> None:
-        """Now and then write it, from a thread so that no frame waits for the disk."""
+        """Write it if it is due, from a thread so that no frame waits for the disk."""
         if self._path and result.frames.planned and time.monotonic() >= self._due and not self._writer.is_alive():
             self._due = time.monotonic() + _EVERY_S
             self._writer = threading.Thread(target=_write, args=(self._path, replace(result, diagnosis=_UNFINISHED)))
             self._writer.start()
 
     def remove(self) -> None:
-        """The result itself has been written."""
+        """Delete it, once the final result has been written."""
         if self._path and self._writer.ident:
             self._writer.join()
             with contextlib.suppress(OSError):
@@ -42,6 +42,6 @@ class Checkpoint:
 
 
 def _write(path: Path, result: Result) -> None:
-    # The run's end reports a disk that is still full.
+    # If the disk is still full at the end of the run, that is reported then.
     with contextlib.suppress(OSError):
         write_json(path, result)

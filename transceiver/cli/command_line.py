@@ -1,4 +1,4 @@
-"""The words of a command line, as a shell splits them and a word processor spoils them."""
+"""Repairs a command line that a shell has split or a word processor has altered, and explains the parser's errors."""
 
 import re
 
@@ -11,36 +11,36 @@ from transceiver.settings.units import is_unit, tidy
 _FLAG = re.compile(r"(?:--|[-−–—]?[−–—]|[−–—]-)([A-Za-z][\w‑-]*)(=.*)?", re.DOTALL)
 
 
-def mended(words: list[str]) -> list[str]:
-    """The words with each flag spelt as we spell it, and each value in one piece."""
-    whole: list[str] = []
-    for word in words:
-        if flag := _FLAG.fullmatch(word):
-            whole.append(f"--{tidy(flag[1]).lower()}{flag[2] or ''}")
-        elif whole and re.fullmatch(r"--[\w-]+", whole[-1]) and re.match(r"-[\d.]", word):
-            whole[-1] += f"={word}"
-        elif _ends_in_value(whole) and _goes_on(whole[-1], word):
-            whole[-1] += word
+def normalise_arguments(arguments: list[str]) -> list[str]:
+    """The arguments with each flag in its standard spelling, and each value in one piece."""
+    joined: list[str] = []
+    for token in arguments:
+        if flag := _FLAG.fullmatch(token):
+            joined.append(f"--{tidy(flag[1]).lower()}{flag[2] or ''}")
+        elif joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", token):
+            joined[-1] += f"={token}"
+        elif _ends_in_value(joined) and _continues(joined[-1], token):
+            joined[-1] += token
         else:
-            whole.append(word)
-    return whole
+            joined.append(token)
+    return joined
 
 
-def _ends_in_value(words: list[str]) -> bool:
-    if words and words[-1].startswith("--"):
-        return "=" in words[-1]
-    return len(words) > 1 and words[-2].startswith("--") and "=" not in words[-2]
+def _ends_in_value(arguments: list[str]) -> bool:
+    if arguments and arguments[-1].startswith("--"):
+        return "=" in arguments[-1]
+    return len(arguments) > 1 and arguments[-2].startswith("--") and "=" not in arguments[-2]
 
 
-def _goes_on(value: str, word: str) -> bool:
+def _continues(value: str, token: str) -> bool:
     """As in `625 km/h`, `8 PSK`, `0, 5, 10` and `link.lead = 4ms`."""
-    if value[-1:].isdigit() and (is_unit(word) or word.lower() in ("psk", "qam")):
+    if value[-1:].isdigit() and (is_unit(token) or token.lower() in ("psk", "qam")):
         return True
-    return value.endswith(",") or word.startswith("=") or (value.endswith("=") and not value.startswith("--"))
+    return value.endswith(",") or token.startswith("=") or (value.endswith("=") and not value.startswith("--"))
 
 
-def explained(error: CycloptsError) -> str:
-    """The parser's complaint, with the fix where it gives none."""
+def explain_error(error: CycloptsError) -> str:
+    """The parser's message, with the fix where it gives none."""
     if isinstance(error, UnusedCliTokensError) and error.unused_tokens:
         return (
             f"{' '.join(error.unused_tokens)!r} belongs to no flag. Put quotes around a value with spaces, commas "

@@ -13,7 +13,7 @@ from cyclopts import App, CycloptsError
 
 from transceiver import __version__
 from transceiver.cli import commands
-from transceiver.cli.command_line import explained, mended
+from transceiver.cli.command_line import explain_error, normalise_arguments
 from transceiver.cli.output import note
 from transceiver.runtime import process
 from transceiver.support.errors import InputError, InputWarning, LinkError
@@ -45,15 +45,15 @@ def _printing_input_warnings() -> Iterator[None]:
         yield
 
 
-def run(words: list[str]) -> int:
+def run(arguments: list[str]) -> int:
     """Run one command line, and return its exit status."""
     try:
         with _printing_input_warnings():
-            status = app(mended(words), exit_on_error=False, print_error=False) or 0
+            status = app(normalise_arguments(arguments), exit_on_error=False, print_error=False) or 0
         sys.stdout.flush()
         return status
     except CycloptsError as error:
-        note(explained(error))
+        note(explain_error(error))
         return 2
     except InputError as error:
         note(str(error))

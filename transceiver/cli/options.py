@@ -2,52 +2,25 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from cyclopts import Parameter
 
-from transceiver.settings.keys import KEYS, find_key
+from transceiver.settings.keys import KEYS, Key, find_key
 from transceiver.settings.load import PRESETS, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import unquoted
 from transceiver.support.errors import InputError
 from transceiver.support.files import require_writable
 
-SHORT_FORMS = {
-    "frames": "run.frames",
-    "seed": "run.seed",
-    "realtime": "run.realtime",
-    "subcarriers": "waveform.subcarriers",
-    "modulation": "link.modulation",
-    "estimator": "link.estimator",
-    "precoder": "link.precoder",
-    "solver": "link.solver",
-    "fec": "link.fec",
-    "lead": "link.lead",
-    "frequency": "radio.frequency",
-    "radio": "radio.device",
-    "transmit": "radio.transmit",
-    "attenuation": "radio.attenuation",
-    "impose_channel": "radio.impose_channel",
-    "keys": "control.keys",
-    "insecure": "control.insecure",
-    "tx_gain": "radio.tx_gain",
-    "rx_gain": "radio.rx_gain",
-    "calibration": "radio.calibration",
-    "control": "control.address",
-    "snr": "channel.snr",
-    "speed": "channel.speed",
-    "channel": "channel.profile",
-    "frontend": "channel.frontend",
-}
 
-
-def _flag(name: str) -> Parameter:
-    key = KEYS[SHORT_FORMS[name]]
+def _flag(name: str) -> tuple[Key, Parameter]:
+    """The annotations of a flag that is short for `--set name=VALUE`."""
+    key = KEYS[name]
     section, leaf = key.name.split(".")
     default = key.show(getattr(getattr(Settings(), section), leaf))
     values = ", ".join(key.choices) if key.choices else f"default {default}"
-    return Parameter(help=f"{key.description} ({key.name}: {values})", group="Settings")
+    return key, Parameter(help=f"{key.description} ({key.name}: {values})", group="Settings")
 
 
 @Parameter(name="*")
@@ -59,31 +32,31 @@ class Options:
         list[str] | None, Parameter(help="section.key=value, for any setting. May be repeated.", negative=())
     ] = None
     json: Annotated[Path | None, Parameter(help="Write the result to this file.")] = None
-    frames: Annotated[str | None, _flag("frames")] = None
-    seed: Annotated[str | None, _flag("seed")] = None
-    realtime: Annotated[bool | None, _flag("realtime")] = None
-    subcarriers: Annotated[str | None, _flag("subcarriers")] = None
-    modulation: Annotated[str | None, _flag("modulation")] = None
-    estimator: Annotated[str | None, _flag("estimator")] = None
-    precoder: Annotated[str | None, _flag("precoder")] = None
-    solver: Annotated[str | None, _flag("solver")] = None
-    fec: Annotated[bool | None, _flag("fec")] = None
-    lead: Annotated[str | None, _flag("lead")] = None
-    frequency: Annotated[str | None, _flag("frequency")] = None
-    radio: Annotated[str | None, _flag("radio")] = None
-    transmit: Annotated[bool | None, _flag("transmit")] = None
-    attenuation: Annotated[str | None, _flag("attenuation")] = None
-    impose_channel: Annotated[str | None, _flag("impose_channel")] = None
-    tx_gain: Annotated[str | None, _flag("tx_gain")] = None
-    rx_gain: Annotated[str | None, _flag("rx_gain")] = None
-    calibration: Annotated[str | None, _flag("calibration")] = None
-    control: Annotated[str | None, _flag("control")] = None
-    keys: Annotated[str | None, _flag("keys")] = None
-    insecure: Annotated[bool | None, _flag("insecure")] = None
-    snr: Annotated[str | None, _flag("snr")] = None
-    speed: Annotated[str | None, _flag("speed")] = None
-    channel: Annotated[str | None, _flag("channel")] = None
-    frontend: Annotated[str | None, _flag("frontend")] = None
+    frames: Annotated[str | None, *_flag("run.frames")] = None
+    seed: Annotated[str | None, *_flag("run.seed")] = None
+    realtime: Annotated[bool | None, *_flag("run.realtime")] = None
+    subcarriers: Annotated[str | None, *_flag("waveform.subcarriers")] = None
+    modulation: Annotated[str | None, *_flag("link.modulation")] = None
+    estimator: Annotated[str | None, *_flag("link.estimator")] = None
+    precoder: Annotated[str | None, *_flag("link.precoder")] = None
+    solver: Annotated[str | None, *_flag("link.solver")] = None
+    fec: Annotated[bool | None, *_flag("link.fec")] = None
+    lead: Annotated[str | None, *_flag("link.lead")] = None
+    frequency: Annotated[str | None, *_flag("radio.frequency")] = None
+    radio: Annotated[str | None, *_flag("radio.device")] = None
+    transmit: Annotated[bool | None, *_flag("radio.transmit")] = None
+    attenuation: Annotated[str | None, *_flag("radio.attenuation")] = None
+    impose_channel: Annotated[str | None, *_flag("radio.impose_channel")] = None
+    tx_gain: Annotated[str | None, *_flag("radio.tx_gain")] = None
+    rx_gain: Annotated[str | None, *_flag("radio.rx_gain")] = None
+    calibration: Annotated[str | None, *_flag("radio.calibration")] = None
+    control: Annotated[str | None, *_flag("control.address")] = None
+    keys: Annotated[str | None, *_flag("control.keys")] = None
+    insecure: Annotated[bool | None, *_flag("control.insecure")] = None
+    snr: Annotated[str | None, *_flag("channel.snr")] = None
+    speed: Annotated[str | None, *_flag("channel.speed")] = None
+    channel: Annotated[str | None, *_flag("channel.profile")] = None
+    frontend: Annotated[str | None, *_flag("channel.frontend")] = None
 
     def values(self) -> dict[str, Any]:
         """What `--set` and the short forms ask for, by key. A short form wins."""
@@ -107,7 +80,7 @@ class Options:
     def settings(self, checked: bool = True) -> Settings:
         """The resolved settings. Also checks now that the result can be written later.
 
-        Without `checked` they are only read, so that nothing about the link stands in a command's way.
+        Without `checked` they are only read, so that a command which runs no link is not refused over one.
         """
         settings = load_settings(self.preset, self.config, self.values())
         if not checked:
@@ -118,3 +91,8 @@ class Options:
         if self.json is not None:
             require_writable(self.json)
         return settings
+
+
+SHORT_FORMS = {
+    flag: key.name for flag, hint in Options.__annotations__.items() if isinstance(key := get_args(hint)[1], Key)
+}

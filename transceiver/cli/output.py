@@ -1,4 +1,4 @@
-"""Where the commands' words go: notes to standard error, tables to standard output, and JSON to a file."""
+"""The commands' output: notes to standard error, tables to standard output, and JSON to a file."""
 
 import contextlib
 import sys
@@ -42,7 +42,7 @@ def warn_once(warning: str) -> None:
 
 
 def print_table(header: list[str], rows: list[list[str]], numbers: bool = True) -> None:
-    """Plain columns on standard output. With `numbers`, all but the first are set to the right."""
+    """Plain columns on standard output. With `numbers`, all but the first are right-aligned."""
     table = Table(box=None, pad_edge=False, show_header=any(header))
     for index, title in enumerate(header):
         table.add_column(title, justify="right" if numbers and index else "left", overflow="fold")

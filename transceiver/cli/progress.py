@@ -1,7 +1,6 @@
 """What a command shows on standard error while it runs."""
 
 import time
-from types import TracebackType
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -31,9 +30,7 @@ class Progress:
             note(self._text)
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         if self._status:
             self._status.stop()
 

@@ -24,7 +24,7 @@ _RECEIVE_LEVEL = 0.1
 PEER: dict[Role, Role] = {"bs": "ue", "ue": "bs"}
 
 
-class _Burst(NamedTuple):
+class _SentBurst(NamedTuple):
     clock: int
     samples: Array
 
@@ -42,7 +42,7 @@ class Air:
         self._longest_delay = self._profile.longest_delay_s * tuning.sample_rate
         self._draw = lru_cache(4)(self._make_draw)
         self.radios = {role: Frontend(role, tuning, settings, self.faults) for role in PEER}
-        self._bursts: dict[Role, deque[_Burst]] = {role: deque() for role in PEER}
+        self._bursts: dict[Role, deque[_SentBurst]] = {role: deque() for role in PEER}
 
     def tune(self, role: Role, tuning: Tuning) -> Frontend:
         """Give a radio its own gains."""
@@ -53,10 +53,12 @@ class Air:
         """Put a burst on the air at the transmit count `start`."""
         radio = self.radios[role]
         for index, clock, length in radio.tx.pieces(start, len(samples)):
-            self._bursts[role].append(_Burst(clock - _MARGIN, radio.transmit(samples[index : index + length], _MARGIN)))
+            self._bursts[role].append(
+                _SentBurst(clock - _MARGIN, radio.transmit(samples[index : index + length], _MARGIN))
+            )
 
     def forget(self, time: float) -> None:
-        """Let go of bursts that nobody can hear from `time` on."""
+        """Drop the bursts that no radio can receive from `time` on."""
         for role, bursts in self._bursts.items():
             before = self.radios[role].crystal.clock(time) - self._longest_delay - _MARGIN
             while bursts and bursts[0].clock + len(bursts[0].samples) < before:
@@ -77,8 +79,8 @@ class Air:
 
     def true_gains(self, time: float, step: float, count: int) -> Array:
         """Each path's gain (paths, count) from `time` on. This is for scoring, and never reaches the link."""
-        draw, born = self._draw(self._draw_index(time))
-        return draw.sample((time - born) / self.tuning.sample_rate, step / self.tuning.sample_rate, count)[1]
+        draw, drawn_at = self._draw(self._draw_index(time))
+        return draw.sample((time - drawn_at) / self.tuning.sample_rate, step / self.tuning.sample_rate, count)[1]
 
     def _noise_power(self, role: Role) -> float:
         """The signal has unit power, in 1/oversampling of the band that the noise fills."""
@@ -95,8 +97,8 @@ class Air:
             first = int(max(arrival, clock - FILTER_REACH) // self._block)
             stop = int(-(-min(end, clock + len(out) + FILTER_REACH) // self._block))
             if first < stop:
-                heard = self._hear(peer, radio, burst, first, stop - first)
-                _add(out, first * self._block - clock, radio.filter_received(heard))
+                received = self._propagate_burst(peer, radio, burst, first, stop - first)
+                _add(out, first * self._block - clock, radio.filter_received(received))
         if leakage := amplitude(self.faults.leakage):
             for burst in self._bursts[radio.role]:
                 _add(out, burst.clock - clock, burst.samples, leakage)
@@ -106,13 +108,13 @@ class Air:
                 2j * np.pi * frequency * (clock + np.arange(len(out)))
             )
 
-    def _hear(self, sender: Frontend, radio: Frontend, burst: _Burst, first: int, blocks: int) -> Array:
+    def _propagate_burst(self, sender: Frontend, radio: Frontend, burst: _SentBurst, first: int, blocks: int) -> Array:
         """One burst after the channel and both oscillators, over some blocks of the receiver's clock."""
         rate, block = self.tuning.sample_rate, self._block
-        # Over one burst both clocks are straight lines.
+        # Over one burst both clocks are linear in time.
         start, end = (radio.crystal.time(edge * block) for edge in (first, first + blocks))
-        draw, born = self._draw(self._draw_index(sender.crystal.time(burst.clock + _MARGIN)))
-        delays, gains = draw.sample((start - born) / rate, (end - start) / (2 * blocks * rate), 2 * blocks + 1)
+        draw, drawn_at = self._draw(self._draw_index(sender.crystal.time(burst.clock + _MARGIN)))
+        delays, gains = draw.sample((start - drawn_at) / rate, (end - start) / (2 * blocks * rate), 2 * blocks + 1)
         sent, sent_end = (sender.crystal.clock(time) - burst.clock for time in (start, end))
         positions = sent + (sent_end - sent) / blocks * (np.arange(blocks) + 0.5) - rate * delays[:, 1::2]
         if self.faults.phase_noise:
@@ -122,10 +124,10 @@ class Air:
         # The sender's carrier is delayed with its samples. Without this, an offset would break reciprocity.
         if offset := (self._carrier(sender, end) - self._carrier(sender, start)) / (end - start):
             gains *= np.exp(-2j * np.pi * offset * rate * delays[:, blocks, None])
-        turns, turns_end = (self._carrier(sender, time) - self._carrier(radio, time) for time in (start, end))
-        phase = 2 * np.pi * (turns % 1) + sender.phases[0] - radio.phases[1]
+        cycles, cycles_end = (self._carrier(sender, time) - self._carrier(radio, time) for time in (start, end))
+        phase = 2 * np.pi * (cycles % 1) + sender.phases[0] - radio.phases[1]
         return propagate(
-            burst.samples, positions, gains, block, phase, 2 * np.pi * (turns_end - turns) / (blocks * block)
+            burst.samples, positions, gains, block, phase, 2 * np.pi * (cycles_end - cycles) / (blocks * block)
         )
 
     def _carrier(self, radio: Frontend, time: float) -> float:

@@ -38,18 +38,18 @@ class Crystal:
         return time
 
 
-class Counter:
+class StreamCounter:
     """The counter of one stream.
 
     At a slip the clock jumps against the counter. It jumps ahead where received samples are lost, or a
-    transmitter runs dry. It jumps back where samples that were written never go out.
+    transmitter underflows. It jumps back where samples that were written never go out.
 
     Args:
         offset: its reading when the clock is 0.
         slips: planned losses, as (clock, samples).
         interval: the mean time between random slips, in samples; 0 for none.
         transmits: whether this is the transmit stream.
-        rng: draws them.
+        rng: draws the random slips.
     """
 
     def __init__(

@@ -5,14 +5,14 @@ import numpy as np
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.emulator.channel.propagation import filtered
-from transceiver.emulator.clocks import Counter, Crystal
+from transceiver.emulator.clocks import Crystal, StreamCounter
 from transceiver.emulator.faults import NONE_DB, Faults, planned_slips
 from transceiver.emulator.noise import WhiteNoise, generator
 from transceiver.radio.base import Role, Tuning
 from transceiver.settings.schema import Settings
 
 FILTER_REACH = 16
-# The filters belong to the hardware and not to the run, so every seed meets the same two radios.
+# The filters belong to the hardware and not to the run, so every seed gets the same two radios.
 _HARDWARE_SEED = 0
 
 
@@ -50,7 +50,7 @@ def _chain_filter(faults: Faults, tuning: Tuning, role: Role, chain: str) -> Arr
         response /= (s + 1) * (s * s + s + 1) * (1 + 1j * frequency / pole)
     echoes = generator(_HARDWARE_SEED, f"{role}/{chain}/ripple").normal(size=(7, 2)).view(complex)[:, 0]
     ripple = np.exp(-2j * np.pi * np.outer(frequency, np.arange(-3, 4))) @ echoes
-    # A straight line in the phase is only a delay, so it does not count as ripple.
+    # A linear phase is only a delay, so it does not count as ripple.
     ripple -= ripple[in_band].mean() + 1j * np.polyfit(frequency[in_band], ripple[in_band].imag, 1)[0] * (
         frequency - frequency[in_band].mean()
     )
@@ -63,8 +63,15 @@ def _chain_filter(faults: Faults, tuning: Tuning, role: Role, chain: str) -> Arr
     return np.linalg.solve(basis.conj().T @ basis + 1e-5 * np.eye(basis.shape[1]), basis.conj().T @ response)
 
 
+def _stream_counter(stream: str, offset: int, faults: Faults, tuning: Tuning, seed: int) -> StreamCounter:
+    planned = planned_slips(faults.slips)
+    slips = [(round(frame * tuning.frame_samples), lost) for name, frame, lost in planned if name == stream]
+    interval = faults.loss_interval * tuning.sample_rate
+    return StreamCounter(offset, slips, interval, stream.endswith("tx"), generator(seed, stream))
+
+
 class Frontend:
-    """The faults that one radio drew.
+    """One radio's impairments, drawn at random within `faults`.
 
     Attributes:
         phases: of the transmit and receive oscillators at time 0, in radians.
@@ -86,20 +93,8 @@ class Frontend:
             rate,
         )
         self.stream_offset = 0 if faults.timestamps else round(stream_offset * faults.stream_offset * rate)
-        self.tx, self.rx = (
-            Counter(
-                int(ahead // 1) + offset,
-                [
-                    (round(frame * tuning.frame_samples), lost)
-                    for stream, frame, lost in planned_slips(faults.slips)
-                    if stream == name
-                ],
-                faults.loss_interval * rate,
-                name.endswith("tx"),
-                generator(seed, name),
-            )
-            for name, offset in ((f"{role}.tx", 0), (f"{role}.rx", self.stream_offset))
-        )
+        self.tx = _stream_counter(f"{role}.tx", int(ahead // 1), faults, tuning, seed)
+        self.rx = _stream_counter(f"{role}.rx", int(ahead // 1) + self.stream_offset, faults, tuning, seed)
         self.phases = [np.pi * phase * faults.random_start for phase in phases[:2]]
         self.frequency_offset = channel.frequency_offset / rate * (role == "ue")
         self.latency = faults.latency * rate

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import ROLL_OFF
+from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.emulator.channel import draws
 from transceiver.emulator.channel.profiles import load_profile
 from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
@@ -16,9 +17,8 @@ from transceiver.radio.base import Event, Late, Radio, RadioInfo, Tuning
 from transceiver.radio.own_bursts import OwnBursts
 from transceiver.settings.schema import ChannelSettings
 
-# Room for the paths to add up, so that the radio is seldom driven harder than it would be without them.
+# Headroom for the paths to add up, so that the radio is seldom driven harder than it would be without them.
 _HEADROOM = 0.5
-_PEAK = 2047 / 2048
 _PAD = MAX_BLOCK + TAPS
 _NOISE_TABLE = 1 << 20
 # A read holds an uplink if enough of its blocks are this many times stronger than its quiet ones.
@@ -52,7 +52,7 @@ class ImposedChannel:
         self._starts: dict[int, int] = {}
         self._signal = self._floor = 0.0
         self._clipped = 0
-        self._through(np.zeros(1, np.complex64), 0, 0, 1, 0)
+        self._apply_channel(np.zeros(1, np.complex64), 0, 0, 1, 0)
 
     @property
     def info(self) -> RadioInfo:
@@ -75,16 +75,16 @@ class ImposedChannel:
 
         snr_db = self._channel.snr if self._channel.uplink_snr is None else self._channel.uplink_snr
         noise_ratio = self._tuning.oversampling * 10 ** (-snr_db / 10)
-        heard = self._through(raw, first, start, count, start + count // 2)
+        received = self._apply_channel(raw, first, start, count, start + count // 2)
         missing = max(self._signal * noise_ratio - self._floor, 0)
-        heard += self._uplink_noise.take(start, count) * np.float32(math.sqrt(missing / 2))
-        heard *= np.float32(_HEADROOM / math.sqrt(1 + noise_ratio))
-        return heard
+        received += self._uplink_noise.take(start, count) * np.float32(math.sqrt(missing / 2))
+        received *= np.float32(_HEADROOM / math.sqrt(1 + noise_ratio))
+        return received
 
     def write(self, start: int, samples: Array) -> None:
         first = int(max(start - self._quiet, self._written_to))
         count = start + len(samples) + self._memory - first
-        burst = self._through(samples, start, first, count, start)
+        burst = self._apply_channel(samples, start, first, count, start)
         noise_ratio = (1 + ROLL_OFF) * 10 ** (-self._channel.snr / 10)
         at = int(generator(self._seed, "imposed/offset", start).integers(max(_NOISE_TABLE - count, 1)))
         noise = (
@@ -93,9 +93,9 @@ class ImposedChannel:
         burst += noise * np.float32(self._tuning.level * math.sqrt(noise_ratio))
         burst *= np.float32(_HEADROOM / math.sqrt(1 + noise_ratio))
         values = burst.view(np.float32)
-        if not -_PEAK <= values.min() <= values.max() <= _PEAK:
-            self._clipped += int(np.count_nonzero(np.abs(values) > _PEAK))
-            np.clip(values, -_PEAK, _PEAK, out=values)
+        if not -FULL_SCALE <= values.min() <= values.max() <= FULL_SCALE:
+            self._clipped += int(np.count_nonzero(np.abs(values) > FULL_SCALE))
+            np.clip(values, -FULL_SCALE, FULL_SCALE, out=values)
         self._radio.write(first, burst)
         self._own.add(first, count)
         self._written_to = first + count
@@ -128,14 +128,14 @@ class ImposedChannel:
         if len(loud) >= _FEWEST_BLOCKS:
             self._signal, self._floor = float(np.median(loud)) - floor, floor
 
-    def _through(self, samples: Array, samples_start: int, start: int, count: int, moment: int) -> Array:
-        """`count` samples from `start` on of what the channel, as drawn at the count `moment`, makes of `samples`."""
+    def _apply_channel(self, samples: Array, samples_start: int, start: int, count: int, draw_at: int) -> Array:
+        """`count` output samples from `start` on, for the input `samples` and the draw in force at `draw_at`."""
         rate, block, redraw = self._tuning.sample_rate, self._block, self._channel.redraw
-        index = moment // (redraw * self._tuning.frame_samples) if redraw else 0
-        born = index * redraw * self._tuning.frame_samples
+        index = draw_at // (redraw * self._tuning.frame_samples) if redraw else 0
+        drawn_at = index * redraw * self._tuning.frame_samples
         first = start // block * block
         blocks = -(-(start + count - first) // block)
-        delays, gains = self._draw(index).sample((first - born) / rate, block / 2 / rate, 2 * blocks + 1)
+        delays, gains = self._draw(index).sample((first - drawn_at) / rate, block / 2 / rate, 2 * blocks + 1)
         middles = first + block * (np.arange(blocks) + 0.5) - samples_start + _PAD
         padded = np.pad(np.asarray(samples, np.complex64), _PAD)
         return propagate(padded, middles - rate * delays[:, 1::2], gains, block, 0.0, 0.0)[start - first :][:count]

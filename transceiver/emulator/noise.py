@@ -13,7 +13,7 @@ def generator(seed: int, label: str, index: int = 0) -> np.random.Generator:
 
 
 def session_seed(seed: int, number: int) -> int:
-    """A later session must not meet the first one's channels again, or its frames would be counted twice."""
+    """A later session must not repeat the first one's channels, or its frames would be counted twice."""
     return seed if number == 1 else int(generator(seed, "session", number).integers(2**63 - 1))
 
 
@@ -32,7 +32,7 @@ class WhiteNoise:
         first, stop = start // self._BLOCK, -(-(start + count) // self._BLOCK)
         blocks = np.empty((stop - first, 2 * self._BLOCK), np.float32)
         for index, block in enumerate(blocks, first):
-            # As SFC64 seeds itself: set a word, and discard a few outputs. A new generator costs far more.
+            # As SFC64 seeds itself: set one state word, and discard a few outputs. A new generator costs far more.
             self._state["state"]["state"][0] = self._key[0] ^ np.uint64(index % 2**64)
             self._rng.bit_generator.state = self._state
             self._rng.bit_generator.random_raw(18, output=False)

@@ -34,8 +34,8 @@ class _Port:
     frontend: Frontend
     now: float
     read_from: float
-    written: float = -math.inf
-    heard: float = -math.inf
+    written_to: float = -math.inf
+    received_to: float = -math.inf
     pending: wire.Read | None = None
     events: list[Event] = field(default_factory=list)
     closed: wire.Close | None = None
@@ -49,7 +49,7 @@ class _Port:
         return self.frontend.crystal.time(self.frontend.tx.clock(count))
 
     def reachable(self, now: float) -> float:
-        """The first moment at which a burst that is written at `now` can be on the air."""
+        """The first time at which a burst that is written at `now` can be on the air."""
         return now + max(self.frontend.latency, LOOKAHEAD + 1)
 
 
@@ -57,7 +57,7 @@ class Ports:
     """Made from the first radio's request to open. A request that cannot be met raises ValueError.
 
     Attributes:
-        spoken: when a radio last asked for something, by `time.monotonic`.
+        last_request: when the last request came, by `time.monotonic`.
     """
 
     def __init__(self, settings: Settings, first: wire.Open) -> None:
@@ -66,7 +66,7 @@ class Ports:
         self._air = Air(self._settings, first.tuning)
         self._ports: dict[Role, _Port] = {}
         # On Windows `monotonic` may tick only every 16 ms, which is too coarse for the air.
-        self._epoch, self.spoken = time.perf_counter(), time.monotonic()
+        self._epoch, self.last_request = time.perf_counter(), time.monotonic()
 
     @property
     def closes(self) -> list[wire.Close | None]:
@@ -74,7 +74,7 @@ class Ports:
         return [port.closed for port in self._ports.values()]
 
     @property
-    def on_the_clock(self) -> bool:
+    def waits_for_clock(self) -> bool:
         """Whether a read waits for the wall clock. If none does, only a message can change anything."""
         return self._settings.run.realtime and any(port.pending for port in self._ports.values())
 
@@ -89,7 +89,7 @@ class Ports:
     def take(self, identity: bytes, request: wire.Read | wire.Write | wire.Gains | wire.Close, samples: Array) -> None:
         """A request from a connection that it knows."""
         port = next(port for port in self._ports.values() if port.identity == identity)
-        self.spoken = time.monotonic()
+        self.last_request = time.monotonic()
         if port.closed:
             raise InputError("this radio has been closed.")
         if isinstance(request, wire.Write):
@@ -116,7 +116,7 @@ class Ports:
             raise InputError("the two radios ask for different rates, frequencies or frames.")
         frontend, now = self._air.tune(request.role, request.tuning), self._wall()
         port = self._ports[request.role] = _Port(identity, frontend, now, now - frontend.latency)
-        self.spoken = time.monotonic()
+        self.last_request = time.monotonic()
         settings = self._settings
         details = {
             "ppm": frontend.crystal.ppm,
@@ -135,18 +135,18 @@ class Ports:
             frontend.rx_gain,
             details,
         )
-        return wire.Opened(info, self._moment(port))
+        return wire.Opened(info, self._counters(port))
 
     def _write(self, port: _Port, request: wire.Write, samples: Array) -> None:
         if not np.isfinite(samples.view(np.float32)).all():
             raise InputError("a burst holds NaN or infinity.")
         start, peer = request.start, self._ports.get(PEER[port.frontend.role])
         made = request.made_s * self._air.tuning.sample_rate if self._settings.run.realtime else port.now
-        if port.departure(start) < max(port.written, port.reachable(made), peer.heard if peer else -math.inf):
+        if port.departure(start) < max(port.written_to, port.reachable(made), peer.received_to if peer else -math.inf):
             port.events.append(Late(start))
         elif len(samples):
             self._air.send(port.frontend.role, start, samples)
-            port.written = port.departure(start + len(samples)) - 0.5
+            port.written_to = port.departure(start + len(samples)) - 0.5
 
     def _settled(self, role: Role, port: _Port, read: wire.Read) -> bool:
         peer = self._ports.get(PEER[role])
@@ -162,8 +162,8 @@ class Ports:
             samples = np.zeros(read.count, np.complex64)
         else:
             samples = self._air.receive(role, read.start, read.count)
-        reply = wire.Samples(self._moment(port), port.events)
-        port.pending, port.events, port.heard = None, [], port.arrival(read.start + read.count)
+        reply = wire.Samples(self._counters(port), port.events)
+        port.pending, port.events, port.received_to = None, [], port.arrival(read.start + read.count)
         needed = min(other.read_from for other in self._ports.values() if not other.closed)
         self._air.forget(max(needed, oldest) if self._settings.run.realtime else needed)
         return reply, samples
@@ -172,16 +172,16 @@ class Ports:
         """The time before which a radio can send nothing more."""
         if port.closed:
             return math.inf
-        return max(port.written, port.reachable(self._wall() if self._settings.run.realtime else port.now))
+        return max(port.written_to, port.reachable(self._wall() if self._settings.run.realtime else port.now))
 
     def _wall(self) -> float:
         """The wall clock in nominal samples, and 0 in lock-step."""
         return (time.perf_counter() - self._epoch) * self._air.tuning.sample_rate * self._settings.run.realtime
 
-    def _moment(self, port: _Port) -> wire.Moment:
+    def _counters(self, port: _Port) -> wire.CounterReading:
         radio = port.frontend
         received = radio.rx.count(radio.crystal.clock(port.now - radio.latency) - 1e-3)
-        return wire.Moment(
+        return wire.CounterReading(
             received,
             radio.tx.count(radio.crystal.clock(port.reachable(port.now)) + 1),
             port.now / radio.tuning.sample_rate,

@@ -27,24 +27,24 @@ class Emulator:
 
     def serve(self) -> None:
         """Run until the radios have closed for good. Raises LinkError if they fall silent."""
-        limit_s, heard = self._settings.run.wait + self._settings.run.timeout, time.monotonic()
-        while not self._over():
-            frames = sockets.receive(self._socket, 0.001 if self._ports and self._ports.on_the_clock else 0.1)
-            if frames is None and time.monotonic() - heard > limit_s:
-                raise LinkError("radio", f"no radio has spoken for {limit_s:.3g} s. Start `afdm bs` and `afdm ue`.")
+        limit_s, last_message = self._settings.run.wait + self._settings.run.timeout, time.monotonic()
+        while not self._finished():
+            frames = sockets.receive(self._socket, 0.001 if self._ports and self._ports.waits_for_clock else 0.1)
+            if frames is None and time.monotonic() - last_message > limit_s:
+                raise LinkError("radio", f"no radio has sent a request for {limit_s:.3g} s. Start `afdm bs` and `afdm ue`.")
             while frames is not None:
-                heard = time.monotonic()
+                last_message = time.monotonic()
                 self._take(frames)
                 frames = sockets.receive(self._socket, 0)
             for answer in self._ports.answers() if self._ports else ():
                 self._reply(*answer)
 
-    def _over(self) -> bool:
+    def _finished(self) -> bool:
         """Whether one radio has closed for good, and the other has closed too or died."""
         ports = self._ports
         if ports is None or not any(close and not close.for_now for close in ports.closes):
             return False
-        return all(ports.closes) or time.monotonic() - ports.spoken > self._settings.run.timeout
+        return all(ports.closes) or time.monotonic() - ports.last_request > self._settings.run.timeout
 
     def _take(self, frames: list[zmq.Frame]) -> None:
         identity, ports = frames[0].bytes, self._ports
@@ -70,7 +70,7 @@ class Emulator:
         ports = self._ports
         if ports and ports.has_room_for(request):
             return ports
-        verdict = self._admission.judge(identity, ports.spoken) if ports and not any(ports.closes) else "admit"
+        verdict = self._admission.judge(identity, ports.last_request) if ports and not any(ports.closes) else "admit"
         if verdict == "refuse":
             raise InputError("it is serving another run. Start another emulator for this one.")
         return Ports(self._settings, request) if verdict == "admit" else None

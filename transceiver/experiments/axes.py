@@ -13,9 +13,9 @@ from transceiver.support.errors import InputError, InputWarning
 from transceiver.support.plugin_files import is_plugin
 
 MOST_POINTS = 2000
-# Commas and colons are a part of these, or they say how a point is run and not what it is.
-_SINGLE = re.compile(r"run\.(?!seed)|control\.|radio\.device")
-_GAP = re.compile(r"(?<=[\w°])\s+(?=[+-]?\.?\d)")
+# These are never swept: their values hold commas and colons, or they only say how a point is run.
+_NOT_SWEPT = re.compile(r"run\.(?!seed)|control\.|radio\.device")
+_SPACE_BETWEEN_NUMBERS = re.compile(r"(?<=[\w°])\s+(?=[+-]?\.?\d)")
 _SUFFIXES = {"dB": "_db", "Hz": "_hz", "s": "_s", "m/s": "_m_s", "deg": "_deg"}
 _RENAMED = {"channel.profile": "channel", "waveform.kind": "waveform", "frontend.bits": "frontend_bits"}
 
@@ -32,7 +32,7 @@ def read_axes(typed: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 
 def _values(key: Key, text: Any) -> list[Any]:
-    if not isinstance(text, str) or _SINGLE.match(key.name) or (key.kind is str and _is_one_file(text)):
+    if not isinstance(text, str) or _NOT_SWEPT.match(key.name) or (key.kind is str and _is_one_file(text)):
         return [key.read(text)]
     if key.kind in (int, float):
         return _numbers(key, tidy(text))
@@ -58,8 +58,8 @@ def _numbers(key: Key, text: str) -> list[Any]:
             "Write decimals with a point, and thousands with nothing."
         )
     if text.startswith("[") and "," not in text:
-        text = _GAP.sub(",", text)  # MATLAB's [0 5 10]
-    if ";" in text or _GAP.search(text):
+        text = _SPACE_BETWEEN_NUMBERS.sub(",", text)  # MATLAB's [0 5 10]
+    if ";" in text or _SPACE_BETWEEN_NUMBERS.search(text):
         raise InputError(f"{key.name} cannot be {text!r}: separate its values with commas, such as 0,2.5,5.")
     values: list[Any] = []
     for parts in _with_units(_items(text)):
@@ -96,12 +96,12 @@ def _range(key: Key, parts: list[str]) -> list[Any]:
     # Exact fractions, so 0:0.1:0.3 ends on 0.3.
     exact = (start + i * step for i in range(count))
     values = [key.read(int(value) if value.denominator == 1 else float(value), exact=True) for value in exact]
-    # Python's order is start:stop:step.
-    if not _lands(start, step, stop) and (count == 1 or _lands(start, stop, step)):
+    # Warn if it looks like Python's order, which is start:stop:step.
+    if not _ends_on_stop(start, step, stop) and (count == 1 or _ends_on_stop(start, stop, step)):
         message = f"{key.name}={typed} ends at {key.show(values[-1])}. A range is start:step:stop, such as 0:5:30."
         warnings.warn(message, InputWarning, stacklevel=1)
     return values
 
 
-def _lands(start: Fraction, step: Fraction, stop: Fraction) -> bool:
+def _ends_on_stop(start: Fraction, step: Fraction, stop: Fraction) -> bool:
     return step != 0 and (stop - start) / step >= 0 and (stop - start) % step == 0

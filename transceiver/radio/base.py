@@ -38,7 +38,7 @@ class Tuning(Struct, frozen=True):
 
 
 class RadioInfo(Struct, frozen=True):
-    """What an open radio says about itself.
+    """The properties of an open radio.
 
     Attributes:
         timestamps: whether the two streams share one counter. If not, their offset is unknown.
@@ -102,7 +102,7 @@ class Radio(Protocol):
         """
 
     def events(self) -> list[Event]:
-        """What has gone wrong since the last call."""
+        """The gaps and late bursts since the last call."""
 
     def close(self) -> None:
-        """Silence the radio and let it go."""
+        """Silence the radio and release it."""

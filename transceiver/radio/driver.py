@@ -10,12 +10,12 @@ from transceiver.support.errors import InputError, LinkError
 
 Direction = Literal["tx", "rx"]
 Family = Literal["usrp", "pluto", "other"]
-Mishap = Literal["overflows", "underflows", "late_bursts"]
+StreamError = Literal["overflows", "underflows", "late_bursts"]
 
 VIRTUAL_KEY = "afdm_virtual"
 """A virtual device has this among its attributes, so that no result of it is taken for hardware's."""
 KERNEL_BUFFERS = 4
-"""How many blocks a stream without timestamps holds on its way."""
+"""How many blocks a stream without timestamps holds in its buffers."""
 
 
 class Identity(NamedTuple):
@@ -49,7 +49,7 @@ class Driver(Protocol):
     block: int
 
     def tune(self, direction: Direction, sample_rate: float, frequency: float, antenna: str | None) -> Tuned:
-        """Set one direction, the receiver first. Drivers coerce in silence, so the result is read back."""
+        """Set one direction, the receiver first. Drivers coerce values without notice, so the result is read back."""
 
     def gain_range(self, direction: Direction) -> tuple[float, float]:
         """The lowest and the highest gain."""
@@ -61,22 +61,22 @@ class Driver(Protocol):
         """Ask for a gain."""
 
     def start(self, block: int, transmit: bool) -> None:
-        """Start the receive stream, and the transmit stream if asked. `block` is a wish."""
+        """Start the receive stream, and the transmit stream if asked. The driver may choose another `block`."""
 
     def receive(self, count: int) -> tuple[Array, int | None]:
         """Some samples, or none after a short wait, and the time of the first in ns. Valid until the next call."""
 
     def send(self, samples: Array, time_ns: int | None, first: bool) -> int:
-        """Offer what is left of a burst or a block, and return how many samples were taken."""
+        """Send the rest of a burst or a block, and return how many samples were taken."""
 
-    def mishaps(self) -> list[tuple[Mishap, int | None]]:
+    def stream_errors(self) -> list[tuple[StreamError, int | None]]:
         """What the device has reported since the last call, and when, in ns."""
 
     def power_down(self) -> None:
         """Stop the streams, and switch off as much of the transmitter as can be."""
 
     def close(self) -> None:
-        """Let the device go."""
+        """Release the device."""
 
 
 @contextlib.contextmanager

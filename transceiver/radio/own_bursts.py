@@ -19,11 +19,11 @@ class OwnBursts:
         self._spans: deque[tuple[int, int]] = deque(maxlen=8)
 
     def add(self, start: int, count: int) -> None:
-        """Take note of a burst."""
+        """Record a burst that was sent."""
         self._spans.append((start - self._lag, start + count + self._lag))
 
     def powers_elsewhere(self, start: int, samples: Array) -> Array:
-        """The power, without DC, of each short block of `samples` that no burst of ours can be in."""
+        """The power, without DC, of each short block of `samples` that cannot overlap a burst of ours."""
         blocks = samples[: len(samples) // self._size * self._size].reshape(-1, self._size)
         starts = start + self._size * np.arange(len(blocks))
         clear = np.ones(len(blocks), bool)

@@ -15,7 +15,7 @@ from transceiver.support.errors import InputError
 _MOST_RECEIVED_DBM = -15.0
 # A full-scale tone at the highest gain. USRPs differ, so theirs is the figure of the stronger boards.
 _FULL_POWER_DBM: dict[Family, float] = {"pluto": 7.0, "usrp": 20.0, "other": 20.0}
-# Room for sums in single precision.
+# Tolerance for rounding in single-precision sums.
 _ROUNDING = 1.001
 # ITU Radio Regulations 5.138 and 5.150, in MHz. 433 MHz is for Region 1 only, and 915 MHz for Region 2.
 _ISM_MHZ = (
@@ -33,7 +33,7 @@ _ISM_MHZ = (
 
 
 class Permit(NamedTuple):
-    """Leave to transmit.
+    """Permission to transmit.
 
     Attributes:
         attenuation: of the cable to the other radio, in dB. None over the air.

@@ -7,7 +7,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import power
 from transceiver.dsp.channel import TapChannel
-from transceiver.emulator.channel.measured import Header, Snapshot
+from transceiver.emulator.channel.measured import ChannelFileHeader, Snapshot
 from transceiver.phy.config import Plan
 from transceiver.support.files import write_bytes
 
@@ -49,5 +49,5 @@ class ChannelExport:
 
     def write(self, path: Path, source: str) -> None:
         """`source` is what the recording came from."""
-        header = Header(source=source, tap_spacing_s=1 / self._plan.rate_hz)
+        header = ChannelFileHeader(source=source, tap_spacing_s=1 / self._plan.rate_hz)
         write_bytes(path, b"\n".join([msgspec.json.encode(header), *self._lines, b""]))

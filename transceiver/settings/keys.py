@@ -14,7 +14,7 @@ from transceiver.settings.units import format_quantity, parse_quantity, tidy
 from transceiver.support.errors import InputError
 from transceiver.support.plugin_files import is_plugin
 
-_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Key:
             if not isinstance(value, str | int | float):
                 raise ValueError("it must be a single value. Lists and ranges go on the command line of `afdm sweep`")
             if self.kind is bool:
-                return _choose(str(value), _TRUTH, "true or false")
+                return _choose(str(value), _BOOLEANS, "true or false")
             if self.choices and not (self.takes_plugin and is_plugin(str(value).strip())):
                 wanted = "one of " + ", ".join(self.choices) + ", or a plug-in as FILE.py:CLASS" * self.takes_plugin
                 return _choose(str(value), {plain_name(c): c for c in self.choices}, wanted)
@@ -72,9 +72,9 @@ class Key:
         if not self._allows(number):
             limits = f"it must be from {self.show(self.low)} to {self.show(self.high)}"
             guesses = {"Hz": ("MHz", "GHz", "kHz"), "s": ("ms", "ns")}.get(self.unit, ()) if bare else ()
-            fitting = [g for g in guesses if self._allows(parse_quantity(text + g, self.unit)[0])]
-            hint = f". Did you mean {' or '.join(text + g for g in fitting[:2])}? A bare number is in {self.unit}"
-            raise ValueError(limits + (hint if fitting else ""))
+            in_range = [g for g in guesses if self._allows(parse_quantity(text + g, self.unit)[0])]
+            hint = f". Did you mean {' or '.join(text + g for g in in_range[:2])}? A bare number is in {self.unit}"
+            raise ValueError(limits + (hint if in_range else ""))
         if self.kind is int and number.denominator != 1:
             raise ValueError("it must be a whole number")
         return self.kind(number)
@@ -84,7 +84,7 @@ class Key:
 
 
 def plain_name(text: str) -> str:
-    """A name without what people vary: letter case, spaces, dashes and underscores."""
+    """A name in lower case, without spaces, dashes and underscores."""
     return re.sub(r"[-_ ]", "", tidy(text).lower())
 
 
@@ -125,19 +125,19 @@ KEYS = {key.name: key for section, struct in get_type_hints(Settings).items() fo
 
 
 def key_name(typed: str) -> str:
-    """A key as we spell it, from any letter case and with - or a space for _."""
+    """A key's standard spelling, from any letter case and with - or a space for _."""
     return re.sub(r"[- ]", "_", tidy(typed).lower())
 
 
 def find_key(name: str) -> Key:
-    """The key called `name`, however it is spelt. An unknown one gets the nearest."""
+    """The key called `name`, however it is spelt. The error for an unknown one suggests the nearest."""
     wanted = key_name(name)
     if wanted in KEYS:
         return KEYS[wanted]
     if inside := [known for known in KEYS if known.startswith(f"{wanted}.")]:
         raise InputError(f"{name!r} is a section, and not a setting. Its first settings are {', '.join(inside[:3])}.")
     same_leaf = [known for known in KEYS if known.split(".")[1] == wanted.split(".")[-1]]
-    slip, guess = (difflib.get_close_matches(wanted[:100], KEYS, n=1, cutoff=cutoff) for cutoff in (0.9, 0.5))
-    nearest = slip or same_leaf or guess
+    typo, guess = (difflib.get_close_matches(wanted[:100], KEYS, n=1, cutoff=cutoff) for cutoff in (0.9, 0.5))
+    nearest = typo or same_leaf or guess
     hint = f"Did you mean {nearest[0]}?" if nearest else "`afdm config` lists them all."
     raise InputError(f"there is no setting {name!r}. {hint}")

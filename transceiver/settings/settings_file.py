@@ -17,8 +17,8 @@ from transceiver.support.plugin_files import is_plugin
 
 # These name files relative to the settings file, as a plug-in does.
 _FILE_KEYS = ("channel.profile", "radio.calibration", "radio.impose_channel", "control.keys")
-# Results and `afdm config` record these, and running such a file again must not bring the consent with it.
-_CONSENT_KEYS = ("radio.transmit", "control.insecure")
+# Results and `afdm config` record these, and running such a file again must not grant the permission again.
+_PERMISSION_KEYS = ("radio.transmit", "control.insecure")
 
 
 def read_values(path: Path) -> dict[str, Any]:
@@ -78,4 +78,4 @@ def _values(tree: dict[str, Any], path: Path, typed: bool) -> dict[str, Any]:
             file, _, member = value.rpartition(":")
             value = f"{beside(path, file)}:{member}"
         values[key.name] = beside(path, value) if value and key.name in _FILE_KEYS else value
-    return {name: value for name, value in values.items() if name not in _CONSENT_KEYS}
+    return {name: value for name, value in values.items() if name not in _PERMISSION_KEYS}

@@ -7,7 +7,7 @@ from typing import Any
 _ODD_SPACES = str.maketrans({**dict.fromkeys("\xa0\u2009\u202f\u3000", " "), **dict.fromkeys("\u200b\ufeff")})
 _ASSIGNED = r"(?m)^([ \t]*[\w.-]+[ \t]*=[ \t]*)"
 # None of these is TOML, and each has one meaning. Every line keeps its number.
-_MENDS = (
+_REPAIRS = (
     (r"(?m)^```\w*[ \t]*$", ""),
     (_ASSIGNED + r"[−–](?=\d)", r"\1-"),
     (_ASSIGNED + r"[“”„]([^“”\"\n]*)[“”]", r'\1"\2"'),
@@ -23,7 +23,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     A number with a point stays text, so that its reader can be exact, and can tell 1.000 from 1.0.
     """
     text = text.translate(_ODD_SPACES)
-    for wrong, right in _MENDS:
+    for wrong, right in _REPAIRS:
         text = re.sub(wrong, right, text)
     try:
         return tomllib.loads(text, parse_float=lambda number: number.replace("_", ""))
@@ -39,7 +39,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _unclosed_line(lines: list[str]) -> int:
-    """Where a fault begins that the parser met only at the end of the text."""
+    """The line of an unclosed quote or bracket, which the parser notices only at the end of the text."""
     code = [(number, line.partition("#")[0]) for number, line in enumerate(lines, 1) if line.strip()]
     unclosed = (
         n for n, line in code if line.count("'") % 2 or line.count('"') % 2 or line.count("[") > line.count("]")

@@ -38,7 +38,7 @@ def tidy(text: str) -> str:
     """Undo what word processors do to typed text: odd and invisible spaces, wide letters, dashes for minus signs."""
     if text.isascii():
         return text.strip()
-    # Raised digits and the like stay as they are. Made plain, 10² would read as 102.
+    # Superscripts and the like stay as they are. Normalised, 10² would read as 102.
     kinds = ((c, unicodedata.category(c)) for c in text.translate(_LOOKALIKES))
     return "".join(c if kind == "No" else unicodedata.normalize("NFKC", c) for c, kind in kinds if kind != "Cf").strip()
 
@@ -81,6 +81,6 @@ def format_quantity(value: float, unit: str) -> str:
     return f"{float(value) / _SCALES[unit].get(name.lower(), 1):.14g} {name}".strip()
 
 
-def is_unit(word: str) -> bool:
-    """Whether `word` is the name of any unit."""
-    return any(tidy(word).lower() in scales for scales in _SCALES.values())
+def is_unit(text: str) -> bool:
+    """Whether `text` is the name of any unit."""
+    return any(tidy(text).lower() in scales for scales in _SCALES.values())

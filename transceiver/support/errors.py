@@ -41,4 +41,4 @@ class LinkError(RuntimeError):
 
 
 class SessionLost(LinkError):
-    """A session cannot go on, but a new one might: a peer or a radio has gone, perhaps to come back."""
+    """A session cannot go on, but a new one might: a peer or a radio is gone, and may return."""

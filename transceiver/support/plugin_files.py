@@ -75,7 +75,7 @@ def _module(path: Path, source: bytes) -> Any:
     spec = importlib.util.spec_from_file_location(f"afdm_plugin_{zlib.crc32(bytes(path)):x}", path)
     assert spec is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    # Last, so that it can import its neighbours and they cannot hide a library.
+    # Last, so that it can import the files beside it and they cannot hide a library.
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     # Not through the loader, whose byte-code cache misses an edit of the same size within one second.

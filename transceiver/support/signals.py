@@ -1,4 +1,4 @@
-"""Ctrl-C and its kin, as a KeyboardInterrupt that can be held back until a safe place.
+"""Ctrl-C and other stop signals, as a KeyboardInterrupt that can be deferred to a safe point.
 
 Raised anywhere, it could leave a frame half counted, or be swallowed by a library's destructor.
 """
@@ -25,7 +25,7 @@ def install() -> None:
 
 
 def check() -> None:
-    """A safe place: raise KeyboardInterrupt if a stop has been asked for."""
+    """A safe point: raise KeyboardInterrupt if a stop has been asked for."""
     if _requested.is_set():
         raise KeyboardInterrupt
 

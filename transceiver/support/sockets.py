@@ -23,7 +23,7 @@ def open_socket(kind: int, max_bytes: int, context: zmq.Context[zmq.Socket[bytes
 
 
 def require_private(address: str, insecure: bool, fix: str) -> None:
-    """Raise InputError if a socket without keys would be open to other hosts, unless the user has said so."""
+    """Raise InputError if a socket without keys would be open to other hosts, unless the user allows it."""
     if not (insecure or is_loopback(address)):
         raise InputError(f"anyone on the network could use {address}. {fix} To listen all the same, give --insecure.")
 
@@ -52,7 +52,7 @@ def connect(socket: zmq.Socket[bytes], address: str, stage: Stage, flag: str) ->
 
 
 def discard(socket: zmq.Socket[bytes]) -> bool:
-    """Throw away what has come, and return whether there was anything."""
+    """Drop all queued messages, and return whether there were any."""
     found = False
     while int(socket.getsockopt(_EVENTS)) & _READABLE:
         found = bool(socket.recv_multipart())

@@ -61,13 +61,13 @@ class Bridge:
         return len(self._parts)
 
     def close(self) -> None:
-        """Let the sockets go."""
+        """Close the sockets."""
         for end in (self._listening, self._forwarding):
             if end:
                 end.close()
 
     def _drain(self, end: socket.socket, flags: int) -> Any:
-        """Queue what has come to this socket, and return its last sender."""
+        """Queue the datagrams that have reached this socket, and return its last sender."""
         sender = None
         for _ in range(_MOST_READS):
             try:
@@ -75,7 +75,7 @@ class Bridge:
             except BlockingIOError:
                 break
             except OSError:
-                # The system's word that nobody took an earlier datagram.
+                # The system reports that an earlier datagram was refused.
                 self._refused()
                 continue
             self.counts.taken += 1

@@ -11,7 +11,7 @@ from transceiver.traffic.transfer import FileReceiver, FileSender
 
 
 class Arrival(NamedTuple):
-    """One burst: errors among its known bits, good packets, bytes put right in those, and new bytes of payload."""
+    """One burst: errors among its known bits, good packets, bytes corrected in those, and new bytes of payload."""
 
     errors: int
     packets: int
@@ -60,7 +60,7 @@ class Endpoint:
         return Arrival(errors, len(packets), corrected, payload)
 
     def close(self) -> None:
-        """Let the files and sockets go."""
+        """Close the files and sockets."""
         for part in (self.sender, self.receiver, self.bridge):
             if part:
                 part.close()

@@ -2,7 +2,7 @@
 
     packet   kind (1) │ sequence (4) │ length (1) │ payload and padding │ CRC-32 (4) │ parity
 
-A burst holds a fixed number of packets of one size. Every 17th bit is not theirs but known to the receiver, so
+A burst holds a fixed number of packets of one size. Every 17th bit is in no packet and is known to the receiver, so
 that the raw BER can be counted without knowing the payload.
 """
 
@@ -41,7 +41,7 @@ class Packet(NamedTuple):
 
 
 class Unpacked(NamedTuple):
-    """The packets whose CRC held, the errors among the known bits, and the bytes that the code put right in them."""
+    """The packets that passed their CRC, the errors among the known bits, and the bytes corrected in those packets."""
 
     packets: list[Packet]
     errors: int
@@ -56,7 +56,7 @@ class Packing:
         room: the most bytes of payload in one.
         known_bits: per burst.
         places: which of a burst's bits are the packets'.
-        correctable: the most wrong bytes in a burst that the code can put right.
+        correctable: the most wrong bytes in a burst that the code can correct.
     """
 
     def __init__(self, direction: str, bits: int, fec: bool) -> None:
@@ -82,12 +82,12 @@ class Packing:
         for kind, sequence, payload in packets + [Packet(Kind.IDLE)] * (self.slots - len(packets)):
             body = _HEADER.pack(kind, sequence, len(payload)) + payload.ljust(self.room, b"\0")
             bodies.append(body + _CRC.pack(zlib.crc32(body)))
-        words = np.frombuffer(b"".join(bodies), np.uint8).reshape(self.slots, -1)
+        codewords = np.frombuffer(b"".join(bodies), np.uint8).reshape(self.slots, -1)
         if self._code:
-            # Interleaved byte by byte, a bad symbol is shared by all the words. Uncoded, it had better spoil only one.
-            words = self._code.encode(words).T
+            # Interleaving spreads a bad symbol's errors over all codewords. Uncoded, they should hit only one packet.
+            codewords = self._code.encode(codewords).T
         bits = self._scrambler(frame)
-        bits[self.places] ^= np.unpackbits(words.ravel())
+        bits[self.places] ^= np.unpackbits(codewords.ravel())
         return bits
 
     def unpack(self, frame: int, decided: Array) -> Unpacked:
@@ -95,18 +95,18 @@ class Packing:
         bits = decided.reshape(-1) ^ self._scrambler(frame)
         data = np.packbits(bits[self.places])
         if self._code:
-            words, counts = self._code.decode(data.reshape(-1, self.slots).T)
+            codewords, counts = self._code.decode(data.reshape(-1, self.slots).T)
         else:
-            words, counts = data.reshape(self.slots, -1), [0] * self.slots
+            codewords, counts = data.reshape(self.slots, -1), [0] * self.slots
         packets, corrected = [], 0
-        for word, count in zip(words, counts, strict=True):
-            body = word[: -_CRC.size].tobytes()
+        for codeword, count in zip(codewords, counts, strict=True):
+            body = codeword[: -_CRC.size].tobytes()
             kind, sequence, length = _HEADER.unpack_from(body)
-            if length <= self.room and _CRC.pack(zlib.crc32(body)) == word[-_CRC.size :].tobytes():
+            if length <= self.room and _CRC.pack(zlib.crc32(body)) == codeword[-_CRC.size :].tobytes():
                 packets.append(Packet(kind, sequence, body[_HEADER.size :][:length]))
                 corrected += max(count, 0)
         return Unpacked(packets, int(np.count_nonzero(bits[::_KNOWN_EVERY])), corrected)
 
     def _scrambler(self, frame: int) -> Array:
-        """It makes any payload look random to the precoder, and a repeat look unlike the first try."""
+        """It makes any payload look random to the precoder, and a retransmission differ from the first try."""
         return random_bits(f"scrambler/{self._direction}/{frame}", self._bits)

@@ -1,4 +1,4 @@
-"""A file, made whole by selective repeat.
+"""File transfer by selective-repeat ARQ.
 
 The file's packets are numbered from 0, and one more holds the start of its SHA-256. An acknowledgement has the
 first missing number as its sequence, and a bit for each number from there on as its payload.
@@ -16,7 +16,7 @@ from transceiver.support.files import writing
 from transceiver.traffic.counts import Transfer
 from transceiver.traffic.packets import LEAST_ROOM, Kind, Packet
 
-# The UE writes each uplink a frame ahead, so the uplink of frame f tells of the downlinks up to f − 2.
+# The UE writes each uplink a frame ahead, so the uplink of frame f acknowledges the downlinks up to f − 2.
 _ACK_LAG = 2
 _AGAIN = "Then send it again."
 
@@ -41,47 +41,47 @@ class FileSender:
         with _reading(path):
             self._file = path.open("rb")
         self._size, self._digest = os.fstat(self._file.fileno()).st_size, hashlib.sha256()
-        # Each with the frame in which it was last sent, the longest ago first.
-        self._flying: dict[int, tuple[int, Packet]] = {}
+        # Each with the frame in which it was last sent, oldest first.
+        self._in_flight: dict[int, tuple[int, Packet]] = {}
         self._next = self._acknowledged = self._retransmitted = self.stalled = 0
-        self._heard_to, self._read_all = -1, False
+        self._acknowledged_frame, self._read_all = -1, False
 
     @property
     def whole(self) -> bool:
-        """Whether the receiver has said that the file is under its name."""
-        return self._read_all and not self._flying
+        """Whether the receiver has acknowledged that the file is saved."""
+        return self._read_all and not self._in_flight
 
     def counts(self) -> Transfer:
-        """How far it has come."""
+        """The progress so far."""
         return Transfer(self._size, self._acknowledged, self._retransmitted, self.whole)
 
     def packets(self, frame: int, count: int) -> list[Packet]:
         """At most `count`: those known to be lost, then new ones, and with neither those that have waited longest."""
         self.stalled += 1
-        waiting, limit = list(self._flying.values()), min(self._flying, default=self._next) + self._window
-        lost = [packet for sent, packet in waiting if sent <= self._heard_to][:count]
+        waiting, limit = list(self._in_flight.values()), min(self._in_flight, default=self._next) + self._window
+        lost = [packet for sent, packet in waiting if sent <= self._acknowledged_frame][:count]
         new: list[Packet] = []
         while len(lost) + len(new) < count and not self._read_all and self._next < limit:
             new.append(self._read())
-        again = lost + [packet for _, packet in waiting[len(lost) : count - len(new)]]
-        self._retransmitted += len(again)
-        for packet in again + new:
-            self._flying.pop(packet.sequence, None)
-            self._flying[packet.sequence] = frame, packet
-        return again + new
+        repeats = lost + [packet for _, packet in waiting[len(lost) : count - len(new)]]
+        self._retransmitted += len(repeats)
+        for packet in repeats + new:
+            self._in_flight.pop(packet.sequence, None)
+            self._in_flight[packet.sequence] = frame, packet
+        return repeats + new
 
     def take(self, frame: int, ack: Packet) -> None:
         """An acknowledgement that came in this frame. One of packets that were never sent is from another transfer."""
         if ack.sequence > self._next:
             return
-        self._heard_to, held = frame - _ACK_LAG, int.from_bytes(ack.payload, "little")
-        for number in [n for n in self._flying if n < ack.sequence or held >> (n - ack.sequence) & 1]:
-            _, packet = self._flying.pop(number)
+        self._acknowledged_frame, held = frame - _ACK_LAG, int.from_bytes(ack.payload, "little")
+        for number in [n for n in self._in_flight if n < ack.sequence or held >> (n - ack.sequence) & 1]:
+            _, packet = self._in_flight.pop(number)
             self._acknowledged += len(packet.payload) * (packet.kind == Kind.FILE)
             self.stalled = 0
 
     def close(self) -> None:
-        """Let the file go."""
+        """Close the file."""
         self._file.close()
 
     def _read(self) -> Packet:
@@ -100,28 +100,32 @@ class FileReceiver:
         self._path, self._ack_room = path or Path(), ack_room
         with writing(self._path):
             self._spool = spool_file(path) if path else None
-        self._early: dict[int, Packet] = {}
+        self._out_of_order: dict[int, Packet] = {}
         self._next, self._digest, self._ended = 0, hashlib.sha256(), False
 
     def take(self, packet: Packet) -> int:
         """Return how many of the file's bytes are new. Raises LinkError if it cannot be written, or is not whole."""
-        if self._ended or not 0 <= packet.sequence - self._next < 8 * self._ack_room or packet.sequence in self._early:
+        if (
+            self._ended
+            or not 0 <= packet.sequence - self._next < 8 * self._ack_room
+            or packet.sequence in self._out_of_order
+        ):
             return 0
-        self._early[packet.sequence] = packet
-        while ready := self._early.pop(self._next, None):
+        self._out_of_order[packet.sequence] = packet
+        while ready := self._out_of_order.pop(self._next, None):
             with writing(self._path, _AGAIN):
                 self._store(ready)
-            # Only now, so that no acknowledgement tells of a packet that the disk has refused.
+            # Only now, so that no acknowledgement covers a packet that could not be written.
             self._next += 1
         return len(packet.payload) * (packet.kind == Kind.FILE)
 
     def ack(self) -> Packet:
         """What has arrived so far."""
-        held = sum(1 << (number - self._next) for number in self._early)
+        held = sum(1 << (number - self._next) for number in self._out_of_order)
         return Packet(Kind.ACK, self._next, held.to_bytes(self._ack_room, "little"))
 
     def close(self) -> None:
-        """Remove what there is of a file that is not whole."""
+        """Discard an incomplete file."""
         if self._spool:
             # Closing flushes it, which fails again on a full disk.
             with suppress(OSError):
@@ -134,7 +138,7 @@ class FileReceiver:
                 self._spool.write(packet.payload)
             return
         self._ended = True
-        self._early.clear()
+        self._out_of_order.clear()
         if packet.payload != self._digest.digest()[:LEAST_ROOM]:
             raise LinkError("output", "the file's SHA-256 is not the sender's, so it was not kept. Send it again.")
         if self._spool:

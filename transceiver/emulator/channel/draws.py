@@ -19,22 +19,13 @@ class Draw(Protocol):
 
 
 @kernel
-def _sum_rays(amplitudes: Array, turns: Array, ends: Array, out: Array) -> None:
-    """out[p, i] = Σ amplitudes · turns^i over the rays of path p."""
-    real, imag, cos, sin = (
-        amplitudes.real.copy(),
-        amplitudes.imag.copy(),
-        turns.real.copy(),
-        turns.imag.copy(),
-    )
+def _sum_rays(amplitudes: Array, rotations: Array, ends: Array, out: Array) -> None:
+    """out[p, i] = Σ amplitudes · rotations^i over the rays of path p."""
+    real, imag = amplitudes.real.copy(), amplitudes.imag.copy()
+    cos, sin = rotations.real.copy(), rotations.imag.copy()
     for path in range(len(ends)):
-        first = ends[path - 1] if path else 0
-        x, y, c, s = (
-            real[first : ends[path]],
-            imag[first : ends[path]],
-            cos[first : ends[path]],
-            sin[first : ends[path]],
-        )
+        rays = slice(ends[path - 1] if path else 0, ends[path])
+        x, y, c, s = real[rays], imag[rays], cos[rays], sin[rays]
         for i in range(out.shape[1]):
             in_phase = quadrature = 0.0
             for ray in range(len(x)):
@@ -59,29 +50,29 @@ class Rays:
 
 
 class Train:
-    """A train that passes masts, from a random place on the track."""
+    """A train that passes masts, from a random position on the track."""
 
     def __init__(self, profile: Profile, speed_m_s: float, rng: np.random.Generator) -> None:
         self._spacing, self._offset = TRACKS[profile.kind]
-        self._shared = profile.kind == "hst-sfn"
+        self._single_frequency = profile.kind == "hst-sfn"
         self._speed = speed_m_s
-        self._turns_per_m = profile.max_doppler_hz / speed_m_s if speed_m_s else 0.0
+        self._cycles_per_m = profile.max_doppler_hz / speed_m_s if speed_m_s else 0.0
         self._start = rng.uniform(0, 4 * self._spacing)
         self._phases = rng.uniform(size=(4, 1))
 
     def sample(self, start_s: float, step_s: float, count: int) -> tuple[Array, Array]:
-        place, spacing = self._start + self._speed * (start_s + step_s * np.arange(count)), self._spacing
-        if self._shared:
+        position, spacing = self._start + self._speed * (start_s + step_s * np.arange(count)), self._spacing
+        if self._single_frequency:
             # Each of four paths belongs to every fourth mast, whichever is nearest.
-            along = (place - spacing * np.arange(4)[:, None] + 2 * spacing) % (4 * spacing) - 2 * spacing
+            along = (position - spacing * np.arange(4)[:, None] + 2 * spacing) % (4 * spacing) - 2 * spacing
             distance = np.hypot(along, self._offset)
-            sizes = 1 / distance / np.linalg.norm(1 / distance, axis=0)
-            turns = self._phases - self._turns_per_m * distance
-            return (distance - self._offset) / LIGHT_M_S, sizes * np.exp(2j * np.pi * turns)
+            amplitudes = 1 / distance / np.linalg.norm(1 / distance, axis=0)
+            cycles = self._phases - self._cycles_per_m * distance
+            return (distance - self._offset) / LIGHT_M_S, amplitudes * np.exp(2j * np.pi * cycles)
         # The standard's Doppler is mirrored in time at every other mast, so that it has no jump.
-        nearer = np.hypot(spacing / 2, self._offset) - np.hypot(spacing / 2 - place % spacing, self._offset)
-        turns = self._phases[:1] + self._turns_per_m * np.where(place // spacing % 2, -nearer, nearer)
-        return np.zeros((1, count)), np.exp(2j * np.pi * turns)
+        nearer = np.hypot(spacing / 2, self._offset) - np.hypot(spacing / 2 - position % spacing, self._offset)
+        cycles = self._phases[:1] + self._cycles_per_m * np.where(position // spacing % 2, -nearer, nearer)
+        return np.zeros((1, count)), np.exp(2j * np.pi * cycles)
 
 
 def draw(profile: Profile, speed_m_s: float, rng: np.random.Generator, index: int | None = None) -> Draw:
@@ -103,7 +94,7 @@ def draw(profile: Profile, speed_m_s: float, rng: np.random.Generator, index: in
     rays = []
     for tap, share in zip(profile.taps, powers / powers.sum(), strict=True):
         if tap.doppler_hz is None:
-            # One ray from a random place in each equal sector: even, and with no two Dopplers alike.
+            # One ray from a random position in each equal sector: even, and with no two Dopplers alike.
             angles = np.pi * (np.arange(JAKES_SINUSOIDS) + rng.uniform(size=JAKES_SINUSOIDS)) / JAKES_SINUSOIDS
             dopplers = profile.max_doppler_hz * np.cos(angles)
         else:

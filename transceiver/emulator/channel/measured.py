@@ -15,11 +15,11 @@ from transceiver.support.errors import InputError
 FORMAT = 1
 MAX_FILE_BYTES = 1_000_000_000
 MAX_LINE_BYTES = 8_000_000
-# Of a tap, over the file's RMS. More would overflow the emulator's samples.
-_LOUDEST = 1e6
+# A tap's magnitude over the file's RMS. More would overflow the emulator's samples.
+_MAX_TAP = 1e6
 
 
-class Header(Struct, frozen=True, kw_only=True):
+class ChannelFileHeader(Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     kind: Literal["measured channel"] = "measured channel"
     source: str
@@ -35,7 +35,7 @@ class Snapshot(Struct, frozen=True):
     imag: list[list[float]]
 
 
-class Measured(NamedTuple):
+class MeasuredChannel(NamedTuple):
     """For each frame, its Dopplers in Hz (lines,) and its taps (lines, width). Their mean power is 1."""
 
     tap_spacing_s: float
@@ -53,13 +53,13 @@ def is_measured(path: Path) -> bool:
         return False
 
 
-def read_measured(path: Path) -> Measured:
+def read_measured(path: Path) -> MeasuredChannel:
     """Raises InputError if it is damaged."""
     return _read(path.resolve(), path.stat().st_mtime_ns)
 
 
 @lru_cache(2)
-def _read(path: Path, modified: int) -> Measured:
+def _read(path: Path, modified: int) -> MeasuredChannel:
     try:
         return _parse(_lines(path))
     except OSError as error:
@@ -81,11 +81,11 @@ def _lines(path: Path) -> Iterator[str]:
                 yield line
 
 
-def _parse(lines: Iterator[str]) -> Measured:
+def _parse(lines: Iterator[str]) -> MeasuredChannel:
     first = msgspec.json.decode(next(lines, ""), type=dict)
     if first.get("format") != FORMAT:
         raise ValueError(f"it has format {first.get('format')!r}, and this version reads format {FORMAT}")
-    header, frames, total = msgspec.convert(first, Header), list[tuple[Array, Array]](), 0.0
+    header, frames, total = msgspec.convert(first, ChannelFileHeader), list[tuple[Array, Array]](), 0.0
     for line in lines:
         snapshot = msgspec.json.decode(line, type=Snapshot)
         widths = {len(taps) for taps in (*snapshot.real, *snapshot.imag)}
@@ -96,9 +96,9 @@ def _parse(lines: Iterator[str]) -> Measured:
     if not frames:
         raise ValueError("it holds no frames")
     scale = (len(frames) / total) ** 0.5
-    if not 0 < scale * max(float(np.abs(taps).max()) for _, taps in frames) < _LOUDEST:
+    if not 0 < scale * max(float(np.abs(taps).max()) for _, taps in frames) < _MAX_TAP:
         raise ValueError("its powers are not those of its taps")
-    return Measured(
+    return MeasuredChannel(
         header.tap_spacing_s,
         [(doppler, taps * scale) for doppler, taps in frames],
         max(float(np.abs(doppler).max()) for doppler, _ in frames),

@@ -33,8 +33,8 @@ class Tap(NamedTuple):
     doppler_hz: float | None
 
 
-class _Header(NamedTuple):
-    """`names` has None for a column that is not ours, and ends with the last one that has a heading."""
+class _CsvLayout(NamedTuple):
+    """`names` has None for a column that is not used, and ends with the last one that has a heading."""
 
     delimiter: str
     names: list[str | None]
@@ -99,7 +99,7 @@ def _name(heading: str) -> str | None:
     return next((name for name, form in _COLUMNS.items() if re.fullmatch(_QUALIFIERS + form, letters)), None)
 
 
-def _header(number: int, line: str) -> _Header | None:
+def _header(number: int, line: str) -> _CsvLayout | None:
     if "delay" not in tidy(line).lower():
         return None
     for delimiter in ",;\t| ":
@@ -110,10 +110,10 @@ def _header(number: int, line: str) -> _Header | None:
         for cell, name in zip(cells, names, strict=True):
             if name and names.count(name) > 1:
                 raise ValueError(f"line {number} has the column {name} twice. Keep one.")
-            # Passing over a misspelt Doppler column would turn every ray into a fading tap.
+            # Ignoring a misspelt Doppler column would turn every ray into a fading tap.
             if not name and "doppler_hz" not in names and _LIKE_DOPPLER.search(cell.lower()):
                 raise ValueError(f"line {number} has the column {cell!r}. Give the Doppler in Hz as doppler_hz.")
-        return _Header(delimiter, names[: max(at for at, cell in enumerate(cells) if cell) + 1])
+        return _CsvLayout(delimiter, names[: max(at for at, cell in enumerate(cells) if cell) + 1])
     return None
 
 
@@ -125,8 +125,8 @@ def _no_header(lines: list[tuple[int, str]]) -> str:
     return f"no header was found. {fix}"
 
 
-def _row(number: int, line: str, header: _Header) -> dict[str, str] | None:
-    """Our cells of a line, by column. None for an empty row, a comment, or the header again."""
+def _row(number: int, line: str, header: _CsvLayout) -> dict[str, str] | None:
+    """The cells of a line that are used, by column. None for an empty row, a comment, or the header again."""
     cells, width = _cells(number, line, header.delimiter), len(header.names)
     if not any(cells) or _COMMENT.match(cells[0]) or [_name(cell) for cell in cells[:width]] == header.names:
         return None

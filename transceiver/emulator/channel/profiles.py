@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from transceiver.emulator.channel.measured import Measured, is_measured, read_measured
+from transceiver.emulator.channel.measured import MeasuredChannel, is_measured, read_measured
 from transceiver.emulator.channel.profile_csv import Tap, read_taps
 from transceiver.settings.keys import plain_name
 from transceiver.settings.schema import ChannelSettings
@@ -48,12 +48,12 @@ _BY_PLAIN_NAME = {plain_name(name): name for name in _NAMES}
 
 
 class Profile(NamedTuple):
-    """A channel's recipe.
+    """What a channel is drawn from.
 
     Attributes:
         kind: `taps` is drawn from `taps` alone; the others have a model of their own.
         taps: for the kind `taps`.
-        max_doppler_hz: that of the speed.
+        max_doppler_hz: the Doppler shift at the UE's speed.
         longest_delay_s: from the first path to the last, at most.
         sample_s: the length of an AFDM sample.
         measured: for the kind `taps`, frames to play back in place of `taps`.
@@ -64,7 +64,7 @@ class Profile(NamedTuple):
     max_doppler_hz: float
     longest_delay_s: float
     sample_s: float
-    measured: Measured | None = None
+    measured: MeasuredChannel | None = None
 
     @property
     def paths(self) -> int:

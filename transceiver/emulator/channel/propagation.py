@@ -9,7 +9,7 @@ from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, load_run, store_run
 
 TAPS = 24
-"""The length of the fractional-delay interpolator. It is true to −65 dB up to 0.41 of the sample rate."""
+"""The length of the fractional-delay interpolator. It is accurate to −65 dB up to 0.41 of the sample rate."""
 MIN_BLOCK, MAX_BLOCK = 16, 64
 _PHASES = 4096
 
@@ -22,7 +22,7 @@ def _interpolator() -> Array:
 
 
 @kernel
-def _slide(source: Array, at: int, taps: Array, out: Array) -> None:
+def _fir(source: Array, at: int, taps: Array, out: Array) -> None:
     """out[i] = Σ_k taps[k] · source[at + i + k] on interleaved I and Q, for a multiple of 16 samples."""
     for i in range(0, len(out), 4 * LANES):
         a = b = c = d = load_run(source, 2 * at + i) * 0.0
@@ -40,7 +40,7 @@ def _slide(source: Array, at: int, taps: Array, out: Array) -> None:
 
 @kernel
 def _propagate(
-    source: Array, table: Array, positions: Array, gains: Array, phase: float, turn: float, out: Array
+    source: Array, table: Array, positions: Array, gains: Array, phase: float, phase_step: float, out: Array
 ) -> None:
     paths, blocks = positions.shape
     block = len(out) // 2 // blocks
@@ -55,25 +55,25 @@ def _propagate(
         np.empty(block, np.float32),
     )
     for i in range(block):
-        across[i], cosines[i], sines[i] = 2 * i / block - 1, np.cos(turn * i), np.sin(turn * i)
+        across[i], cosines[i], sines[i] = 2 * i / block - 1, np.cos(phase_step * i), np.sin(phase_step * i)
     for b in range(blocks):
         for i in range(block):
             real[i] = imag[i] = 0
-        carrier = complex(np.cos(phase + turn * block * b), np.sin(phase + turn * block * b))
+        carrier = complex(np.cos(phase + phase_step * block * b), np.sin(phase + phase_step * block * b))
         for path in range(paths):
             fine = int(np.floor(positions[path, b] * _PHASES + 0.5))
             at = fine // _PHASES - block // 2 - (TAPS // 2 - 1)
             if at < 0 or 2 * (at + block + TAPS) > len(source):
                 continue
-            _slide(source, at, table[fine % _PHASES], delayed)
+            _fir(source, at, table[fine % _PHASES], delayed)
             # The parabola through the gains at the block's start, middle and end.
             first, middle, last = gains[path, 2 * b], gains[path, 2 * b + 1], gains[path, 2 * b + 2]
             level = np.complex64(middle * carrier)
             slope = np.complex64((last - first) * 0.5 * carrier)
-            bend = np.complex64(((last + first) * 0.5 - middle) * carrier)
+            curvature = np.complex64(((last + first) * 0.5 - middle) * carrier)
             for i in range(block):
-                x = level.real + across[i] * (slope.real + across[i] * bend.real)
-                y = level.imag + across[i] * (slope.imag + across[i] * bend.imag)
+                x = level.real + across[i] * (slope.real + across[i] * curvature.real)
+                y = level.imag + across[i] * (slope.imag + across[i] * curvature.imag)
                 real[i] += delayed[2 * i] * x - delayed[2 * i + 1] * y
                 imag[i] += delayed[2 * i] * y + delayed[2 * i + 1] * x
         target = out[2 * block * b : 2 * block * (b + 1)]
@@ -87,18 +87,18 @@ def block_length(fastest: float) -> int:
     return next((block for block in (MAX_BLOCK, 32) if 2 * np.pi * fastest * block <= 0.3), MIN_BLOCK)
 
 
-def propagate(burst: Array, positions: Array, gains: Array, block: int, phase: float, turn: float) -> Array:
-    """out[i] = exp(j(phase + turn·i)) Σ_p gain_p(i) · burst(position_p(i)), for blocks · block samples.
+def propagate(burst: Array, positions: Array, gains: Array, block: int, phase: float, phase_step: float) -> Array:
+    """out[i] = exp(j(phase + phase_step·i)) Σ_p gain_p(i) · burst(position_p(i)), for blocks · block samples.
 
     Args:
         burst: complex64, with at least MAX_BLOCK + TAPS zeros at each end.
         positions: where in `burst` each path is at the middle of each block, (paths, blocks).
         gains: at the start and middle of each block and the end of the last, (paths, 2·blocks + 1).
         block: samples per block.
-        phase, turn: of the carrier, in radians and radians per sample.
+        phase, phase_step: of the carrier, in radians and radians per sample.
     """
     out = np.empty(positions.shape[1] * block, np.complex64)
-    _propagate(burst.view(np.float32), _interpolator(), positions, gains, phase, turn, out.view(np.float32))
+    _propagate(burst.view(np.float32), _interpolator(), positions, gains, phase, phase_step, out.view(np.float32))
     return out
 
 
@@ -106,8 +106,8 @@ def propagate(burst: Array, positions: Array, gains: Array, block: int, phase: f
 def _convolve(source: Array, real_taps: Array, imag_taps: Array, out: Array) -> None:
     by_real, by_imag = np.empty(2 * MAX_BLOCK, np.float32), np.empty(2 * MAX_BLOCK, np.float32)
     for start in range(0, len(out), 2 * MAX_BLOCK):
-        _slide(source, start // 2, real_taps, by_real)
-        _slide(source, start // 2, imag_taps, by_imag)
+        _fir(source, start // 2, real_taps, by_real)
+        _fir(source, start // 2, imag_taps, by_imag)
         target = out[start : start + 2 * MAX_BLOCK]
         for i in range(len(target) // 2):
             target[2 * i], target[2 * i + 1] = (

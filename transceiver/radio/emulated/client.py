@@ -27,7 +27,7 @@ class EmulatedRadio:
     def __init__(self, address: str, request: wire.Open, run: RunSettings, meanwhile: Callable[[], None]) -> None:
         self._address, self._rate, self._timeout_s = address, request.tuning.sample_rate, run.timeout
         self._events: list[Event] = []
-        self._behind_s = math.inf
+        self._clock_offset_s = math.inf
         self._socket = sockets.open_socket(zmq.DEALER, 8 * wire.MAX_SAMPLES)
         self._socket.setsockopt(zmq.SNDTIMEO, int(1000 * run.timeout))
         sockets.connect(self._socket, address, "radio", "--radio")
@@ -37,7 +37,7 @@ class EmulatedRadio:
             self._socket.close(0)
             raise
         self.info = opened.info
-        self._note(opened.moment)
+        self._update_clock(opened.counters)
 
     def read(self, start: int, count: int) -> Array:
         self._send(wire.Read(start, count))
@@ -45,9 +45,9 @@ class EmulatedRadio:
             raise self._unanswered(self._timeout_s, "It or the other end has stopped, or needs a longer run.timeout.")
         reply = self._reply(frames, wire.Samples)
         self._events += reply.events
-        self._note(reply.moment)
+        self._update_clock(reply.counters)
         # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
-        if not self.info.lockstep and (wait_s := reply.moment.due_s - self._clock_s()) > 0:
+        if not self.info.lockstep and (wait_s := reply.counters.due_s - self._clock_s()) > 0:
             time.sleep(wait_s)
         return np.frombuffer(frames[1].buffer, np.complex64)
 
@@ -55,10 +55,10 @@ class EmulatedRadio:
         self._send(wire.Write(start, self._clock_s()), np.ascontiguousarray(samples, np.complex64))
 
     def now(self) -> int:
-        return self._moment.now + self._elapsed()
+        return self._counters.now + self._elapsed()
 
     def earliest(self) -> int:
-        return self._moment.earliest + self._elapsed()
+        return self._counters.earliest + self._elapsed()
 
     def set_gains(self, tx_gain: float, rx_gain: float) -> None:
         self._send(wire.Gains(tx_gain, rx_gain))
@@ -85,15 +85,16 @@ class EmulatedRadio:
             meanwhile()
         raise self._unanswered(wait_s, "Start `afdm emulator`, or give its address with --radio emulator:HOST:PORT.")
 
-    def _note(self, moment: wire.Moment) -> None:
-        """The quickest reply so far says best what the emulator's clock reads. Two hosts may drift a little."""
-        self._moment, self._behind_s = moment, min(self._behind_s + 1e-6, time.perf_counter() - moment.sent_s)
+    def _update_clock(self, counters: wire.CounterReading) -> None:
+        """Estimate the emulator's clock from the reply with the least delay so far, allowing for a little drift."""
+        self._counters = counters
+        self._clock_offset_s = min(self._clock_offset_s + 1e-6, time.perf_counter() - counters.sent_s)
 
     def _clock_s(self) -> float:
-        return time.perf_counter() - self._behind_s
+        return time.perf_counter() - self._clock_offset_s
 
     def _elapsed(self) -> int:
-        return 0 if self.info.lockstep else int((self._clock_s() - self._moment.due_s) * self._rate)
+        return 0 if self.info.lockstep else int((self._clock_s() - self._counters.due_s) * self._rate)
 
     def _send(self, request: wire.Request, samples: Array | None = None) -> None:
         try:

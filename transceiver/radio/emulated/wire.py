@@ -1,7 +1,7 @@
 """The messages between an emulated radio and the emulator. Samples follow in a second ZeroMQ frame."""
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from transceiver.radio.base import Event, RadioInfo, Role, Tuning
 
@@ -48,7 +48,7 @@ class Close(Struct, tag=True):
     for_now: bool = False
 
 
-class Moment(Struct):
+class CounterReading(Struct):
     """Both counters, as `Radio.now` and `Radio.earliest` give them at `due_s` on the emulator's clock."""
 
     now: int
@@ -59,11 +59,11 @@ class Moment(Struct):
 
 class Opened(Struct, tag=True):
     info: RadioInfo
-    moment: Moment
+    counters: CounterReading = field(name="moment")
 
 
 class Samples(Struct, tag=True):
-    moment: Moment
+    counters: CounterReading = field(name="moment")
     events: list[Event]
 
 

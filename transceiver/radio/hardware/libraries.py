@@ -1,4 +1,4 @@
-"""The radio libraries, imported only when a radio is opened. A missing one gets the command that installs it."""
+"""The radio libraries, imported only when a radio is opened. The error for a missing one says how to install it."""
 
 from importlib import import_module
 from types import ModuleType

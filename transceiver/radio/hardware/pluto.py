@@ -5,12 +5,12 @@ from collections import deque
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.radio.driver import KERNEL_BUFFERS, VIRTUAL_KEY, Direction, Identity, Mishap, Tuned
+from transceiver.radio.driver import KERNEL_BUFFERS, VIRTUAL_KEY, Direction, Identity, StreamError, Tuned
 from transceiver.radio.hardware.libraries import load_pyadi
 from transceiver.support.errors import LinkError
 
-# The chip takes an attenuation. Counted from here, a gain means what it does through SoapySDR.
-_LOUDEST, _MOST_ATTENUATION = 89.0, -89.75
+# The chip takes an attenuation. With this offset, a gain means the same as through SoapySDR.
+_MAX_GAIN_DB, _MAX_ATTENUATION_DB = 89.0, -89.75
 _TX_SCALE, _RX_SCALE = 2**15, 2**11
 # Each DMA core latches a loss in this register, until the bit is written back.
 _STATUS, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
@@ -33,17 +33,17 @@ class PlutoDriver:
         self._ports = {"tx": phy.find_channel("voltage0", True), "rx": phy.find_channel("voltage0", False)}
         self._oscillators = {"tx": phy.find_channel("altvoltage1", True), "rx": phy.find_channel("altvoltage0", True)}
         self._cores = {"rx": context.find_device("cf-ad9361-lpc"), "tx": context.find_device("cf-ad9361-dds-core-lpc")}
-        facts = context.attrs
+        attributes = context.attrs
         self.identity = Identity(
             "pluto",
-            facts.get("hw_model", "PlutoSDR"),
-            facts.get("hw_serial", "unknown"),
-            facts.get("fw_version", ""),
-            facts.get(VIRTUAL_KEY, ""),
+            attributes.get("hw_model", "PlutoSDR"),
+            attributes.get("hw_serial", "unknown"),
+            attributes.get("fw_version", ""),
+            attributes.get(VIRTUAL_KEY, ""),
         )
         self.block = self._blocks = 0
         self._transmitting = False
-        self._mishaps: deque[tuple[Mishap, int | None]] = deque()
+        self._stream_errors: deque[tuple[StreamError, int | None]] = deque()
 
     def tune(self, direction: Direction, sample_rate: float, frequency: float, antenna: str | None) -> Tuned:
         sdr, port = self._sdr, self._ports[direction].attrs
@@ -61,18 +61,18 @@ class PlutoDriver:
 
     def gain_range(self, direction: Direction) -> tuple[float, float]:
         if direction == "tx":
-            return 0.0, _LOUDEST
+            return 0.0, _MAX_GAIN_DB
         low, _, high = self._ports["rx"].attrs["hardwaregain_available"].value.strip("[] \n").split()
         return float(low), float(high)
 
     def gain(self, direction: Direction) -> float:
         if direction == "tx":
-            return max(self._sdr.tx_hardwaregain_chan0 + _LOUDEST, 0.0)
+            return max(self._sdr.tx_hardwaregain_chan0 + _MAX_GAIN_DB, 0.0)
         return float(self._sdr.rx_hardwaregain_chan0)
 
     def set_gain(self, direction: Direction, gain: float) -> None:
         if direction == "tx":
-            self._sdr.tx_hardwaregain_chan0 = float(gain - _LOUDEST)
+            self._sdr.tx_hardwaregain_chan0 = float(gain - _MAX_GAIN_DB)
         else:
             self._sdr.rx_hardwaregain_chan0 = float(gain)
 
@@ -87,7 +87,7 @@ class PlutoDriver:
         samples = self._sdr.rx().astype(np.complex64)
         samples *= np.float32(1 / _RX_SCALE)
         self._blocks += 1
-        # The transmitter runs dry while the stale blocks are thrown away. That first report is no loss.
+        # The transmitter underflows while the stale blocks are discarded. That first report is no loss.
         if self._blocks % _POLL_EVERY == KERNEL_BUFFERS + 2:
             self._poll(report=self._blocks > _POLL_EVERY)
         return samples, None
@@ -97,12 +97,12 @@ class PlutoDriver:
         self._sdr.tx(values.view(np.complex64))
         return len(samples)
 
-    def mishaps(self) -> list[tuple[Mishap, int | None]]:
-        return [self._mishaps.popleft() for _ in range(len(self._mishaps))]
+    def stream_errors(self) -> list[tuple[StreamError, int | None]]:
+        return [self._stream_errors.popleft() for _ in range(len(self._stream_errors))]
 
     def power_down(self) -> None:
         sdr = self._sdr
-        sdr.tx_hardwaregain_chan0 = _MOST_ATTENUATION
+        sdr.tx_hardwaregain_chan0 = _MAX_ATTENUATION_DB
         self._oscillators["tx"].attrs["powerdown"].value = "1"
         sdr.tx_destroy_buffer()
         sdr.rx_destroy_buffer()
@@ -115,12 +115,12 @@ class PlutoDriver:
         del self._sdr, self._ports, self._cores, self._oscillators, self._context
 
     def _poll(self, report: bool) -> None:
-        watched: list[tuple[str, int, Mishap]] = [("rx", _OVERFLOW, "overflows"), ("tx", _UNDERFLOW, "underflows")]
-        for direction, bit, mishap in watched[: 1 + self._transmitting]:
+        watched: list[tuple[str, int, StreamError]] = [("rx", _OVERFLOW, "overflows"), ("tx", _UNDERFLOW, "underflows")]
+        for direction, bit, kind in watched[: 1 + self._transmitting]:
             if self._cores[direction].reg_read(_STATUS) & bit:
                 self._cores[direction].reg_write(_STATUS, bit)
                 if report:
-                    self._mishaps.append((mishap, None))
+                    self._stream_errors.append((kind, None))
 
 
 def _uri_of(serial: str, contexts: dict[str, str]) -> str:

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import math
 import sys
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.radio.base import Event, RadioInfo, Tuning
 from transceiver.radio.driver import Direction, Driver, Tuned, driver_errors
-from transceiver.radio.hardware.gain_search import GainSearch
 from transceiver.radio.hardware.streams import UNPLUGGED, Streams
 from transceiver.radio.own_bursts import OwnBursts
 from transceiver.radio.safety import Permit, limited
@@ -19,6 +19,12 @@ from transceiver.support.errors import InputError, LinkError
 # Synthesisers step by a few hertz, and SoapyPlutoSDR keeps only a gain's whole decibels.
 _RATE_PPM, _RATE_HZ, _FREQUENCY_HZ, _GAIN_DB = 1.0, 2.0, 100.0, 1.0
 _SWITCH_INTERVAL_S = 5e-4
+# The gain search starts this far below the highest gain, where the noise is already well above the ADC's LSB.
+_START_BELOW_DB = 12
+# It steps down until the peer's strongest block is near the target.
+_TARGET_DBFS, _TOLERATED_DB, _CLIPPED_DBFS, _CLIPPED_STEP_DB = -18, 3, -4, 20
+# It steps up again after this many frames this far below the target: the signal that it backed off for has gone.
+_QUIET_DB, _QUIET_FRAMES = 12, 4
 
 
 class HardwareRadio:
@@ -26,7 +32,7 @@ class HardwareRadio:
 
     Args:
         name: as the user wrote it.
-        permit: None leaves the transmitter off.
+        permit: the permission to transmit. None keeps the transmitter off.
         antenna: the port to receive on. None is the one that transmits, where the radio has such a port.
     """
 
@@ -34,12 +40,12 @@ class HardwareRadio:
         self, driver: Driver, name: str, tuning: Tuning, permit: Permit | None, antenna: str | None, timeout_s: float
     ) -> None:
         self._driver, self._name, self._permit = driver, name, permit
-        self._level, self._limited = tuning.level, 0
+        self._level, self._limited_bursts = tuning.level, 0
         self._streams: Streams | None = None
         self._gains: dict[Direction, float] = {}
         self._tuned: dict[Direction, Tuned] = {}
-        self._own = OwnBursts(tuning, driver.timed)
-        self._seeking, self._fresh_from, self._closed = tuning.rx_gain is None, 0, False
+        self._own_bursts = OwnBursts(tuning, driver.timed)
+        self._searching, self._settled_from, self._closed = tuning.rx_gain is None, 0, False
         # Otherwise busy Python code keeps the streams' thread waiting for 5 ms at a time.
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         # In case a signal lands between here and the caller's own clean-up.
@@ -62,7 +68,10 @@ class HardwareRadio:
             "virtual": bool(identity.virtual),
             **{str(direction): tuned._asdict() for direction, tuned in self._tuned.items()},
             "latency_s": self._running.latency_s,
-            "losses": {**self._running.losses, **({"limited_bursts": self._limited} if self._limited else {})},
+            "losses": {
+                **self._running.losses,
+                **({"limited_bursts": self._limited_bursts} if self._limited_bursts else {}),
+            },
         }
         return RadioInfo(
             "emulated" if identity.virtual else "hardware",
@@ -76,19 +85,19 @@ class HardwareRadio:
 
     def read(self, start: int, count: int) -> Array:
         samples = self._running.read(start, count)
-        if self._seeking and start + count > self._fresh_from:
-            skipped = max(self._fresh_from - start, 0)
-            self._seek(self._own.powers_elsewhere(start + skipped, samples[skipped:]), start + count)
+        if self._searching and start + count > self._settled_from:
+            skipped = max(self._settled_from - start, 0)
+            self._adjust_rx_gain(self._own_bursts.powers_elsewhere(start + skipped, samples[skipped:]), start + count)
         return samples
 
     def write(self, start: int, samples: Array) -> None:
         if self._permit is None:
             raise InputError(f"{self._name} may not transmit. Give --transmit and --frequency.")
         samples = np.ascontiguousarray(samples, np.complex64)
-        # The last guard, whatever wrote the burst.
+        # The final limit on power and peaks, whatever made the burst.
         if (safe := limited(samples, self._level)) is not None:
-            samples, self._limited = safe, self._limited + 1
-        self._own.add(start, len(samples))
+            samples, self._limited_bursts = safe, self._limited_bursts + 1
+        self._own_bursts.add(start, len(samples))
         self._running.write(start, samples)
 
     def now(self) -> int:
@@ -98,19 +107,19 @@ class HardwareRadio:
         return self._running.earliest()
 
     def set_gains(self, tx_gain: float, rx_gain: float) -> None:
-        if tx_gain > self._loudest:
+        if tx_gain > self._max_tx_gain:
             raise InputError(
-                f"a transmit gain of {tx_gain:g} dB is above the {self._loudest:g} dB that {self._name} was "
+                f"a transmit gain of {tx_gain:g} dB is above the {self._max_tx_gain:g} dB that {self._name} was "
                 "allowed. Start it with a higher --tx-gain."
             )
-        self._seeking &= rx_gain == self._gains["rx"]
+        self._searching &= rx_gain == self._gains["rx"]
         with driver_errors(f"set the gains of {self._name}", UNPLUGGED):
             self._set_gain("tx", tx_gain)
             self._set_gain("rx", rx_gain)
 
     def hold_gain(self) -> None:
         """End the search for the receive gain."""
-        self._seeking = False
+        self._searching = False
 
     def events(self) -> list[Event]:
         return self._running.events()
@@ -131,10 +140,10 @@ class HardwareRadio:
         driver, permit = self._driver, self._permit
         lowest, highest = driver.gain_range("tx")
         self._set_gain("tx", lowest)
-        self._loudest = lowest if permit is None or tuning.tx_gain is None else tuning.tx_gain
+        self._max_tx_gain = lowest if permit is None or tuning.tx_gain is None else tuning.tx_gain
         if permit:
-            self._require_in_range("tx", self._loudest)
-            permit.check(driver.identity.family, self._loudest, highest)
+            self._require_in_range("tx", self._max_tx_gain)
+            permit.check(driver.identity.family, self._max_tx_gain, highest)
         shared = "TX/RX" if driver.identity.family == "usrp" else None
         self._tune("rx", tuning, antenna or shared)
         if permit:
@@ -144,7 +153,7 @@ class HardwareRadio:
         self._streams = Streams(driver, self._name, self._tuned["rx"].sample_rate, tuning.frame_samples, timeout_s)
         self._streams.start(transmit=permit is not None)
         if permit:
-            self._set_gain("tx", self._loudest)
+            self._set_gain("tx", self._max_tx_gain)
 
     def _tune(self, direction: Direction, tuning: Tuning, antenna: str | None) -> None:
         tuned = self._tuned[direction] = self._driver.tune(direction, tuning.sample_rate, tuning.oscillator, antenna)
@@ -182,16 +191,41 @@ class HardwareRadio:
         if direction == "tx" and self._permit and actual > gain:
             self._permit.check(self._driver.identity.family, actual, self._driver.gain_range("tx")[1])
 
-    def _seek(self, powers: Array, count: int) -> None:
+    def _adjust_rx_gain(self, powers: Array, count: int) -> None:
         gain = self._search.next_gain(self._gains["rx"], powers, count)
         if abs(gain - self._gains["rx"]) > _GAIN_DB:
             with driver_errors(f"set the receive gain of {self._name}", UNPLUGGED):
                 self._set_gain("rx", gain)
-            self._fresh_from = self.now() + self._running.stale
+            self._settled_from = self.now() + self._running.stale
+
+
+class GainSearch:
+    """Finds a receive gain, from `lowest` to `highest` dB, that puts the peer well above one LSB without clipping.
+
+    Attributes:
+        first: the gain to start from. It never asks for more.
+    """
+
+    def __init__(self, lowest: float, highest: float, frame_samples: int) -> None:
+        self._lowest, self.first = lowest, max(math.floor(highest - _START_BELOW_DB), lowest)
+        self._hold_samples = _QUIET_FRAMES * frame_samples
+        self._since, self._peak_db = 0, -math.inf
+
+    def next_gain(self, gain: float, powers: Array, count: int) -> float:
+        """The gain to use from now on, given the `powers` of short blocks received at `gain` up to `count`."""
+        if not len(powers):
+            return gain
+        level_db = 10 * math.log10(max(powers.max(), 1e-30))
+        self._peak_db = max(self._peak_db, level_db)
+        excess = _CLIPPED_STEP_DB if level_db > _CLIPPED_DBFS else round(self._peak_db - _TARGET_DBFS)
+        if excess < -_QUIET_DB and count - self._since < self._hold_samples:
+            return gain
+        self._since, self._peak_db = count, -math.inf
+        return gain if -_QUIET_DB <= excess <= _TOLERATED_DB else min(max(gain - excess, self._lowest), self.first)
 
 
 def silence(driver: Driver, name: str, streams: Streams | None = None) -> None:
-    """Turn the transmitter down, then off, and let the radio go. Raises LinkError if it may still be sending."""
+    """Turn the transmitter down, then off, and release the radio. Raises LinkError if it may still be sending."""
     fix = "It may still be transmitting. Run `afdm off`, or unplug it."
 
     def stop() -> None:

@@ -1,4 +1,4 @@
-"""The latest stretch of a received stream."""
+"""A ring buffer of the latest received samples."""
 
 from collections import deque
 

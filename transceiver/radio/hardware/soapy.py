@@ -1,4 +1,4 @@
-"""Radios behind SoapySDR: a USRP, a PlutoSDR with either firmware, and any other that is able enough."""
+"""Radios behind SoapySDR: a USRP, a PlutoSDR with either firmware, and any other full-duplex radio."""
 
 from collections import deque
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.radio.driver import VIRTUAL_KEY, Direction, Family, Identity, Mishap, Tuned
+from transceiver.radio.driver import VIRTUAL_KEY, Direction, Family, Identity, StreamError, Tuned
 from transceiver.radio.hardware.libraries import MODULE_FIXES, load_soapy
 from transceiver.support.errors import LinkError
 
@@ -25,7 +25,7 @@ class SoapyDriver:
         soapy.setLogLevel(soapy.SOAPY_SDR_WARNING)
         self._codes = {"tx": soapy.SOAPY_SDR_TX, "rx": soapy.SOAPY_SDR_RX}
         self._streams: dict[Direction, Any] = {}
-        self._mishaps: deque[tuple[Mishap, int | None]] = deque()
+        self._stream_errors: deque[tuple[StreamError, int | None]] = deque()
         name = arguments["driver"]
         try:
             self._device = device = soapy.Device(",".join(f"{key}={value}" for key, value in arguments.items()))
@@ -33,22 +33,29 @@ class SoapyDriver:
             if name in MODULE_FIXES and not any(name in Path(path).name.lower() for path in soapy.listModules()):
                 raise LinkError("radio", f"SoapySDR has no {name} module. {MODULE_FIXES[name]}") from None
             raise
-        facts = dict(device.getHardwareInfo())
-        family: Family = "pluto" if device.getDriverKey() == "PlutoSDR" else "usrp" if "mboard_id" in facts else "other"
-        serial = facts.get("mboard_serial") or facts.get("hw_serial") or facts.get("serial") or arguments.get("serial")
+        hardware = dict(device.getHardwareInfo())
+        family: Family = (
+            "pluto" if device.getDriverKey() == "PlutoSDR" else "usrp" if "mboard_id" in hardware else "other"
+        )
+        serial = (
+            hardware.get("mboard_serial")
+            or hardware.get("hw_serial")
+            or hardware.get("serial")
+            or arguments.get("serial")
+        )
         self.identity = Identity(
             family,
             device.getHardwareKey(),
             serial or "unknown",
-            facts.get("fw_version", ""),
-            facts.get(VIRTUAL_KEY, ""),
+            hardware.get("fw_version", ""),
+            hardware.get(VIRTUAL_KEY, ""),
         )
-        # The Pluto's timestamp firmware stamps its samples, yet has no clock that can be asked.
+        # The Pluto's timestamp firmware stamps its samples, yet has no clock that can be read.
         self.timed = arguments.get("timestamp_every", "0") != "0" if family == "pluto" else device.hasHardwareTime()
         self.block = 0
-        if lack := self._lack(arguments.get("serial")):
+        if reason := self._why_unusable(arguments.get("serial")):
             self.close()
-            raise LinkError("radio", lack)
+            raise LinkError("radio", reason)
 
     def tune(self, direction: Direction, sample_rate: float, frequency: float, antenna: str | None) -> Tuned:
         device, side = self._device, (self._codes[direction], 0)
@@ -89,7 +96,7 @@ class SoapyDriver:
         soapy = self._soapy
         result = self._device.readStream(self._streams["rx"], [self._buffer], min(int(count), self.block), 0, _WAIT_US)
         if result.ret in (soapy.SOAPY_SDR_OVERFLOW, soapy.SOAPY_SDR_CORRUPTION):
-            self._mishaps.append(("overflows", None))
+            self._stream_errors.append(("overflows", None))
         elif result.ret != soapy.SOAPY_SDR_TIMEOUT:
             self._check(result.ret, "receiving")
         stamped = self.timed and result.flags & soapy.SOAPY_SDR_HAS_TIME
@@ -98,21 +105,21 @@ class SoapyDriver:
     def send(self, samples: Array, time_ns: int | None, first: bool) -> int:
         soapy, flags = self._soapy, 0
         if time_ns is not None:
-            # A USRP takes a time only at a burst's start. The timestamp firmware insists on one with every call.
+            # A USRP takes a time only at a burst's start. The timestamp firmware needs one with every call.
             stamped = first or self.identity.family == "pluto"
             flags = soapy.SOAPY_SDR_END_BURST | (soapy.SOAPY_SDR_HAS_TIME if stamped else 0)
         taken = self._device.writeStream(
             self._streams["tx"], [samples], len(samples), flags, time_ns or 0, _WAIT_US
         ).ret
         if taken == soapy.SOAPY_SDR_UNDERFLOW:
-            self._mishaps.append(("underflows", time_ns))
+            self._stream_errors.append(("underflows", time_ns))
         elif taken != soapy.SOAPY_SDR_TIMEOUT:
             self._check(taken, "transmitting")
         return max(taken, 0)
 
-    def mishaps(self) -> list[tuple[Mishap, int | None]]:
+    def stream_errors(self) -> list[tuple[StreamError, int | None]]:
         soapy = self._soapy
-        kinds: dict[int, Mishap] = {
+        kinds: dict[int, StreamError] = {
             soapy.SOAPY_SDR_TIME_ERROR: "late_bursts",
             soapy.SOAPY_SDR_UNDERFLOW: "underflows",
             soapy.SOAPY_SDR_CORRUPTION: "underflows",
@@ -121,10 +128,10 @@ class SoapyDriver:
             status = self._device.readStreamStatus(self._streams["tx"], 0)
             if status.ret in kinds:
                 stamped = status.flags & soapy.SOAPY_SDR_HAS_TIME
-                self._mishaps.append((kinds[status.ret], status.timeNs if stamped else None))
+                self._stream_errors.append((kinds[status.ret], status.timeNs if stamped else None))
             elif status.ret < 0:
                 break
-        return [self._mishaps.popleft() for _ in range(len(self._mishaps))]
+        return [self._stream_errors.popleft() for _ in range(len(self._stream_errors))]
 
     def power_down(self) -> None:
         if self.identity.family == "pluto" and "tx" not in self._streams:
@@ -138,8 +145,8 @@ class SoapyDriver:
     def close(self) -> None:
         self._device.close()
 
-    def _lack(self, serial: str | None) -> str | None:
-        """Why this is not the radio to use, if it is not."""
+    def _why_unusable(self, serial: str | None) -> str | None:
+        """The reason why this radio cannot be used, or None."""
         device, model = self._device, self.identity.model
         if serial and serial.lstrip("0").lower() != self.identity.serial.lstrip("0").lower():
             return f"the driver opened serial {self.identity.serial}, not {serial}. Name the radio by its address."

@@ -1,4 +1,4 @@
-"""Keeps a driver's streams running, whatever the link is busy with, and puts counts on their samples."""
+"""Keeps a driver's streams running, whatever the link is busy with, and numbers their samples."""
 
 import threading
 import time
@@ -16,8 +16,8 @@ from transceiver.support.errors import LinkError
 
 _HISTORY_S = 1.0
 _TIMED_BLOCK_S, _COUNTED_BLOCK_S = 2e-3, 6e-3
-# What a timed burst needs to reach the radio. The Pluto's timestamp firmware drops a late one without a word.
-_NOTICE_S = {"usrp": 0.5e-3, "pluto": 3e-3, "other": 3e-3}
+# How long a timed burst takes to reach the radio. The Pluto's timestamp firmware drops a late one and reports nothing.
+_TX_LATENCY_S = {"usrp": 0.5e-3, "pluto": 3e-3, "other": 3e-3}
 UNPLUGGED = "Is it still plugged in? If it has power, silence it with `afdm off`."
 
 
@@ -29,8 +29,8 @@ class Streams:
     On a virtual device in lock-step, receiving is what moves time, so the thread goes only as far as is read.
 
     Attributes:
-        losses: how often each kind of mishap has happened.
-        stale: how many samples that are on their way still have the old gain after a change.
+        losses: how often each kind of stream error has happened.
+        stale: how many buffered samples still have the old gain after a change.
     """
 
     def __init__(self, driver: Driver, name: str, rate: float, longest_read: int, timeout_s: float) -> None:
@@ -48,14 +48,14 @@ class Streams:
         self.losses = Counter(dict.fromkeys(("overflows", "underflows", "late_bursts", "lost_samples"), 0))
 
     def start(self, transmit: bool) -> None:
-        """Start the streams, and throw away what the buffers held from before."""
+        """Start the streams, and discard the stale samples in the buffers."""
         driver = self._driver
         seconds = _TIMED_BLOCK_S if driver.timed else _COUNTED_BLOCK_S
         driver.start(1024 * max(round(seconds * self._rate / 1024), 1), transmit)
         self.stale = KERNEL_BUFFERS * driver.block
-        thrown = 0
-        while thrown < self.stale:
-            thrown += len(self._receive(min(self.stale - thrown, driver.block))[0])
+        discarded = 0
+        while discarded < self.stale:
+            discarded += len(self._receive(min(self.stale - discarded, driver.block))[0])
         samples, time_ns = self._receive(driver.block)
         if driver.timed and time_ns is None:
             raise LinkError(
@@ -70,7 +70,7 @@ class Streams:
         self._ahead = self.stale
         self._origin_ns, self._feeding = time_ns or 0, transmit and not driver.timed
         self._accept(0, samples)
-        driver.mishaps()
+        driver.stream_errors()
         self._thread.start()
 
     def stop(self) -> bool:
@@ -86,7 +86,7 @@ class Streams:
     def latency_s(self) -> float:
         """The part of the lead that the buffers are known to take."""
         return (
-            _NOTICE_S[self._driver.identity.family]
+            _TX_LATENCY_S[self._driver.identity.family]
             if self._driver.timed
             else (self._ahead + self._driver.block) / self._rate
         )
@@ -106,13 +106,13 @@ class Streams:
         with self._changed:
             self._wanted = start + count
             self._changed.notify_all()
-            heard, end = time.monotonic(), self._ring.end
+            last_progress, end = time.monotonic(), self._ring.end
             while self._ring.end < start + count and not self.fault:
                 self._changed.wait(0.1)
                 signals.check()
                 if self._ring.end != end:
-                    heard, end = time.monotonic(), self._ring.end
-                elif time.monotonic() - heard > self._timeout_s + 1:
+                    last_progress, end = time.monotonic(), self._ring.end
+                elif time.monotonic() - last_progress > self._timeout_s + 1:
                     self.fault = self._stalled("sent")
             if self.fault:
                 raise self.fault
@@ -136,12 +136,12 @@ class Streams:
     def events(self) -> list[Event]:
         """See `Radio`."""
         with driver_errors(f"ask {self._name} for its status", UNPLUGGED):
-            mishaps = self._driver.mishaps()
-        for mishap, time_ns in mishaps:
-            if mishap != "late_bursts":
-                self.losses[mishap] += 1
-            if mishap != "overflows":
-                # A USRP reports each packet of a spoilt burst, with the time at which it gave up on it.
+            stream_errors = self._driver.stream_errors()
+        for kind, time_ns in stream_errors:
+            if kind != "late_bursts":
+                self.losses[kind] += 1
+            if kind != "overflows":
+                # A USRP reports each packet of a failed burst, with the time at which it dropped it.
                 begun = [start for start in self._written if time_ns is None or start <= self._count(time_ns)]
                 if begun and begun[-1] != self._last_late:
                     self._note_late(begun[-1])
@@ -192,10 +192,10 @@ class Streams:
             first, self._fed = self._fed, self._fed + len(block)
             while self._queued and self._queued[0][0] < self._fed:
                 start, samples = self._queued.popleft()
-                fitting = min(len(samples), self._fed - start)
-                block[start - first :][:fitting] = samples[:fitting]
-                if fitting < len(samples):
-                    self._queued.appendleft((self._fed, samples[fitting:]))
+                length = min(len(samples), self._fed - start)
+                block[start - first :][:length] = samples[:length]
+                if length < len(samples):
+                    self._queued.appendleft((self._fed, samples[length:]))
         return block
 
     def _receive(self, count: int) -> tuple[Array, int | None]:
