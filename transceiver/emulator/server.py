@@ -31,7 +31,7 @@ class Emulator:
         while not self._finished():
             frames = sockets.receive(self._socket, 0.001 if self._ports and self._ports.waits_for_clock else 0.1)
             if frames is None and time.monotonic() - last_message > limit_s:
-                raise LinkError("radio", f"no radio has sent a request for {limit_s:.3g} s. Start `afdm bs` and `afdm ue`.")
+                raise LinkError("radio", f"no request from a radio in {limit_s:.3g} s. Start `afdm bs` and `afdm ue`.")
             while frames is not None:
                 last_message = time.monotonic()
                 self._take(frames)
