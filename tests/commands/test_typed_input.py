@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from transceiver.cli.command_line import mended
+from transceiver.cli.command_line import normalise_arguments
 from transceiver.cli.main import run
 from transceiver.experiments.axes import read_axes
-from transceiver.settings.doubts import doubts_told_to
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import changed, load_settings
 from transceiver.settings.schema import Settings
@@ -103,8 +102,8 @@ def test_a_command_line_is_read_as_it_was_meant_and_printed_in_full(toml, capsys
 
 
 def test_only_a_flags_value_takes_the_next_word():
-    assert mended(["plot", "run1", "s", "--out", "a.pdf"]) == ["plot", "run1", "s", "--out", "a.pdf"]
-    assert mended(["sweep", "--lead", "1,", "2,", "4", "ms"]) == ["sweep", "--lead", "1,2,4ms"]
+    assert normalise_arguments(["plot", "run1", "s", "--out", "a.pdf"]) == ["plot", "run1", "s", "--out", "a.pdf"]
+    assert normalise_arguments(["sweep", "--lead", "1,", "2,", "4", "ms"]) == ["sweep", "--lead", "1,2,4ms"]
 
 
 @pytest.mark.parametrize(
@@ -211,11 +210,19 @@ def test_a_list_needs_commas(text):
 @pytest.mark.parametrize(
     ("text", "count"), [("0:30:5", 1), ("-10:10:2", 1), ("0:7:30", 0), ("0:5:30", 0), ("5:1:5", 0)]
 )
-def test_a_range_in_pythons_order_is_pointed_out_once(text, count):
-    told = []
-    with doubts_told_to(told.append):
+def test_a_range_in_pythons_order_is_pointed_out_once(monkeypatch, capsys, text, count):
+    def read_twice(*_, **__):
         read_axes({"channel.snr": text}), read_axes({"channel.snr": text})
-    assert ["start:step:stop" in doubt for doubt in told] == [True] * count
+
+    monkeypatch.setattr("transceiver.cli.main.app", read_twice)
+    assert run([]) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert [line.startswith("afdm: warning: ") and "start:step:stop" in line for line in lines] == [True] * count
+
+
+def test_from_python_a_warning_about_input_is_a_user_warning():
+    with pytest.warns(UserWarning, match="start:step:stop"):
+        read_axes({"channel.snr": "0:30:5"})
 
 
 def test_a_key_with_a_letter_missing_gets_the_right_one():

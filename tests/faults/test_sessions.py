@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from transceiver.cli import checkpoint
 from transceiver.emulator.server import Emulator
-from transceiver.link.base_station import BaseStation
 from transceiver.link.control.bs import BsControl
+from transceiver.link.uplink_timing import UplinkTiming
 from transceiver.metrics.diagnosis import LinkMonitor
 from transceiver.metrics.result import Diagnosis
 from transceiver.radio.emulated import wire
@@ -144,7 +144,7 @@ def test_a_link_that_stays_down_ends_the_run(monkeypatch):
     def faulty(*_):
         raise SessionLost("radio", "a loose cable.")
 
-    monkeypatch.setattr(BaseStation, "step", faulty)
+    monkeypatch.setattr(UplinkTiming, "receive", faulty)
     with closing(Served()) as served, ThreadPoolExecutor(1) as pool:
         control = BsControl.of(served.settings)
         theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id)

@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from transceiver.dsp.arrays import power
-from transceiver.emulator.channel.measured import Header, Snapshot
+from transceiver.emulator.channel.measured import ChannelFileHeader, Snapshot
 from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.phy.config import PhyConfig
 from transceiver.support.files import write_bytes
@@ -50,5 +50,5 @@ class ChannelExport(Observer):
 
     def write(self, path: Path, source: str) -> None:
         """`source` is what the recording came from."""
-        header = Header(source=source, tap_spacing_s=1 / self._config.rate_hz)
+        header = ChannelFileHeader(source=source, tap_spacing_s=1 / self._config.rate_hz)
         write_bytes(path, b"\n".join([msgspec.json.encode(header), *self._lines, b""]))

@@ -1,4 +1,4 @@
-"""The ways in which a command can fail without a traceback."""
+"""The errors and warnings that a command reports without a traceback."""
 
 from typing import Literal
 
@@ -24,6 +24,10 @@ class InputError(ValueError):
     """A setting or file is wrong. The message names the cause and the fix. Commands exit with 2."""
 
 
+class InputWarning(UserWarning):
+    """Input is legal, but may not mean what its author intended. The message says how it was read."""
+
+
 class NumericalError(ValueError):
     """The arithmetic has no answer for one burst, as when its channel is zero. The link falls back, and counts that."""
 
@@ -37,4 +41,4 @@ class LinkError(RuntimeError):
 
 
 class SessionLost(LinkError):
-    """A session cannot go on, but a new one might: a peer or a radio has gone, perhaps to come back."""
+    """A session cannot go on, but a new one might: a peer or a radio is gone, and may return."""

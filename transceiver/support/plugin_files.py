@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 import sys
 import traceback
 import zlib
@@ -11,7 +12,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from transceiver.settings.keys import is_plugin
 from transceiver.support.errors import InputError, LinkError
 
 
@@ -20,6 +20,11 @@ class PluginError(InputError, LinkError):
 
     def __init__(self, message: str) -> None:
         LinkError.__init__(self, "plug-in", message)
+
+
+def is_plugin(name: str) -> bool:
+    """Whether `name` has the form FILE.py:CLASS."""
+    return re.fullmatch(r"[^\0\n]+\.py:\w+", name) is not None
 
 
 def split(name: str) -> tuple[Path, str]:
@@ -70,7 +75,7 @@ def _module(path: Path, source: bytes) -> Any:
     spec = importlib.util.spec_from_file_location(f"afdm_plugin_{zlib.crc32(bytes(path)):x}", path)
     assert spec is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    # Last, so that it can import its neighbours and they cannot hide a library.
+    # Last, so that it can import the files beside it and they cannot hide a library.
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     # Not through the loader, whose byte-code cache misses an edit of the same size within one second.

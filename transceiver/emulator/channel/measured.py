@@ -1,6 +1,5 @@
 """A file of measured channels, as `afdm replay --export-channel` writes it: a header, then a JSON line a frame."""
 
-import codecs
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from pathlib import Path
@@ -16,11 +15,11 @@ from transceiver.support.errors import InputError
 FORMAT = 1
 MAX_FILE_BYTES = 1_000_000_000
 MAX_LINE_BYTES = 8_000_000
-# Of a tap, over the file's RMS. More would overflow the emulator's samples.
-_LOUDEST = 1e6
+# A tap's magnitude over the file's RMS. More would overflow the emulator's samples.
+_MAX_TAP = 1e6
 
 
-class Header(Struct, frozen=True, kw_only=True):
+class ChannelFileHeader(Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     kind: Literal["measured channel"] = "measured channel"
     source: str
@@ -36,7 +35,7 @@ class Snapshot(Struct, frozen=True):
     imag: list[list[float]]
 
 
-class Measured(NamedTuple):
+class MeasuredChannel(NamedTuple):
     """For each frame, its Dopplers in Hz (lines,) and its taps (lines, width). Their mean power is 1."""
 
     tap_spacing_s: float
@@ -48,19 +47,19 @@ class Measured(NamedTuple):
 def is_measured(path: Path) -> bool:
     """Whether this is such a file, and not a CSV."""
     try:
-        with path.open("rb") as file:
-            return file.read(4).removeprefix(codecs.BOM_UTF8).startswith(b"{")
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            return file.read(1) == "{"
     except OSError:
         return False
 
 
-def read_measured(path: Path) -> Measured:
+def read_measured(path: Path) -> MeasuredChannel:
     """Raises InputError if it is damaged."""
     return _read(path.resolve(), path.stat().st_mtime_ns)
 
 
 @lru_cache(2)
-def _read(path: Path, modified: int) -> Measured:
+def _read(path: Path, modified: int) -> MeasuredChannel:
     try:
         return _parse(_lines(path))
     except OSError as error:
@@ -71,22 +70,22 @@ def _read(path: Path, modified: int) -> Measured:
         ) from None
 
 
-def _lines(path: Path) -> Iterator[bytes]:
+def _lines(path: Path) -> Iterator[str]:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise ValueError(f"it is over the limit of {MAX_FILE_BYTES:,} bytes")
-    with path.open("rb") as file:
-        for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES + 1), b""), 1):
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(iter(partial(file.readline, MAX_LINE_BYTES + 1), ""), 1):
             if len(line) > MAX_LINE_BYTES:
                 raise ValueError(f"line {number} is over the limit of {MAX_LINE_BYTES:,} bytes")
             if line.strip():
-                yield line.removeprefix(codecs.BOM_UTF8)
+                yield line
 
 
-def _parse(lines: Iterator[bytes]) -> Measured:
-    first = msgspec.json.decode(next(lines, b""), type=dict)
+def _parse(lines: Iterator[str]) -> MeasuredChannel:
+    first = msgspec.json.decode(next(lines, ""), type=dict)
     if first.get("format") != FORMAT:
         raise ValueError(f"it has format {first.get('format')!r}, and this version reads format {FORMAT}")
-    header, frames, total = msgspec.convert(first, Header), list[tuple[Array, Array]](), 0.0
+    header, frames, total = msgspec.convert(first, ChannelFileHeader), list[tuple[Array, Array]](), 0.0
     for line in lines:
         snapshot = msgspec.json.decode(line, type=Snapshot)
         widths = {len(taps) for taps in (*snapshot.real, *snapshot.imag)}
@@ -97,9 +96,9 @@ def _parse(lines: Iterator[bytes]) -> Measured:
     if not frames:
         raise ValueError("it holds no frames")
     scale = (len(frames) / total) ** 0.5
-    if not 0 < scale * max(float(np.abs(taps).max()) for _, taps in frames) < _LOUDEST:
+    if not 0 < scale * max(float(np.abs(taps).max()) for _, taps in frames) < _MAX_TAP:
         raise ValueError("its powers are not those of its taps")
-    return Measured(
+    return MeasuredChannel(
         header.tap_spacing_s,
         [(doppler, taps * scale) for doppler, taps in frames],
         max(float(np.abs(doppler).max()) for doppler, _ in frames),
