@@ -96,7 +96,7 @@ class Rack:
         self.out.mkdir(parents=True)
         if scene == "file":
             packing = packings(self.phy, self.settings.link.fec)[0]
-            (folder / "sent.bin").write_bytes(self.rng.randbytes(frames * packing.slots * packing.room))
+            (folder / "sent.bin").write_bytes(self.rng.randbytes(frames * packing.packets_per_burst * packing.room))
 
     def close(self) -> None:
         for process in self.processes:

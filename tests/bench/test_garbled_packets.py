@@ -43,7 +43,7 @@ def test_any_word_is_refused_or_decoded_to_a_code_word_within_the_bound(seed, mo
 @given(seeds, st.integers(300, 20_000), st.booleans(), st.sampled_from([0.001, 0.01, 0.03, 0.5, 1]))
 def test_wrong_bits_never_give_a_packet_that_was_not_sent(seed, bits, fec, ber):
     rng, packing = np.random.default_rng(seed), Packing("downlink", bits, fec)
-    sent = [Packet(Kind.FILE, number, rng.bytes(packing.room)) for number in range(packing.slots)]
+    sent = [Packet(Kind.FILE, number, rng.bytes(packing.room)) for number in range(packing.packets_per_burst)]
     assert set(packing.unpack(0, packing.pack(0, sent) ^ (rng.random(bits) < ber)).packets) <= set(sent)
 
 

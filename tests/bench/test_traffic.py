@@ -52,7 +52,10 @@ def test_any_errors_within_the_bound_are_put_right(seed, most, size):
 @given(seeds, st.integers(300, 40_000), st.booleans())
 def test_packets_survive_packing(seed, bits, fec):
     rng, packing = np.random.default_rng(seed), Packing("downlink", bits, fec)
-    packets = [Packet(Kind.FILE, seed % 2**32, rng.bytes(rng.integers(packing.room + 1))) for _ in range(packing.slots)]
+    packets = [
+        Packet(Kind.FILE, seed % 2**32, rng.bytes(rng.integers(packing.room + 1)))
+        for _ in range(packing.packets_per_burst)
+    ]
     sent = packing.pack(seed, packets)
     assert len(sent) == bits
     assert packing.unpack(seed, sent) == (packets, 0, 0)
@@ -80,7 +83,7 @@ def test_interleaving_saves_a_run_of_errors_that_is_too_long_for_one_word():
     packing = Packing("downlink", 5120, True)
     sent = packing.pack(0, [])
     sent[1000 : 1000 + 8 * 40] ^= 1
-    assert len(packing.unpack(0, sent).packets) == packing.slots == 3
+    assert len(packing.unpack(0, sent).packets) == packing.packets_per_burst == 3
 
 
 def test_a_burst_that_is_too_short_is_refused():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import transceiver as tr
 from transceiver.dsp.channel import TapChannel, mean_over_symbol
 from transceiver.dsp.equaliser import MmseEqualiser
-from transceiver.dsp.estimation.dictionary import PilotByPilot, Snapshots
+from transceiver.dsp.estimation.dictionary import PerPilotEstimator, Snapshots
 from transceiver.dsp.precoding.precoders import LinearPrecoder
 from transceiver.dsp.precoding.slp_osqp import DualQp
 from transceiver.dsp.tracking.tracker import Tracker
@@ -45,7 +45,9 @@ def noise(*shape):
 
 
 def pilot_by_pilot(waveform, pilot, max_delay, max_doppler):
-    return PilotByPilot(tr.OmpEstimator(waveform, pilot, max_delay, max_doppler).estimate, waveform, pilot, max_delay)
+    return PerPilotEstimator(
+        tr.OmpEstimator(waveform, pilot, max_delay, max_doppler).estimate, waveform, pilot, max_delay
+    )
 
 
 @pytest.mark.parametrize("kind", [tr.SblEstimator, tr.OmpEstimator, tr.MmseEstimator, pilot_by_pilot])

@@ -58,7 +58,7 @@ def test_the_beacon_gives_time_frequency_and_frame_at_0_db(position, offset, fra
     stream = on_air(beacon.samples(frame), position, 0.225 + offset, rng, noise_var=1)
     index, frequency = beacon.scan(stream, 4, 0.225, 0.0625)
     baseband = Baseband(stream, 0, 4, frequency)
-    fix = beacon.measure(baseband, index, frame, searched=True)
+    fix = beacon.measure(baseband, index, frame, after_scan=True)
     assert beacon.read_tag(baseband, index) == frame % 256
     assert fix.position == pytest.approx(position, abs=1.2)
     assert 3.84e6 * (frequency + fix.frequency_error) == pytest.approx(3.84e6 * (0.225 + offset), abs=700)

@@ -42,7 +42,7 @@ class Served:
 
     def radios(self, name, number=1):
         tuning = tuning_of(self.settings)
-        return [open_radio(self.settings, role, tuning, wire.Session(name, number)) for role in ("bs", "ue")]
+        return [open_radio(self.settings, role, tuning, wire.SessionId(name, number)) for role in ("bs", "ue")]
 
     def close(self):
         """It must end by itself."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from transceiver.support.errors import NumericalError
 
 Array = NDArray[Any]
-LARGEST = 1e50
+MAX_AMPLITUDE = 1e50
 """The largest amplitude that a public function takes. Products of a few such powers still fit a float."""
 
 
@@ -29,8 +29,8 @@ def finite_complex(values: ArrayLike, name: str, length: int) -> Array:
 
 def finite_energy(values: Array, name: str) -> float:
     """`energy`, or NumericalError if `values` are not finite or too large to compute with."""
-    if not (total := energy(values)) < LARGEST**2:
-        raise NumericalError(f"{name} holds NaN, infinity or values near {LARGEST:g}")
+    if not (total := energy(values)) < MAX_AMPLITUDE**2:
+        raise NumericalError(f"{name} holds NaN, infinity or values near {MAX_AMPLITUDE:g}")
     return total
 
 

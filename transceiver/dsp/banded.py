@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, finite_energy
+from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy, finite_complex, finite_energy
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
 from transceiver.dsp.kernels.jit import kernel
@@ -104,7 +104,7 @@ def normalised(waveform: Waveform, channel: Paths | TapChannel, noise_var: float
         raise error(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
     channel = taps_within_prefix(waveform, channel)
     scale = energy(channel.taps) ** 0.5
-    if not LARGEST**-2 < scale < np.inf:
+    if not MAX_AMPLITUDE**-2 < scale < np.inf:
         raise NumericalError("the channel is zero or not finite, so nothing can be sent through it")
     ridge = min(float(noise_var) / scale**2, _MAX_RIDGE)
     return TapChannel(channel.doppler, channel.taps * (1 / scale), channel.first), ridge, scale

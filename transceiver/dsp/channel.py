@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import LARGEST, Array, energy, power
+from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy, power
 
 # In samples for a delay, and in subcarrier spacings for a Doppler. It is far beyond any symbol.
 _MAX_SHIFT = 1e9
@@ -49,11 +49,13 @@ class Paths:
                 f"their shapes are {gains.shape}, {delays.shape} and {dopplers.shape}"
             )
         # Three sums clear all ordinary paths, at a fraction of the cost of looking at each value.
-        if not (energy(gains) < LARGEST**2 and energy(delays) + energy(dopplers) < _MAX_SHIFT**2):
+        if not (energy(gains) < MAX_AMPLITUDE**2 and energy(delays) + energy(dopplers) < _MAX_SHIFT**2):
             if not np.isfinite([gains, delays, dopplers]).all():
                 raise ValueError("gain, delay or doppler holds NaN or infinity")
-            if np.abs(gains.view(np.float64)).max() > LARGEST or np.abs([delays, dopplers]).max() > _MAX_SHIFT:
-                raise ValueError(f"gain must be within ±{LARGEST:g}, and delay and doppler within ±{_MAX_SHIFT:g}")
+            if np.abs(gains.view(np.float64)).max() > MAX_AMPLITUDE or np.abs([delays, dopplers]).max() > _MAX_SHIFT:
+                raise ValueError(
+                    f"gain must be within ±{MAX_AMPLITUDE:g}, and delay and doppler within ±{_MAX_SHIFT:g}"
+                )
         whole = delays.astype(np.int64)
         if (abs(whole) != delays).any():
             raise ValueError(f"each delay must be a whole number of samples, 0 or more; got {delays.tolist()}")

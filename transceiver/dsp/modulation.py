@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import Array
 
 _PSK_ORDERS = (2, 4, 8, 16)
-STEP = 10**-0.5
+QAM_STEP = 10**-0.5
 """16QAM's inner level. The outer one is three times this, so the mean energy is 1."""
 
 
@@ -76,7 +76,7 @@ class Qam16:
     bits_per_symbol = 4
 
     def __init__(self) -> None:
-        levels = STEP * np.array([1, 3, -1, -3])
+        levels = QAM_STEP * np.array([1, 3, -1, -3])
         self.points = (levels[:, None] + 1j * levels).ravel()
 
     def __repr__(self) -> str:
@@ -89,7 +89,9 @@ class Qam16:
     def demodulate(self, received: ArrayLike) -> Array:
         """Hard decisions: values (..., k) at the scale of the points, to bits (..., 4k)."""
         parts = coordinates(np.atleast_1d(received))
-        return np.stack((parts < 0, np.abs(parts) > 2 * STEP), axis=-1).view(np.uint8).reshape(*parts.shape[:-1], -1)
+        return (
+            np.stack((parts < 0, np.abs(parts) > 2 * QAM_STEP), axis=-1).view(np.uint8).reshape(*parts.shape[:-1], -1)
+        )
 
 
 def coordinates(values: ArrayLike) -> Array:
@@ -100,6 +102,6 @@ def coordinates(values: ArrayLike) -> Array:
 def inner_gain(received: Array, symbols: Array) -> float:
     """The real gain from `symbols` to noise-free `received`, over the coordinates that SLP may not move."""
     wanted, arrived = coordinates(symbols), coordinates(received)
-    inner = np.abs(wanted) < 2 * STEP
+    inner = np.abs(wanted) < 2 * QAM_STEP
     weights = wanted * inner if inner.any() else wanted
     return float(np.vdot(weights, arrived) / np.vdot(weights, wanted))

@@ -10,7 +10,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.emulator.channel import draws
 from transceiver.emulator.channel.profiles import load_profile
 from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
-from transceiver.emulator.faults import faults_of
+from transceiver.emulator.faults import impairments_of
 from transceiver.emulator.frontend import FILTER_REACH, Frontend, amplitude
 from transceiver.emulator.noise import generator
 from transceiver.radio.base import Role, Tuning
@@ -36,7 +36,7 @@ class Air:
     """
 
     def __init__(self, settings: Settings, tuning: Tuning) -> None:
-        self._settings, self.tuning, self.faults = settings, tuning, faults_of(settings)
+        self._settings, self.tuning, self.faults = settings, tuning, impairments_of(settings)
         self._profile = load_profile(settings.channel, tuning.frequency, tuning.oversampling / tuning.sample_rate)
         self._block = block_length(self._profile.fastest_hz / tuning.sample_rate)
         self._longest_delay = self._profile.longest_delay_s * tuning.sample_rate

@@ -12,7 +12,7 @@ from transceiver.support.errors import InputError
 NONE_DB = -200.0
 
 
-class Faults(NamedTuple):
+class Impairments(NamedTuple):
     """`FrontendSettings`, with every figure filled in. The defaults are an ideal radio."""
 
     ppm: float = 0.0
@@ -41,7 +41,7 @@ class Faults(NamedTuple):
         return self.filter_mismatch and bool(self.filter_corner or self.filter_ripple)
 
 
-_AD936X = Faults(
+_AD936X = Impairments(
     random_start=True,
     phase_noise=1.0,
     filter_corner=0.7,
@@ -51,7 +51,7 @@ _AD936X = Faults(
     leakage=10.0,
 )
 _PRESETS = {
-    "ideal": Faults(),
+    "ideal": Impairments(),
     "usrp": _AD936X._replace(ppm=2.0, drift=0.02, iq_image=-35.0, latency=0.25e-3),
     "pluto": _AD936X._replace(
         ppm=25.0,
@@ -65,7 +65,7 @@ _PRESETS = {
 }
 
 
-def faults_of(settings: Settings) -> Faults:
+def impairments_of(settings: Settings) -> Impairments:
     """The preset that `channel.frontend` names, changed by what `[frontend]` sets."""
     given = {name: value for name, value in msgspec.structs.asdict(settings.frontend).items() if value is not None}
     return _PRESETS[settings.channel.frontend]._replace(**given)

@@ -6,7 +6,7 @@ from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.emulator.channel.propagation import filtered
 from transceiver.emulator.clocks import Crystal, StreamCounter
-from transceiver.emulator.faults import NONE_DB, Faults, planned_slips
+from transceiver.emulator.faults import NONE_DB, Impairments, planned_slips
 from transceiver.emulator.noise import WhiteNoise, generator
 from transceiver.radio.base import Role, Tuning
 from transceiver.settings.schema import Settings
@@ -35,7 +35,7 @@ def _mix_and_convert(samples: Array, gain: float, image: complex, dc: complex, s
             samples[i] = min(max(np.rint(samples[i] * scale), -scale), scale - np.float32(1)) * step
 
 
-def _chain_filter(faults: Faults, tuning: Tuning, role: Role, chain: str) -> Array | None:
+def _chain_filter(faults: Impairments, tuning: Tuning, role: Role, chain: str) -> Array | None:
     """The taps of a third-order Butterworth, one more pole, and smooth ripple. The signal's gain is 1."""
     if not (faults.filter_corner or faults.filter_ripple):
         return None
@@ -63,7 +63,7 @@ def _chain_filter(faults: Faults, tuning: Tuning, role: Role, chain: str) -> Arr
     return np.linalg.solve(basis.conj().T @ basis + 1e-5 * np.eye(basis.shape[1]), basis.conj().T @ response)
 
 
-def _stream_counter(stream: str, offset: int, faults: Faults, tuning: Tuning, seed: int) -> StreamCounter:
+def _stream_counter(stream: str, offset: int, faults: Impairments, tuning: Tuning, seed: int) -> StreamCounter:
     planned = planned_slips(faults.slips)
     slips = [(round(frame * tuning.frame_samples), lost) for name, frame, lost in planned if name == stream]
     interval = faults.loss_interval * tuning.sample_rate
@@ -79,7 +79,7 @@ class Frontend:
         latency: of each stream, in samples.
     """
 
-    def __init__(self, role: Role, tuning: Tuning, settings: Settings, faults: Faults) -> None:
+    def __init__(self, role: Role, tuning: Tuning, settings: Settings, faults: Impairments) -> None:
         self.role, self.tuning = role, tuning
         seed, channel, rate = settings.run.seed, settings.channel, tuning.sample_rate
         ppm, wander, fraction, stream_offset, *phases = generator(seed, f"{role}/frontend").uniform(-1, 1, 8).tolist()

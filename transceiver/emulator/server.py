@@ -70,7 +70,7 @@ class Emulator:
         ports = self._ports
         if ports and ports.has_room_for(request):
             return ports
-        verdict = self._admission.judge(identity, ports.last_request) if ports and not any(ports.closes) else "admit"
+        verdict = self._admission.decide(identity, ports.last_request) if ports and not any(ports.closes) else "admit"
         if verdict == "refuse":
             raise InputError("it is serving another run. Start another emulator for this one.")
         return Ports(self._settings, request) if verdict == "admit" else None

@@ -36,7 +36,7 @@ class BeaconSearch:
         nearby = samples[start : index + (config.schedule.beacon_length + config.edge) * config.oversampling]
         baseband = Baseband(nearby, first + start, config.oversampling, frequency)
         frame = near_frame + (beacon.read_tag(baseband, first + index) - near_frame + TAGS // 2) % TAGS - TAGS // 2
-        estimate = beacon.measure(baseband, first + index, frame, searched=True)
+        estimate = beacon.measure(baseband, first + index, frame, after_scan=True)
         return None if estimate is None else FoundBeacon(frame, estimate, frequency + estimate.frequency_error)
 
     def explain(self, samples: Array) -> Diagnosis:

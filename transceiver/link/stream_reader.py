@@ -6,7 +6,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.clipping import at_full_scale
-from transceiver.dsp.frontend.full_scale import plausible
+from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.metrics.records import ReturnedSamples
 from transceiver.phy.config import NOISE_SAMPLES, PhyConfig
@@ -27,7 +27,7 @@ class StreamReader:
         # A little more, for a clock that runs fast.
         self.read_to = max(math.ceil(position + 1.0002 * (after + config.edge) * config.oversampling), start + 1)
         samples = self._radio.read(start, self.read_to - start)
-        return start, plausible(samples) if at_full_scale(samples) else samples
+        return start, zero_invalid(samples) if at_full_scale(samples) else samples
 
 
 def returned_baseband(config: PhyConfig, returned: ReturnedSamples) -> Baseband | None:
@@ -35,7 +35,7 @@ def returned_baseband(config: PhyConfig, returned: ReturnedSamples) -> Baseband 
     samples = np.frombuffer(returned.samples, np.complex64, len(returned.samples) // 8).copy()
     if not (abs(returned.position) < len(samples) and abs(returned.frequency) <= 1 and 0.5 < returned.stretch < 2):
         return None
-    return Baseband(plausible(samples), 0, config.oversampling, returned.frequency, returned.stretch)
+    return Baseband(zero_invalid(samples), 0, config.oversampling, returned.frequency, returned.stretch)
 
 
 def noise_before(config: PhyConfig, baseband: Baseband, position: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.frontend.band import ROLL_OFF
-from transceiver.dsp.frontend.clipping import survey
+from transceiver.dsp.frontend.clipping import clipped_and_energy
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.dsp.frontend.pulse import Shaper
 from transceiver.metrics.result import Transmission
@@ -19,7 +19,7 @@ _METER_SIZE = 512
 
 
 class Transmitter:
-    """Sends symbol-rate samples of unit power. `correction` is an extra response, as for `Shaper`."""
+    """Sends AFDM samples of unit power. `correction` is an extra response, as for `Shaper`."""
 
     def __init__(self, config: PhyConfig, radio: Radio, correction: Callable[[Array], Array] | None = None) -> None:
         self._radio, self._oversampling = radio, config.oversampling
@@ -41,7 +41,7 @@ class Transmitter:
         start, burst = self._shaper.shape(samples, position, frequency, stretch, self._level)
         if start < max(self._radio.earliest(), self._free_from):
             return None
-        (at_full_scale, total), allowed = survey(burst), self._level**2 * len(burst)
+        (at_full_scale, total), allowed = clipped_and_energy(burst), self._level**2 * len(burst)
         if not 0 < total < math.inf:
             return None
         values = burst.view(np.float32)

@@ -106,7 +106,7 @@ class UserEquipment:
         elif self._slack:
             found = self._search.find(first, samples, frame, clock.frequency, 0)
             if found and found.frame == frame:
-                clock.jump(frame, estimate := found.estimate)
+                clock.resync(frame, estimate := found.estimate)
         self._misses = 0 if estimate else self._misses + 1
         if estimate:
             self._anchor = frame, estimate.position
@@ -161,7 +161,7 @@ class UserEquipment:
                 clock = RemoteClock(
                     found.frame, found.estimate.position, found.frequency, config.frame_samples, stretch
                 )
-            clock.jump(found.frame, found.estimate)
+            clock.resync(found.frame, found.estimate)
         elif clock is not None and (self._misses >= _GIVE_UP_AFTER or clock.beacons < _SETTLE):
             clock = None
         elif clock is None and self._misses % _EXPLAIN_EVERY == _EXPLAIN_AFTER:

@@ -85,7 +85,10 @@ class RunStatistics(Observer):
         """The packets so far, if the bursts carry any."""
         if self._packings is None:
             return None
-        return Data(_packets(self.downlink, self._packings[0].slots), _packets(self.uplink, self._packings[1].slots))
+        return Data(
+            _packets(self.downlink, self._packings[0].packets_per_burst),
+            _packets(self.uplink, self._packings[1].packets_per_burst),
+        )
 
     def timing(self) -> Timing:
         """The speed so far."""

@@ -25,7 +25,7 @@ class Precoded(NamedTuple):
     """A downlink burst, ready to be sent.
 
     Attributes:
-        samples: at the symbol rate.
+        samples: at the AFDM sample rate.
         fallback: whether it is not what the settings ask for.
         window_shift: how many taps later than in the uplink's window the precoder took the channel to be.
         problem: what the precoder solved, if it ran.
@@ -66,7 +66,7 @@ def downlink_values(config: PhyConfig, frame: int, bits: Array) -> Array:
 
 
 def uplink_samples(config: PhyConfig, bits: Array) -> Array:
-    """The uplink at the symbol rate: `bits` among the pilots."""
+    """The uplink at the AFDM sample rate: `bits` among the pilots."""
     return _among_pilots(config, config.constellation.modulate(bits))
 
 
@@ -79,7 +79,7 @@ def uplink_sounding(config: PhyConfig, frame: int) -> Array:
 
 
 def downlink_sounding(slot: Slot, frame: int) -> Array:
-    """The downlink during calibration: known samples at the symbol rate."""
+    """The downlink during calibration: known samples at the AFDM sample rate."""
     return random_qpsk(f"sounding/{frame}", slot.length)
 
 

@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.frontend.band import REACH, ROLL_OFF, band_centre
-from transceiver.dsp.modulation import STEP, Psk, Qam16
+from transceiver.dsp.frontend.band import PULSE_REACH, ROLL_OFF, band_centre
+from transceiver.dsp.modulation import QAM_STEP, Psk, Qam16
 from transceiver.dsp.pilots import best_root, zadoff_chu
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.phy.schedule import SYNC_SYMBOLS, Schedule, Slot, pilot_rows, sync_rows
@@ -76,7 +76,7 @@ class PhyConfig:
         self.waveform, self.algorithms, self.traits = waveform, algorithms, precoder_traits(algorithms.precoder)
         self.qam = modulation == "16qam"
         self.constellation = Qam16() if self.qam else Psk(_ORDERS[modulation])
-        self.margin = STEP if self.qam else math.sin(math.pi / self.constellation.order)
+        self.margin = QAM_STEP if self.qam else math.sin(math.pi / self.constellation.order)
         self.spacing_hz, self.carrier_hz, self.rate_hz = spacing_hz, carrier_hz, waveform.n * spacing_hz
         self.oversampling, self.centre, self.level = oversampling, band_centre(oversampling), 10 ** (-backoff_db / 20)
         self.taps = taps or min(waveform.prefix, waveform.n // 4, 256) + 1
@@ -84,8 +84,8 @@ class PhyConfig:
         self.doppler_reach = 2 * self.max_doppler + 0.04
         self._pilot_root = pilot_root
 
-        self.edge, self.timing_reach = self.taps + REACH + 8, self.taps // 2 + 4
-        self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * REACH + 16
+        self.edge, self.timing_reach = self.taps + PULSE_REACH + 8, self.taps // 2 + 4
+        self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * PULSE_REACH + 16
         self.guard, self.lead = max(round(guard_s * self.rate_hz), self.shortest_gap), round(lead_s * self.rate_hz)
         self.segment = max(waveform.n, 64)
         beacon_start, beacon_length = self.guard // 2, 3 * self.segment

@@ -9,7 +9,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.precoding.precoders import (
-    LEAST_FALLBACK_RIDGE,
+    MIN_FALLBACK_RIDGE,
     LinearPrecoder,
     Precoder,
     SlpPrecoder,
@@ -88,7 +88,7 @@ class DownlinkTransmitter:
         with self._guard:
             x, converged = precode_checked(precoder, channel, symbols, ridge, starts[data])
         if x is None:
-            least = LEAST_FALLBACK_RIDGE * prediction.power
+            least = MIN_FALLBACK_RIDGE * prediction.power
             x = self._linear.precode(channel, symbols, max(noise, least), starts=starts[data])
         rows[data] = x
         if config.qam:
@@ -116,4 +116,4 @@ class DownlinkTransmitter:
         data_gain = inner_gain(arrived[data], values[data])
         if sync_gain > 0 and data_gain > 0:
             rows[sync] *= data_gain / sync_gain
-        return at_full_power(rows, together=True)
+        return at_full_power(rows, jointly=True)

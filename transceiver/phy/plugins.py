@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import LARGEST, Array, energy, power
+from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy, power
 from transceiver.dsp.banded import as_rows, normalised
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.precoding.precoders import at_full_power
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
-from transceiver.support.plugin_files import PluginError, blamed, load
+from transceiver.support.plugin_files import PluginError, load, plugin_errors
 
 # Room for single precision.
 _MOST_POWER = 1.001
@@ -24,17 +24,17 @@ class PluginEstimator:
     def __init__(self, name: str, waveform: Waveform, pilot: Array, max_delay: int, max_doppler: float) -> None:
         self._name, self._max_delay = name, max_delay
         made = load(name)
-        with blamed(name):
+        with plugin_errors(name):
             self._estimate = made(waveform, pilot.copy(), max_delay, max_doppler).estimate
 
     def estimate(self, y: ArrayLike) -> Paths:
         """See `SblEstimator.estimate`."""
-        with blamed(self._name):
+        with plugin_errors(self._name):
             paths = self._estimate(np.array(y, complex))
         if not isinstance(paths, Paths):
             raise PluginError(f"the plug-in {self._name} returned {type(paths).__name__}. Return transceiver.Paths.")
         # Its arrays may have been changed since it checked them.
-        with blamed(self._name):
+        with plugin_errors(self._name):
             paths = Paths(paths.gain, paths.delay, paths.doppler)
         if paths.delay.max() > self._max_delay:
             raise PluginError(
@@ -53,7 +53,7 @@ class PluginPrecoder:
     def __init__(self, name: str, waveform: Waveform, order: int, qam: bool) -> None:
         self._name, self._waveform, self._qam = name, waveform, qam
         made = load(name)
-        with blamed(name):
+        with plugin_errors(name):
             self._plugin = made(waveform, order, **({"qam": True} if qam and _takes(made, "qam") else {}))
             self._whole_burst = _takes(self._plugin.precode, "starts")
 
@@ -77,19 +77,19 @@ class PluginPrecoder:
                 # Each symbol came with a scale of its own, and the UE has one gain for them all.
                 arrived = apply_channel(self._waveform, channel, x, times)
                 gains = np.array([inner_gain(*pair) for pair in zip(arrived, rows, strict=True)])
-                x = at_full_power(x / np.maximum(gains, 0.01 * np.abs(gains).max() + 1e-300)[:, None], together=True)
+                x = at_full_power(x / np.maximum(gains, 0.01 * np.abs(gains).max() + 1e-300)[:, None], jointly=True)
         return x.reshape(np.shape(symbols))
 
     def _call(self, channel: TapChannel, symbols: Array, noise_var: float, **more: Array) -> Array:
-        with blamed(self._name):
+        with plugin_errors(self._name):
             answer = self._plugin.precode(channel.paths(), symbols.copy(), noise_var, **more)
             x = np.array(answer, complex)
         if x.shape != symbols.shape:
             fault = f"{'None' if answer is None else f'shape {x.shape}'}. Return x shaped like symbols, {symbols.shape}"
         elif not np.isfinite(x).all():
             fault = "NaN or infinity. Check it for a division by zero"
-        elif not energy(x) < LARGEST**2:
-            fault = f"values near {LARGEST:g}. Scale x so that its energy is at most n = {x.shape[-1]}"
+        elif not energy(x) < MAX_AMPLITUDE**2:
+            fault = f"values near {MAX_AMPLITUDE:g}. Scale x so that its energy is at most n = {x.shape[-1]}"
         elif not (level := power(x).mean() if self._qam else power(x).mean(axis=-1).max()) <= _MOST_POWER:
             fault = f"{level:.4g} times the allowed power. Scale x so that its energy is at most n = {x.shape[-1]}"
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.equaliser import MmseEqualiser
-from transceiver.dsp.estimation.dictionary import Estimator, PilotByPilot, Snapshots
+from transceiver.dsp.estimation.dictionary import Estimator, PerPilotEstimator, Snapshots
 from transceiver.dsp.estimation.mmse import MmseEstimator
 from transceiver.dsp.estimation.omp import OmpEstimator
 from transceiver.dsp.estimation.sbl import SblEstimator
@@ -35,7 +35,7 @@ def make_estimator(
     """The estimator that `config` names, on this grid."""
     name, grid = config.algorithms.estimator, (config.waveform, pilot, max_delay, max_doppler)
     if is_plugin(name):
-        return PilotByPilot(PluginEstimator(name, *grid).estimate, config.waveform, pilot, max_delay)
+        return PerPilotEstimator(PluginEstimator(name, *grid).estimate, config.waveform, pilot, max_delay)
     if name == "omp":
         return OmpEstimator(*grid, doppler_step=step, atoms=config.algorithms.omp_atoms)
     if name == "mmse":

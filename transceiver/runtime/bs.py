@@ -23,7 +23,7 @@ from transceiver.metrics.reporting import INTERRUPTED, after_outage
 from transceiver.metrics.result import Audit, Diagnosis, Result
 from transceiver.metrics.run_statistics import RunStatistics
 from transceiver.radio.base import Radio
-from transceiver.radio.emulated.wire import Session
+from transceiver.radio.emulated.wire import SessionId
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.bs_session import BsSession
 from transceiver.runtime.calibration import calibration_of
@@ -107,7 +107,7 @@ class BsRun:
                 # The UE transmits until it is told of this.
                 control.leave(Diagnosis("radio", str(error) or type(error).__name__))
                 raise
-            if result.diagnosis == INTERRUPTED and signals.by_the_system():
+            if result.diagnosis == INTERRUPTED and signals.stopped_by_the_system():
                 control.send(Summary(result, "running"))
                 control.break_off(INTERRUPTED)
             else:
@@ -172,7 +172,7 @@ class BsRun:
             warm_up(phy_config(settings))
             # The radio is silenced before a recording is waited for.
             afterwards = stack.enter_context(ExitStack())
-            name = Session(control.session, welcome.number)
+            name = SessionId(control.session, welcome.number)
             radio = stack.enter_context(session_radio(settings, "bs", name, control.attend, history.sessions > 0))
             session = afterwards.enter_context(closing(self._put_together(radio, payload, welcome)))
             history.follow(session)
@@ -279,4 +279,4 @@ def _frames_needed(payload: Payload) -> int:
     """The fewest in which a file can arrive. The audit is spread over those."""
     if not isinstance(payload, RealData) or (sender := payload.endpoint.sender) is None:
         return ENDLESS
-    return sender.counts().size // (payload.endpoint.outgoing.slots * payload.endpoint.outgoing.room) + 1
+    return sender.counts().size // (payload.endpoint.outgoing.packets_per_burst * payload.endpoint.outgoing.room) + 1

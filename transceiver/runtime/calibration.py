@@ -4,7 +4,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from transceiver.emulator.faults import faults_of
+from transceiver.emulator.faults import impairments_of
 from transceiver.link.calibration_file import SOUNDINGS, Calibration, read_calibration
 from transceiver.phy.schemes import precoder_traits
 from transceiver.settings.load import changed
@@ -20,7 +20,7 @@ def calibration_of(settings: Settings) -> Calibration | None:
 def needs_calibration(settings: Settings) -> bool:
     """Whether a run on the emulator has to calibrate its radios first."""
     automatic = settings.radio.calibration is None and precoder_traits(settings.link.precoder).precodes
-    return automatic and faults_of(settings).needs_calibration
+    return automatic and impairments_of(settings).needs_calibration
 
 
 def on_a_still_channel(settings: Settings) -> Settings:

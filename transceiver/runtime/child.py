@@ -107,7 +107,7 @@ def _main(role: str) -> None:
             signal.signal(signal.SIGINT, lambda *_: None)
     zmq.Context.instance().destroy(linger=200)
     # Nothing is left to save, and taking down the compiler would take a quarter of a second.
-    os._exit(int(signals.by_the_system()))
+    os._exit(int(signals.stopped_by_the_system()))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from transceiver.support.errors import InputError
 
 # Its two counts differ by the time that samples take over USB, there and back.
 _UNTIMED_GUARD_S = 8e-3
-_ALONE = wire.Session()
+_ALONE = wire.SessionId()
 
 
 def require_permission_to_transmit(settings: Settings) -> None:
@@ -64,7 +64,7 @@ def open_radio(
     settings: Settings,
     role: Role,
     tuning: Tuning,
-    session: wire.Session = _ALONE,
+    session: wire.SessionId = _ALONE,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> Radio:
     """Raises LinkError if it is not there or refuses, and InputError if a gain is not allowed."""

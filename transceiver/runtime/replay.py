@@ -21,8 +21,8 @@ from transceiver.settings.load import changed, flatten, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import parse_quantity
 from transceiver.support.errors import InputError
-from transceiver.support.files import require_apart, require_writable, writing
-from transceiver.support.plugin_files import is_plugin, located
+from transceiver.support.files import require_distinct, require_writable, writing
+from transceiver.support.plugin_files import absolute_name, is_plugin
 
 _RECEIVER_KEYS = ("link.estimator", "link.omp_atoms", "link.history")
 _PRECODER_KEYS = ("link.precoder", "link.solver", "link.predict")
@@ -57,7 +57,7 @@ class Replay:
         settings = _with_receiver(header.settings, values) if header else load_settings(preset, config, values)
         link = settings.link
         if not header or any(find_key(name).name == "link.estimator" for name in values):
-            link = replace(link, estimator=located(link.estimator))
+            link = replace(link, estimator=absolute_name(link.estimator))
         elif is_plugin(link.estimator) and self._end == "bs":
             raise InputError(
                 f"{first.path} was recorded with the plug-in {link.estimator!r}, and a replay runs no code that "
@@ -71,7 +71,7 @@ class Replay:
 
     def allow_json(self, path: Path | None) -> None:
         """Raise InputError unless `--json` can write there, and spares the recording and the exported channel."""
-        require_apart("--json", path, [self._export_to])
+        require_distinct("--json", path, [self._export_to])
         self._allow("--json", path)
 
     def run(self, progress: Progress) -> Result:
@@ -92,7 +92,7 @@ class Replay:
 
     def _allow(self, flag: str, output: Path | None) -> None:
         if output:
-            require_apart(flag, output, self._inputs)
+            require_distinct(flag, output, self._inputs)
             require_writable(output)
 
     def _check(self, first: Recording, export_to: Path | None) -> None:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.pilots import MAX_ATOMS, grid_points, require_distinct_delays
 from transceiver.emulator.channel.profiles import Profile, load_profile, standard_name
-from transceiver.emulator.faults import faults_of, planned_slips
+from transceiver.emulator.faults import impairments_of, planned_slips
 from transceiver.link.control.keys import read_keys
 from transceiver.phy.config import DOPPLER_STEP, PhyConfig
 from transceiver.radio.emulated.wire import MAX_SAMPLES
@@ -19,7 +19,7 @@ from transceiver.settings.schema import ExperimentSettings, Settings
 from transceiver.settings.units import format_quantity
 from transceiver.support.addresses import radio_address, tcp_address
 from transceiver.support.errors import InputError
-from transceiver.support.plugin_files import located
+from transceiver.support.plugin_files import absolute_name
 
 MAX_FRAME_SAMPLES = MAX_SAMPLES // 2
 MAX_DENSE_SUBCARRIERS = 1024
@@ -36,7 +36,7 @@ def resolve(settings: Settings, in_sweep: bool = False) -> Settings:
         raise InputError("the settings under [experiment] are for `afdm sweep`. Leave them out here.")
     config, link = checked_config(settings), settings.link
     _check_radio(settings)
-    planned_slips(faults_of(settings).slips)
+    planned_slips(impairments_of(settings).slips)
     calibration_of(settings)
     _check_channel(config, profile_of(settings))
     return replace(
@@ -44,8 +44,8 @@ def resolve(settings: Settings, in_sweep: bool = False) -> Settings:
         waveform=replace(settings.waveform, c1=config.waveform.c1, c2=config.waveform.c2, pilot_root=config.pilot_root),
         link=replace(
             link,
-            estimator=located(link.estimator),
-            precoder=located(link.precoder),
+            estimator=absolute_name(link.estimator),
+            precoder=absolute_name(link.precoder),
             taps=config.taps,
             max_doppler=config.max_doppler * settings.waveform.spacing,
         ),

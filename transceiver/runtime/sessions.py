@@ -10,7 +10,7 @@ from transceiver.link.control.messages import Welcome
 from transceiver.link.user_equipment import compile_radio_path
 from transceiver.radio.base import Radio, Role
 from transceiver.radio.emulated.client import EmulatedRadio
-from transceiver.radio.emulated.wire import Session
+from transceiver.radio.emulated.wire import SessionId
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.options import RunOptions
 from transceiver.runtime.radios import open_radio
@@ -33,7 +33,7 @@ def radio_faults_lose_the_session(enabled: bool = True) -> Iterator[None]:
 
 @contextmanager
 def session_radio(
-    settings: Settings, role: Role, session: Session, meanwhile: Callable[[], None], has_worked: bool
+    settings: Settings, role: Role, session: SessionId, meanwhile: Callable[[], None], has_worked: bool
 ) -> Iterator[Radio]:
     """The radio, which is silenced however the session ends. `meanwhile` is called while an emulator is awaited."""
     compile_radio_path(phy_config(settings))
@@ -44,7 +44,7 @@ def session_radio(
             yield radio
         except (SessionLost, KeyboardInterrupt) as error:
             if isinstance(radio, EmulatedRadio):
-                radio.close(for_now=isinstance(error, SessionLost) or signals.by_the_system())
+                radio.close(for_now=isinstance(error, SessionLost) or signals.stopped_by_the_system())
             raise
 
 

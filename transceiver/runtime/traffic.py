@@ -44,7 +44,7 @@ def open_payload(stack: ExitStack, settings: Settings, end: Role, kind: PayloadK
     data = RealData(config, settings.link.fec, end)
     endpoint, outgoing = data.endpoint, data.endpoint.outgoing
     stack.callback(endpoint.close)
-    backlog = outgoing.slots * max(round(_BACKLOG_S / config.airtime_s), 1)
+    backlog = outgoing.packets_per_burst * max(round(_BACKLOG_S / config.airtime_s), 1)
     endpoint.bridge = Bridge(options.udp_in, options.udp_out, outgoing.room, backlog)
     if options.send:
         endpoint.sender = FileSender(Path(options.send), outgoing.room, endpoint.incoming.room)

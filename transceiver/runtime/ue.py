@@ -12,7 +12,7 @@ from transceiver.link.user_equipment import UserEquipment
 from transceiver.metrics.reporting import INTERRUPTED, after_outage, cut_short
 from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, ongoing
 from transceiver.radio.base import Radio
-from transceiver.radio.emulated.wire import Session
+from transceiver.radio.emulated.wire import SessionId
 from transceiver.radio.safety import require_within
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.instruments import Instruments
@@ -68,7 +68,7 @@ class _UeRun:
             # The BS transmits until it is told of this.
             control.leave(Diagnosis("radio", str(error) or type(error).__name__))
             raise
-        (control.break_off if signals.by_the_system() else control.leave)(diagnosis)
+        (control.break_off if signals.stopped_by_the_system() else control.leave)(diagnosis)
         return self._so_far(diagnosis)
 
     def _lose_session(self, diagnosis: Diagnosis) -> None:
@@ -97,7 +97,7 @@ class _UeRun:
             payload = open_payload(stack, settings, "ue", welcome.payload, options)
             # The radio is silenced before a recording is waited for.
             afterwards = stack.enter_context(ExitStack())
-            name, has_worked = Session(control.session, welcome.number), self._has_begun or welcome.number > 1
+            name, has_worked = SessionId(control.session, welcome.number), self._has_begun or welcome.number > 1
             radio = stack.enter_context(session_radio(settings, "ue", name, control.attend, has_worked))
             instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, radio)))
             ue = UserEquipment(phy_config(settings), instruments.radio, payload)

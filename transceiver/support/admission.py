@@ -16,7 +16,7 @@ class Admission(Generic[Name]):
         self._timeout_s = timeout_s
         self._first_asked: dict[Name, float] = {}
 
-    def judge(self, name: Name, heard: float) -> Literal["admit", "wait", "refuse"]:
+    def decide(self, name: Name, heard: float) -> Literal["admit", "wait", "refuse"]:
         """`heard` is when the current peer's last message came, by `time.monotonic`."""
         now = time.monotonic()
         asked = self._first_asked.setdefault(name, now)

@@ -83,7 +83,7 @@ def require_folder(folder: Path, names: Iterable[str], room: int) -> None:
         require_writable(folder / name, 0 if index else room)
 
 
-def require_apart(flag: str, output: Path | None, others: Iterable[Path | None]) -> None:
+def require_distinct(flag: str, output: Path | None, others: Iterable[Path | None]) -> None:
     """Raise InputError if `output`, which `flag` names, is one of the `others` that the command reads or writes."""
     for other in filter(None, others):
         if output and os.path.realpath(output) == os.path.realpath(other) and not _is_stream(output):

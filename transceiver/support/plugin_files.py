@@ -33,7 +33,7 @@ def split(name: str) -> tuple[Path, str]:
     return Path(file).expanduser(), attribute
 
 
-def located(name: str) -> str:
+def absolute_name(name: str) -> str:
     """A plug-in's name with its full path, or a built-in name as it is. This reads the file, but does not run it."""
     if not is_plugin(name):
         return name
@@ -52,7 +52,7 @@ def located(name: str) -> str:
 
 
 @contextmanager
-def blamed(name: str) -> Iterator[None]:
+def plugin_errors(name: str) -> Iterator[None]:
     """Turn whatever the plug-in raises into an error that gives its name and the line."""
     try:
         yield
@@ -66,7 +66,7 @@ def blamed(name: str) -> Iterator[None]:
 def load(name: str) -> Any:
     """The class. Its file runs once in a process, and again if it has changed."""
     path, attribute = split(name)
-    with blamed(name):
+    with plugin_errors(name):
         return getattr(_module(path.absolute(), path.read_bytes()), attribute)
 
 

@@ -30,7 +30,7 @@ def check() -> None:
         raise KeyboardInterrupt
 
 
-def by_the_system() -> bool:
+def stopped_by_the_system() -> bool:
     """Whether the stop came as a signal other than Ctrl-C, as from a service manager that may start us again."""
     return _by_the_system.is_set()
 

@@ -36,14 +36,14 @@ class Endpoint:
 
     def bits(self, frame: int) -> Array:
         """Fill the frame's burst."""
-        slots, packets = self.outgoing.slots, list[Packet]()
+        places, packets = self.outgoing.packets_per_burst, list[Packet]()
         if self.bridge and self.live:
-            # An acknowledgement gets a slot of its own, or the only slot in every other frame.
-            packets += self.bridge.packets(slots - bool(self.receiver and (slots > 1 or frame % 2)))
+            # An acknowledgement gets a place of its own, or the only place in every other frame.
+            packets += self.bridge.packets(places - bool(self.receiver and (places > 1 or frame % 2)))
         if self.sender and self.live:
-            packets += self.sender.packets(frame, slots - len(packets))
+            packets += self.sender.packets(frame, places - len(packets))
         if self.receiver:
-            packets += [self.receiver.ack()] * (slots - len(packets))
+            packets += [self.receiver.ack()] * (places - len(packets))
         return self.outgoing.pack(frame, packets)
 
     def take(self, frame: int, decided: Array) -> Arrival:

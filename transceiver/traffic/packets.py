@@ -52,7 +52,6 @@ class Packing:
     """The bursts of one `direction`, which hold `bits` each. Raises InputError if no packet fits.
 
     Attributes:
-        slots: packets per burst.
         room: the most bytes of payload in one.
         known_bits: per burst.
         places: which of a burst's bits are the packets'.
@@ -64,25 +63,25 @@ class Packing:
         self.known_bits = -(-bits // _KNOWN_EVERY)
         size = (bits - self.known_bits) // 8
         # Two where they fit, so that an acknowledgement does not take the whole uplink.
-        self.slots = max(-(-size // LONGEST), 1 + (size >= 128))
-        self._length = size // self.slots
+        self.packets_per_burst = max(-(-size // LONGEST), 1 + (size >= 128))
+        self._length = size // self.packets_per_burst
         parity = 2 * max(self._length // 12, 1) * fec
         self._code = ReedSolomon(parity) if fec else None
-        self.correctable = self.slots * parity // 2
+        self.correctable = self.packets_per_burst * parity // 2
         self.room = self._length - parity - _HEADER.size - _CRC.size
         if self.room < LEAST_ROOM:
             raise InputError(
                 f"the {direction}'s {bits} bits a frame are too few for a packet. Raise frame.{direction}_symbols."
             )
-        self.places = np.flatnonzero(np.arange(bits) % _KNOWN_EVERY)[: 8 * self.slots * self._length]
+        self.places = np.flatnonzero(np.arange(bits) % _KNOWN_EVERY)[: 8 * self.packets_per_burst * self._length]
 
     def pack(self, frame: int, packets: list[Packet]) -> Array:
-        """The burst's bits, (bits,). Idle packets fill the slots that are left."""
+        """The burst's bits, (bits,). Idle packets fill the places that are left."""
         bodies = []
-        for kind, sequence, payload in packets + [Packet(Kind.IDLE)] * (self.slots - len(packets)):
+        for kind, sequence, payload in packets + [Packet(Kind.IDLE)] * (self.packets_per_burst - len(packets)):
             body = _HEADER.pack(kind, sequence, len(payload)) + payload.ljust(self.room, b"\0")
             bodies.append(body + _CRC.pack(zlib.crc32(body)))
-        codewords = np.frombuffer(b"".join(bodies), np.uint8).reshape(self.slots, -1)
+        codewords = np.frombuffer(b"".join(bodies), np.uint8).reshape(self.packets_per_burst, -1)
         if self._code:
             # Interleaving spreads a bad symbol's errors over all codewords. Uncoded, they should hit only one packet.
             codewords = self._code.encode(codewords).T
@@ -95,9 +94,9 @@ class Packing:
         bits = decided.reshape(-1) ^ self._scrambler(frame)
         data = np.packbits(bits[self.places])
         if self._code:
-            codewords, counts = self._code.decode(data.reshape(-1, self.slots).T)
+            codewords, counts = self._code.decode(data.reshape(-1, self.packets_per_burst).T)
         else:
-            codewords, counts = data.reshape(self.slots, -1), [0] * self.slots
+            codewords, counts = data.reshape(self.packets_per_burst, -1), [0] * self.packets_per_burst
         packets, corrected = [], 0
         for codeword, count in zip(codewords, counts, strict=True):
             body = codeword[: -_CRC.size].tobytes()

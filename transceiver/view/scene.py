@@ -9,7 +9,7 @@ import numpy as np
 from scipy.signal import welch
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.modulation import STEP
+from transceiver.dsp.modulation import QAM_STEP
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.phy.config import PhyConfig
 from transceiver.settings.phy_config import phy_config
@@ -55,7 +55,7 @@ class Scene:
             "settings": settings,
             "result": result,
             "lead_ms": 1e3 * settings.link.lead,
-            "regions": {"order": config.constellation.order, "qam_step": STEP if config.qam else None},
+            "regions": {"order": config.constellation.order, "qam_step": QAM_STEP if config.qam else None},
         }
         for name in ("downlink", "uplink") if result and self._before else ():
             now, before = getattr(result, name), getattr(self._before, name)

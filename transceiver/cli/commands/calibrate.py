@@ -10,7 +10,7 @@ from transceiver.cli.output import check_before_transmitting, save
 from transceiver.cli.progress import Progress
 from transceiver.cli.run_report import exit_status
 from transceiver.settings.load import changed
-from transceiver.support.files import require_apart, require_writable
+from transceiver.support.files import require_distinct, require_writable
 
 
 def calibrate(
@@ -34,7 +34,7 @@ def calibrate(
     out = out or Path(named or options.json or "calibration.json")
     options.calibration = options.impose_channel = "off"
     settings = options.settings()
-    require_apart("--out", out, [options.config])
+    require_distinct("--out", out, [options.config])
     require_writable(out)
     if settings.radio.device == "emulator" and options.radio is None and options.control is None:
         with Progress() as progress:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import LARGEST, Array, energy, finite_complex, finite_energy, power
+from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy, finite_complex, finite_energy, power
 from transceiver.dsp.channel import Paths, mean_over_symbol
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.pilots import MAX_ATOMS, delayed_copies, grid_points, require_distinct_delays
@@ -80,7 +80,7 @@ class Dictionary:
     def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int, max_doppler: float, dopplers: int) -> None:
         n = waveform.n
         sent = finite_complex(pilot, "pilot", n)
-        if sent.ndim != 1 or not energy(sent) > LARGEST**-2:
+        if sent.ndim != 1 or not energy(sent) > MAX_AMPLITUDE**-2:
             raise ValueError(f"pilot must be one symbol, shaped ({n},), that is not all zeros")
         if not isinstance(max_delay, Integral) or max_delay < 0:
             raise ValueError(f"max_delay must be a whole number of samples, 0 or more; got {max_delay!r}")
@@ -186,7 +186,7 @@ class GridEstimator:
         raise NotImplementedError
 
 
-class PilotByPilot:
+class PerPilotEstimator:
     """An `Estimator` made from its method `estimate` alone, whose delays run from 0 to `max_delay`."""
 
     def __init__(self, estimate: Callable[..., Paths], waveform: Waveform, pilot: ArrayLike, max_delay: int) -> None:

@@ -13,7 +13,7 @@ The hierarchy is that of Babacan, Molina and Katsaggelos (2010). β is the noise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import LARGEST, Array, energy
+from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy
 from transceiver.dsp.estimation.dictionary import GridEstimator
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, lane, load, store
@@ -187,6 +187,6 @@ class SblEstimator(GridEstimator):
     def _fit(self, received: Array, atoms: slice, noise_var: float | None = None) -> tuple[Array, float]:
         """Fit only `atoms`. All pilots share one set of variances, and SBL learns the noise variance itself."""
         matched, level = self._dictionary.correlate(received, atoms), (energy(received) / received.size) ** 0.5
-        if level < LARGEST**-2:
+        if level < MAX_AMPLITUDE**-2:
             return np.zeros_like(matched), 0.0
         return _run_em(self._dictionary.gram, int(atoms.start or 0), matched, level, self._n, self._options)

@@ -1,1 +1,1 @@
-"""Between symbol-rate samples and a radio: pulse shaping, clipping and reciprocity calibration."""
+"""Between AFDM samples and a radio: pulse shaping, clipping and reciprocity calibration."""

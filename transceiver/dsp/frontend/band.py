@@ -5,14 +5,14 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 
 ROLL_OFF = 0.35
-REACH = 7
-"""The pulse ends this many symbol-rate samples from its centre."""
+PULSE_REACH = 7
+"""The pulse ends this many AFDM samples from its centre."""
 _FLAT_BAND = 0.45
 """A radio's filters are flat to ± this fraction of its sample rate."""
 
 
 def root_spectrum(frequency: Array) -> Array:
-    """The amplitude response of one root-raised-cosine filter, at cycles per symbol-rate sample."""
+    """The amplitude response of one root-raised-cosine filter, at cycles per AFDM sample."""
     return np.cos(np.pi / 2 * np.clip((np.abs(frequency) - (1 - ROLL_OFF) / 2) / ROLL_OFF, 0, 1))
 
 

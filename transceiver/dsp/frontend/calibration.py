@@ -2,7 +2,7 @@
 
 The air is the same both ways and cancels, which leaves the four filters. Oscillator phases, gains and
 timing change from run to run, so C is only kept up to one complex factor and one delay. The UE's sync
-removes those. Frequencies are in cycles per symbol-rate sample.
+removes those. Frequencies are in cycles per AFDM sample.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from transceiver.dsp.frontend.band import root_spectrum
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.frontend.reciprocity import GRID
 
-# The ratio is smooth: it is fitted as a filter with these delays, in symbol-rate samples.
+# The ratio is smooth: it is fitted as a filter with these delays, in AFDM samples.
 _DELAYS = np.arange(-8, 9) * 0.6
 
 

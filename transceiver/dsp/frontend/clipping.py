@@ -8,7 +8,7 @@ from transceiver.dsp.kernels.jit import kernel
 
 
 @kernel
-def survey(samples: Array) -> tuple[int, float]:
+def clipped_and_energy(samples: Array) -> tuple[int, float]:
     """`at_full_scale`, and the energy, in one pass."""
     values = samples.view(np.float32)
     count, total = np.int32(0), np.float32(0)
@@ -20,7 +20,7 @@ def survey(samples: Array) -> tuple[int, float]:
 
 def at_full_scale(samples: Array) -> int:
     """How many of the I and Q values of complex64 `samples` are at full scale, past it, or not numbers."""
-    return survey(samples)[0]
+    return clipped_and_energy(samples)[0]
 
 
 def clipped_share(samples: Array) -> float:

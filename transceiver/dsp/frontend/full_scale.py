@@ -16,7 +16,7 @@ def peak(samples: Array) -> float:
     return max(float(values.max(initial=0)), -float(values.min(initial=0)))
 
 
-def plausible(samples: Array) -> Array:
+def zero_invalid(samples: Array) -> Array:
     """Complex64 `samples`, with zeros for those that no receiver could have measured: NaN, infinite or huge."""
     if peak(samples) <= _LARGEST:
         return samples

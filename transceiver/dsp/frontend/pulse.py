@@ -1,4 +1,4 @@
-"""Root-raised-cosine pulses between symbol-rate samples and a radio's oversampled stream.
+"""Root-raised-cosine pulses between AFDM samples and a radio's oversampled stream.
 
 Both directions resample at any fractional position and rate, and shift the frequency. Positions and
 frequencies are in radio samples and cycles per radio sample. Each burst has a phase of its own. The kernels
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.frontend.band import REACH, ROLL_OFF, root_spectrum
+from transceiver.dsp.frontend.band import PULSE_REACH, ROLL_OFF, root_spectrum
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, lane, load_run, store_run
 
@@ -24,7 +24,7 @@ _RUN = LANES // 2
 
 @kernel
 def raised_cosine(t: float) -> float:
-    """The pulse after both filters, at t symbol-rate samples from its centre."""
+    """The pulse after both filters, at t AFDM samples from its centre."""
     edge = 1 - (2 * ROLL_OFF * t) ** 2
     taper = np.pi / 4 if abs(edge) < 1e-9 else np.cos(np.pi * ROLL_OFF * t) / edge
     return taper if t == 0 else taper * np.sin(np.pi * t) / (np.pi * t)
@@ -101,7 +101,7 @@ def _decimate(source: Array, table: Array, origin: float, starts: Array, step: f
 
 
 def _pulse(reach: int, correction: Callable[[Array], Array] | None = None) -> Callable[[Array], Array]:
-    """The unit-energy pulse as a function of time in symbol-rate samples, cut off smoothly at ±reach."""
+    """The unit-energy pulse as a function of time in AFDM samples, cut off smoothly at ±reach."""
     period, density = 64, 256
     frequency = np.fft.fftfreq(period * density, 1 / density)
     spectrum = root_spectrum(frequency).astype(complex)
@@ -118,14 +118,14 @@ class Shaper:
     """The transmit filter. Samples of unit power leave it with unit power.
 
     Args:
-        oversampling: radio samples per symbol-rate sample.
-        correction: an extra complex response, as a function of cycles per symbol-rate sample.
-        silence: how many symbol-rate samples of zeros end each burst.
+        oversampling: radio samples per AFDM sample.
+        correction: an extra complex response, as a function of cycles per AFDM sample.
+        silence: how many AFDM samples of zeros end each burst.
     """
 
     def __init__(self, oversampling: int, correction: Callable[[Array], Array] | None = None, silence: int = 0) -> None:
         self._oversampling, self._silence = oversampling, silence
-        self._reach = REACH if correction is None else REACH + 3
+        self._reach = PULSE_REACH if correction is None else PULSE_REACH + 3
         taps = 2 * self._reach + 2
         offsets = np.arange(_PHASES)[:, None, None] / _PHASES + self._reach - 1 - np.arange(taps)[:, None]
         weights = _pulse(self._reach, correction)(offsets + np.arange(_RUN) / oversampling)
@@ -148,9 +148,9 @@ class Shaper:
 
 @cache
 def _matched_filter(oversampling: int) -> Array:
-    taps = -(-2 * REACH * oversampling // LANES) * LANES
+    taps = -(-2 * PULSE_REACH * oversampling // LANES) * LANES
     offsets = np.arange(_PHASES)[:, None] / _PHASES + taps // 2 - 1 - np.arange(taps)
-    return np.repeat(_pulse(REACH)(offsets / oversampling).real / oversampling, 2, axis=1).astype(np.float32)
+    return np.repeat(_pulse(PULSE_REACH)(offsets / oversampling).real / oversampling, 2, axis=1).astype(np.float32)
 
 
 class Baseband:
@@ -159,7 +159,7 @@ class Baseband:
     Args:
         samples: the radio's samples, complex64.
         first: the position of samples[0].
-        oversampling: radio samples per symbol-rate sample.
+        oversampling: radio samples per AFDM sample.
         frequency: where the signal is; it is shifted to 0.
         stretch: the sender's sample period over the receiver's.
     """
@@ -170,7 +170,7 @@ class Baseband:
         self.spacing = oversampling * stretch
 
     def rows(self, origin: float, starts: ArrayLike, count: int) -> Array:
-        """`count` symbol-rate samples from each of `starts`, in symbol-rate samples after position `origin`."""
+        """`count` AFDM samples from each of `starts`, in AFDM samples after position `origin`."""
         index = float(origin - self.first - (self._table.shape[1] // 4 - 1))
         return _decimate(self._samples, self._table, index, np.asarray(starts, np.float64), self.spacing, count)
 

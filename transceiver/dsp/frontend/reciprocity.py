@@ -7,7 +7,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.band import ROLL_OFF, root_spectrum
 
 GRID = np.linspace(-(1 + ROLL_OFF) / 2, (1 + ROLL_OFF) / 2, 109)
-"""The frequencies of C, in cycles per symbol-rate sample."""
+"""The frequencies of C, in cycles per AFDM sample."""
 _GAIN_TAPS = np.arange(-4, 5)
 
 

@@ -9,13 +9,13 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.banded import RegularisedInverse, as_rows, normalised
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.kernels.jit import kernel
-from transceiver.dsp.modulation import STEP, Psk, coordinates
+from transceiver.dsp.modulation import QAM_STEP, Psk, coordinates
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.support.errors import NumericalError
 
 # Relative to the channel's power. It keeps the fallback from spending all its power on a null.
-LEAST_FALLBACK_RIDGE = 1e-3
+MIN_FALLBACK_RIDGE = 1e-3
 
 
 class Precoder(Protocol):
@@ -104,7 +104,7 @@ class SlpPrecoder:
         """
         rows, times = as_rows(self._waveform, symbols, "symbols", starts)
         if self._qam:
-            if np.abs(np.abs(np.abs(coordinates(rows)) - 2 * STEP) - STEP).max(initial=0) > 1e-3:
+            if np.abs(np.abs(np.abs(coordinates(rows)) - 2 * QAM_STEP) - QAM_STEP).max(initial=0) > 1e-3:
                 raise ValueError("symbols must be 16QAM points of mean energy 1, such as Qam16().points")
         elif _modulus_error(rows) > 1e-3:
             raise ValueError(f"symbols must be PSK points of size 1, such as Psk({self._order}).points")
@@ -113,7 +113,7 @@ class SlpPrecoder:
         if failed := len(rows) - int(np.count_nonzero(converged)):
             self.unconverged += failed
             retry = ~converged
-            x[retry] = self._inverse.apply(channel, rows[retry], max(ridge, LEAST_FALLBACK_RIDGE), times[retry])
+            x[retry] = self._inverse.apply(channel, rows[retry], max(ridge, MIN_FALLBACK_RIDGE), times[retry])
         return at_full_power(x, self._qam).reshape(np.shape(symbols))
 
 
@@ -162,9 +162,9 @@ def _modulus_error(rows: Array) -> float:
     return worst
 
 
-def at_full_power(x: Array, together: bool = False) -> Array:
-    """Scale each row of x (..., n) to ‖x‖² = n, or all `together` to that mean, or raise NumericalError."""
+def at_full_power(x: Array, jointly: bool = False) -> Array:
+    """Scale each row of x (..., n) to ‖x‖² = n, or all `jointly` to that mean, or raise NumericalError."""
     scaled = np.array(x, np.complex128, order="C")
-    if scaled.size and not _normalise_rows(scaled.reshape(1 if together else -1, -1 if together else x.shape[-1])):
+    if scaled.size and not _normalise_rows(scaled.reshape(1 if jointly else -1, -1 if jointly else x.shape[-1])):
         raise NumericalError("the channel has no usable direction for one of the symbols")
     return scaled

@@ -17,7 +17,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.kernels.simd import LANES, join, lane, lane_array, load, maximum, store, with_sign
-from transceiver.dsp.modulation import STEP
+from transceiver.dsp.modulation import QAM_STEP
 from transceiver.dsp.waveform.afdm import Waveform
 
 _RELAXATION = 1.75
@@ -41,8 +41,8 @@ def _project(t: Any, cos: float, sin: float) -> Any:
 def _project_qam(t: Any, corner: Any) -> Any:
     """The nearest point to which the first-quadrant QAM point `corner` may move."""
     # 1 for an outer coordinate, and 0 for an inner one.
-    free_real = maximum(corner.real * (1 / STEP) - 2.0, 0.0)
-    free_imag = maximum(corner.imag * (1 / STEP) - 2.0, 0.0)
+    free_real = maximum(corner.real * (1 / QAM_STEP) - 2.0, 0.0)
+    free_imag = maximum(corner.imag * (1 / QAM_STEP) - 2.0, 0.0)
     beyond = t - corner
     return corner + join(maximum(beyond.real, 0.0) * free_real, maximum(beyond.imag, 0.0) * free_imag)
 
@@ -129,7 +129,7 @@ class AdmmSolver:
     def __init__(self, waveform: Waveform, order: int, qam: bool = False) -> None:
         self._workspace, self._qam = Workspace(waveform, np.float32), qam
         # For QAM this only sets the step and the tolerance, by way of a cone with the same margin.
-        self._half_angle = float(np.arcsin(STEP)) if qam else np.pi / order
+        self._half_angle = float(np.arcsin(QAM_STEP)) if qam else np.pi / order
         self._state, self._points, self._corners = (lane_array(waveform.n, np.float32) for _ in range(3))
 
     def solve(self, channel: TapChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:

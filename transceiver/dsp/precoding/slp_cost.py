@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 
 from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.modulation import STEP
+from transceiver.dsp.modulation import QAM_STEP
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 
 
@@ -25,7 +25,7 @@ def constructive_region(points: Array, order: int, qam: bool) -> tuple[Array, Ar
     else:
         edges = np.outer(cone_edges(order), points.conj())
     levels = (edges * points).real.ravel()
-    return edges, levels, (levels < 2 * STEP) & qam
+    return edges, levels, (levels < 2 * QAM_STEP) & qam
 
 
 def margin(received: Array, symbols: Array, order: int) -> float:

@@ -82,14 +82,16 @@ class Beacon:
         self._tags = random_qpsk("beacon/tags", TAGS * segment).reshape(TAGS, segment).astype(np.complex64)
 
     def samples(self, frame: int) -> Array:
-        """The beacon of `frame`, at the symbol rate."""
+        """The beacon of `frame`, at the AFDM sample rate."""
         return np.concatenate((self._fixed, self._tags[frame % TAGS]), dtype=np.complex64)
 
-    def measure(self, baseband: Baseband, position: float, frame: int, searched: bool = False) -> BeaconEstimate | None:
-        """Look for the beacon of `frame` near `position`. `searched` says that a scan chose both."""
+    def measure(
+        self, baseband: Baseband, position: float, frame: int, after_scan: bool = False
+    ) -> BeaconEstimate | None:
+        """Look for the beacon of `frame` near `position`. `after_scan` says that a scan chose both."""
         rows = baseband.rows(position, [-self._reach, 0.5 - self._reach], 3 * self._segment + 2 * self._reach)
         peak, lag, rotation = _measure(rows, self.samples(frame))
-        if not peak > (_THRESHOLD_AFTER_SCAN if searched else _THRESHOLD):
+        if not peak > (_THRESHOLD_AFTER_SCAN if after_scan else _THRESHOLD):
             return None
         frequency_error = rotation / (2 * np.pi * baseband.spacing)
         return BeaconEstimate(position + (lag - self._reach) * baseband.spacing, frequency_error)
@@ -116,7 +118,7 @@ class Beacon:
         length = fft.next_fast_len(-(-len(samples) // oversampling))
         size = length * oversampling
         spectrum = fft.fft(samples, size)
-        # Two values per symbol-rate sample hold the whole signal, so each trial needs only that many bins.
+        # Two values per AFDM sample hold the whole signal, so each trial needs only that many bins.
         bins = np.arange(-length, length)
         known = (fft.fft(self._fixed, length)[bins].conj() * root_spectrum(bins / length)).astype(np.complex64)
         index = np.arange(2 * (len(samples) // oversampling - 3 * self._segment)) * oversampling // 2

@@ -36,6 +36,6 @@ class RemoteClock:
         self._frame, self._position = frame, expected + 2 * (2 * k - 1) / (k * (k + 1)) * (beacon.position - expected)
         self.frequency += beacon.frequency_error / min(self.beacons, _FREQUENCY_MEMORY)
 
-    def jump(self, frame: int, beacon: BeaconEstimate) -> None:
+    def resync(self, frame: int, beacon: BeaconEstimate) -> None:
         """Restart the timing at this beacon, after a stream lost samples."""
         self._frame, self._position = frame, beacon.position

@@ -122,7 +122,7 @@ class DownlinkSync:
         waveform: the waveform.
         sync_rows: symbol numbers. Uneven spacing keeps the frequency unambiguous.
         data_rows: symbol numbers.
-        reach: how far from where it is expected the burst may be, in symbol-rate samples.
+        reach: how far from where it is expected the burst may be, in AFDM samples.
         max_offset: the largest frequency error, in subcarrier spacings.
     """
 
@@ -175,7 +175,7 @@ class DownlinkSync:
         return symbols[:, : self._blocks * self._block].reshape(-1, self._block)
 
     def _search(self, blocks: Array, known: Array) -> tuple[float, float]:
-        """The lag in `blocks` to half a sample, then the frequency at that lag in cycles per symbol-rate sample.
+        """The lag in `blocks` to half a sample, then the frequency at that lag in cycles per AFDM sample.
 
         `known` is shifted to that frequency in place, so that each sync symbol is left with one complex gain.
         """

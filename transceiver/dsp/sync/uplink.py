@@ -10,7 +10,7 @@ from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.sync.correlation import correlate_one, mean_power, normalised_correlation
 from transceiver.dsp.waveform.afdm import Waveform
 
-# This many symbol-rate samples fix the sampling phase to a hundredth of a sample.
+# This many AFDM samples fix the sampling phase to a hundredth of a sample.
 _PHASE_SAMPLES = 1536
 _THIRDS = np.arange(3) / 3
 
@@ -22,7 +22,7 @@ class UplinkBurst(NamedTuple):
         symbols: samples, (symbols, prefix + n), cut so that the paths fall inside the tap window.
         position: of the burst's first sample as it arrives over the strongest path, in radio samples.
         strongest: that path's tap in the window.
-        power: of signal and noise, per symbol-rate sample.
+        power: of signal and noise, per AFDM sample.
         whole: whether the first and last pilots were there. If not, it may be off by whole symbols.
     """
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import LARGEST, Array, energy
+from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.kernels.jit import kernel
@@ -86,7 +86,10 @@ class Tracker:
         previous, self._previous = self._previous, None
         mean_power = energy(snapshots.taps) / len(self._times)
         # What is learned over frames must never be updated with NaN.
-        if not (LARGEST**-2 < mean_power < LARGEST**2 and math.isfinite(snapshots.tap_noise + snapshots.noise_var)):
+        if not (
+            MAX_AMPLITUDE**-2 < mean_power < MAX_AMPLITUDE**2
+            and math.isfinite(snapshots.tap_noise + snapshots.noise_var)
+        ):
             return NO_PREDICTION
         # No model is right to better than 50 dB, so the SNR is capped there.
         noise = max(snapshots.tap_noise, 1e-5 * mean_power)

@@ -14,7 +14,7 @@ _DATA = 2
 
 
 def time_liquid(n: int, prefix: int, symbols: int, repeats: int) -> Stopwatch | None:
-    """Its time for a frame of `symbols`, at the symbol rate. None if it is missing, or gets the frame wrong."""
+    """Its time for a frame of `symbols`, at the AFDM sample rate. None if it is missing, or gets the frame wrong."""
     name = ctypes.util.find_library("liquid")
     if name is None or n % 2 or not prefix:
         return None

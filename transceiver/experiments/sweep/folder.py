@@ -18,7 +18,14 @@ from transceiver.experiments.campaign import Campaign, file_digests, signature
 from transceiver.experiments.progress import PointProgress
 from transceiver.settings.load import flatten
 from transceiver.support.errors import InputError
-from transceiver.support.files import require_apart, require_folder, require_writable, write_bytes, write_json, writing
+from transceiver.support.files import (
+    require_distinct,
+    require_folder,
+    require_writable,
+    write_bytes,
+    write_json,
+    writing,
+)
 
 FORMAT = 1
 _MANIFEST, _STATE = "campaign.json", "state.json"
@@ -82,7 +89,7 @@ class Folder:
     def allow_json(self, path: Path | None) -> None:
         """Raise InputError unless `--json` can write there, and spares this folder's files."""
         if path is not None:
-            require_apart("--json", path, (self.path / name for name in self._names))
+            require_distinct("--json", path, (self.path / name for name in self._names))
             require_writable(path)
 
     def writing(self, name: str = "") -> AbstractContextManager[None]:

@@ -183,7 +183,7 @@ class BsControl(Control[UeReport]):
             if self._live and hello.attempt > ours.attempt:
                 raise SessionLost("control", "the UE has left the session.")
         elif self._live:
-            verdict = self._admission.judge(hello.ue, self._received_at)
+            verdict = self._admission.decide(hello.ue, self._received_at)
             if verdict == "admit":
                 raise SessionLost("control", "the UE has fallen silent, and another has come.")
             if verdict == "refuse":

@@ -9,7 +9,7 @@ VERSION = 2
 MAX_SAMPLES = 1 << 24
 
 
-class Session(Struct, frozen=True):
+class SessionId(Struct, frozen=True):
     """The two radios of one session give the same random `name`. Each `number` has channels and noise of its own."""
 
     name: int = 0
@@ -22,7 +22,7 @@ class Open(Struct, tag=True):
     version: int
     role: Role
     tuning: Tuning
-    session: Session = Session()
+    session: SessionId = SessionId()
 
 
 class Read(Struct, tag=True):

@@ -7,7 +7,7 @@ from collections import Counter, deque
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.frontend.full_scale import plausible
+from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.radio.base import Event, Late
 from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors
 from transceiver.radio.hardware.ring import Ring
@@ -180,7 +180,7 @@ class Streams:
     def _accept(self, start: int, samples: Array) -> None:
         while self._feeding and self._fed + self._driver.block <= start + len(samples) + self._ahead:
             self._send(self._next_block(), None)
-        samples = plausible(samples)
+        samples = zero_invalid(samples)
         with self._changed:
             self._ring.put(start, samples)
             if self._ring.end >= self._wanted:
