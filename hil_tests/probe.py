@@ -17,8 +17,8 @@ from rig_file import read_rig
 from transceiver.radio.base import Late
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime import process
+from transceiver.runtime.doctor import try_streaming
 from transceiver.runtime.radios import hold_gain, open_driver, open_radio
-from transceiver.runtime.stream_trial import try_streaming
 from transceiver.settings.phy_config import phy_config
 from transceiver.support.errors import InputError, LinkError
 

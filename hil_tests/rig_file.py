@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Struct
 
+from transceiver.phy.parameters import about
 from transceiver.runtime.resolve import resolve
 from transceiver.settings.keys import find_key, key_name, keys_of, plain_name
 from transceiver.settings.load import load_settings
-from transceiver.settings.schema import ENDLESS, Settings, about
+from transceiver.settings.schema import ENDLESS, Settings
 from transceiver.settings.settings_file import beside, take_format
 from transceiver.settings.typed_toml import parse_toml
 from transceiver.support.addresses import is_hardware, radio_address

@@ -54,7 +54,8 @@ def calibrating(chosen):
 
 
 def calibration_from(link):
-    return link.bs.loop.policy.calibration(link.radios["bs"].info, link.radios["ue"].info)
+    link.bs.loop.policy.conclude(link.result(None).radios)
+    return link.bs.loop.policy.calibration
 
 
 def loosen_a_cable(monkeypatch, after_frames):

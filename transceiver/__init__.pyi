@@ -1,6 +1,6 @@
 from .dsp.channel import Paths as Paths
-from .dsp.estimation.mmse import MmseEstimator as MmseEstimator
-from .dsp.estimation.omp import OmpEstimator as OmpEstimator
+from .dsp.estimation.baselines import MmseEstimator as MmseEstimator
+from .dsp.estimation.baselines import OmpEstimator as OmpEstimator
 from .dsp.estimation.sbl import SblEstimator as SblEstimator
 from .dsp.modulation import Psk as Psk
 from .dsp.modulation import Qam16 as Qam16
@@ -8,6 +8,6 @@ from .dsp.pilots import zadoff_chu as zadoff_chu
 from .dsp.precoding.precoders import SlpPrecoder as SlpPrecoder
 from .dsp.waveform.afdm import Waveform as Waveform
 from .metrics.result import Result as Result
-from .runtime.api import run_link as run_link
+from .runtime.loopback import run_link as run_link
 
 __version__: str

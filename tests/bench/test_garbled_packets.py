@@ -65,7 +65,7 @@ def test_any_packets_leave_the_right_file_or_the_old_one(tmp_path_factory, arriv
         ue.receiver, ue.bridge = FileReceiver(folder / "b", packing.room), Bridge(None, None, packing.room, 0)
         for frame, packet in enumerate(arriving):
             ue.take(frame, packing.pack(frame, [packet]))
-            assert len(packing.unpack(frame, ue.bits(frame)).packets) == 1
+            assert len(packing.unpack(frame, ue.fill(frame)).packets) == 1
     assert [path.read_bytes() for path in folder.iterdir()] in ([b"old"], [b"".join(PARTS)])
 
 

@@ -94,7 +94,7 @@ def test_a_burst_that_is_too_short_is_refused():
 def file_ends(source, target):
     down, up = Packing("downlink", 5120, False), Packing("uplink", 300, False)
     bs, ue = Endpoint(down, up), Endpoint(up, down)
-    bs.sender, ue.receiver, bs.live = FileSender(source, down.room, up.room), FileReceiver(target, up.room), True
+    bs.sender, ue.receiver = FileSender(source, down.room, up.room), FileReceiver(target, up.room)
     return bs, ue
 
 
@@ -104,14 +104,14 @@ def test_a_file_arrives_whole_through_any_losses(tmp_path_factory, seed, size, d
     (folder / "a").write_bytes(data := rng.bytes(size))
     bs, ue = file_ends(folder / "a", folder / "b")
     with closing(bs), closing(ue):
-        uplink, new = ue.bits(0), 0
+        uplink, new = ue.fill(0), 0
         for frame in range(5000):
-            downlink = bs.bits(frame)
+            downlink = bs.fill(frame)
             if rng.random() >= up_loss:
                 bs.take(frame, uplink)
-            uplink = ue.bits(frame + 1)
+            uplink = ue.fill(frame + 1)
             if rng.random() >= down_loss:
-                new += ue.take(frame, downlink).payload
+                new += ue.take(frame, downlink)[-1]
             assert not (folder / "b").exists() or (folder / "b").read_bytes() == data
             if bs.sender.whole:
                 break

@@ -14,8 +14,8 @@ from msgspec.structs import replace
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from transceiver.metrics.reporting import cut_short
 from transceiver.metrics.result import Diagnosis, Outage
+from transceiver.metrics.run_statistics import cut_short
 from transceiver.runtime.viewer import Viewer
 from transceiver.settings.phy_config import phy_config
 from transceiver.view.feed import EndUpdate, Feed

@@ -8,8 +8,7 @@ import pytest
 from cyclopts import CycloptsError
 
 import transceiver
-from transceiver.cli.command_line import normalise_arguments
-from transceiver.cli.main import app
+from transceiver.cli.main import app, normalise_arguments
 from transceiver.experiments.axes import read_axes
 from transceiver.settings.keys import find_key
 from transceiver.settings.load import load_settings

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from transceiver.cli.command_line import normalise_arguments
-from transceiver.cli.main import run
+from transceiver.cli.main import normalise_arguments, run
 from transceiver.experiments.axes import read_axes
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import changed, load_settings

@@ -45,9 +45,10 @@ def noise(*shape):
 
 
 def pilot_by_pilot(waveform, pilot, max_delay, max_doppler):
-    return PerPilotEstimator(
-        tr.OmpEstimator(waveform, pilot, max_delay, max_doppler).estimate, waveform, pilot, max_delay
-    )
+    class OneByOne(PerPilotEstimator):
+        estimate = tr.OmpEstimator(waveform, pilot, max_delay, max_doppler).estimate
+
+    return OneByOne(waveform, pilot, max_delay)
 
 
 @pytest.mark.parametrize("kind", [tr.SblEstimator, tr.OmpEstimator, tr.MmseEstimator, pilot_by_pilot])

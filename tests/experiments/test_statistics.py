@@ -11,8 +11,8 @@ from scipy.special import erfc
 from transceiver.emulator.channel.draws import draw
 from transceiver.emulator.channel.profile_csv import Tap
 from transceiver.emulator.channel.profiles import Profile
+from transceiver.experiments.campaign import PointProgress
 from transceiver.experiments.paper.evidence import judge, ratio
-from transceiver.experiments.progress import PointProgress
 from transceiver.metrics.intervals import ErrorRate
 from transceiver.metrics.records import Levels
 

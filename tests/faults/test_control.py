@@ -10,6 +10,7 @@ import zmq
 from helpers import settings
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from transceiver.link.control import messages
 from transceiver.link.control.bs import BsControl
@@ -26,8 +27,8 @@ from transceiver.link.control.messages import (
 )
 from transceiver.link.control.ue import UeControl
 from transceiver.metrics.records import BurstCounts, Levels, UeReport
-from transceiver.metrics.reporting import cut_short
 from transceiver.metrics.result import Diagnosis
+from transceiver.metrics.run_statistics import cut_short
 from transceiver.radio.base import RadioInfo
 from transceiver.support.errors import LinkError, SessionLost
 
@@ -107,7 +108,7 @@ def stack():
 
 
 def listening(stack, timeout_s=600):
-    bs = stack.enter_context(closing(BsControl(SETTINGS.control.address, settings(run__timeout=timeout_s).run)))
+    bs = stack.enter_context(closing(BsControl(replace(SETTINGS, run=settings(run__timeout=timeout_s).run))))
     return bs, stack.enter_context(closing(ScriptedUe(bs.address)))
 
 
@@ -157,7 +158,7 @@ def test_a_closed_connection_is_noticed_without_waiting_for_the_timeout(stack):
 @pytest.mark.parametrize("leaver", ["bs", "ue"])
 def test_it_is_noticed_too_by_an_end_that_waits_in_lock_step(stack, leaver):
     run = settings(run__timeout=60).run
-    bs = stack.enter_context(closing(BsControl(SETTINGS.control.address, run)))
+    bs = stack.enter_context(closing(BsControl(replace(SETTINGS, run=run))))
     ue = stack.enter_context(closing(UeControl(bs.address, run)))
     with ThreadPoolExecutor(1) as pool:
         ready = pool.submit(lambda: (ue.hello(), ue.ready(RADIO)))

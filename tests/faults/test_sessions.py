@@ -97,7 +97,7 @@ def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, m
     loosen_a_cable(monkeypatch, after_frames=29)
     options = RunOptions(record=str(tmp_path / "run"))
     with closing(Served(run__frames=50, channel__snr=10)) as served, ThreadPoolExecutor(1) as pool:
-        control = BsControl.of(served.settings)
+        control = BsControl(served.settings)
         theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id, options)
         result = BsRun(served.settings, control, id, options=options).run()
         assert theirs.result().frames == result.frames
@@ -133,7 +133,7 @@ def test_only_on_a_real_clock_does_a_link_that_has_worked_try_again(realtime, wo
     narrow |= {"frame__uplink_symbols": 12, "frame__pilots": 8, "frame__downlink_symbols": 8}
     served = Served(run__realtime=realtime, run__frames=2, run__patience=10**6, **narrow)
     with closing(served), ThreadPoolExecutor(1) as pool:
-        control = BsControl.of(served.settings)
+        control = BsControl(served.settings)
         pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id)
         result = BsRun(served.settings, control, id).run()
     assert (result.sessions, result.frames.planned) == (sessions, 2 * (sessions - 1))
@@ -146,7 +146,7 @@ def test_a_link_that_stays_down_ends_the_run(monkeypatch):
 
     monkeypatch.setattr(UplinkTiming, "receive", faulty)
     with closing(Served()) as served, ThreadPoolExecutor(1) as pool:
-        control = BsControl.of(served.settings)
+        control = BsControl(served.settings)
         theirs = pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id)
         result = BsRun(changed(served.settings, {"run.wait": 1}), control, id).run()
         assert theirs.result().diagnosis == result.diagnosis

@@ -3,13 +3,15 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from transceiver.link.calibration import Sounding
 from transceiver.link.control.bs import BsControl
 from transceiver.radio.tuning import tuning_of
-from transceiver.runtime.bs import BsRun, run_calibration
+from transceiver.runtime.bs import BsRun
 from transceiver.runtime.radios import open_radio
 from transceiver.runtime.resolve import resolve
 from transceiver.runtime.ue import run_ue
 from transceiver.settings.load import load_settings
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.files import write_json
 
 # At the rigs' 2.45 GHz, this speed gives the Doppler that the paper has at 4 GHz.
@@ -29,21 +31,18 @@ def opened(rig, role="bs", **values):
 
 
 def link(rig, ue=None, calibrating=False, on_progress=lambda _: None, **bs):
-    """The calibration if one was made, the BS's result and the UE's. `ue` and `bs` change each end's settings."""
+    """The BS's policy, its result and the UE's. `ue` and `bs` change each end's settings."""
     settings = end_settings(rig, "bs", **{"control__address": "127.0.0.1:0", "run__frames": 20, **bs})
-    control = BsControl.of(settings)
+    control = BsControl(settings)
     with ThreadPoolExecutor(1) as pool:
         theirs = pool.submit(
             run_ue, end_settings(rig, "ue", control__address=control.address, **ue or {}), lambda _: None
         )
-        if calibrating:
-            result, calibration = run_calibration(settings, control, on_progress)
-        else:
-            result, calibration = BsRun(settings, control, on_progress).run(), None
-        return calibration, result, theirs.result()
+        policy = Sounding(phy_config(settings)) if calibrating else None
+        return policy, BsRun(settings, control, on_progress, policy=policy).run(), theirs.result()
 
 
 def calibrated(rig, folder):
     """Calibrate, and return the BS's setting that applies the result."""
-    write_json(path := folder / "calibration.json", link(rig, calibrating=True, run__frames=12)[0])
+    write_json(path := folder / "calibration.json", link(rig, calibrating=True, run__frames=12)[0].calibration)
     return {"radio__calibration": str(path)}

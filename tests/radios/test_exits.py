@@ -31,7 +31,7 @@ def signalled(rig, victim, number):
     def peer():
         if other == "ue":
             return run_ue(settings, stop_waiting)
-        return BsRun(settings, BsControl.of(settings), stop_waiting).run()
+        return BsRun(settings, BsControl(settings), stop_waiting).run()
 
     line = [*AFDM, victim, *rig.flags(victim), f"--control={address}", "--frames=1000000"]
     with ThreadPoolExecutor(1) as pool, subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:

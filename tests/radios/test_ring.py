@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver.radio.hardware.ring import Ring
+from transceiver.radio.hardware.streams import Ring
 
 
 @given(st.lists(st.tuples(st.sampled_from([0, 0, 3, 70]), st.integers(1, 80)), min_size=1, max_size=12), st.data())

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from transceiver.metrics.result import Result
     from transceiver.runtime.options import RunOptions
 
-Run = Callable[[Settings, "RunOptions", Callable[["Result"], None]], "Result"]
+Run = Callable[[Settings, Callable[["Result"], None], "RunOptions"], "Result"]
 # A few frames of samples. How long a recording will be is not known beforehand.
 _RECORDING_ROOM = 1_000_000
 
@@ -32,7 +32,7 @@ def _flag(text: str) -> Parameter:
 
 
 @Parameter(name="*")
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, frozen=True)
 class BenchFlags:
     view: Annotated[bool, _flag("Serve a live view on 127.0.0.1.")] = False
     view_port: Annotated[int, _flag("Its port. If that is taken, or 0, a free one.")] = 5702
@@ -72,7 +72,7 @@ class BenchFlags:
             if viewer:
                 note(f"the live view is at {viewer.url}")
             with progress:
-                result = run(settings, replace(run_options, view=viewer.address if viewer else None), show)
+                result = run(settings, show, replace(run_options, view=viewer.address if viewer else None))
             if endless and result.frames.planned:
                 # So that the result, given to --config, does not run for ever.
                 run_settings = replace(result.settings.run, frames=result.frames.planned)
@@ -121,6 +121,9 @@ class BenchFlags:
             _require_fresh(self.record, ("bs", "ue") if command == "loopback" else (command,))
         record, send, receive = (str(path) if path else None for path in (self.record, self.send, self.receive))
         return RunOptions(None, record, send, receive, udp_in, udp_out)
+
+
+NO_BENCH_FLAGS = BenchFlags()
 
 
 def _address(text: str | None, flag: str) -> tuple[str, int] | None:

@@ -24,7 +24,7 @@ def _flag(name: str) -> tuple[Key, Parameter]:
 
 
 @Parameter(name="*")
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, frozen=True)
 class Options:
     preset: Annotated[str, Parameter(help=f"Starting values: {', '.join(PRESETS)}.")] = "paper"
     config: Annotated[Path | None, Parameter(help="A TOML file of settings, or the JSON of an earlier run.")] = None
@@ -93,6 +93,7 @@ class Options:
         return settings
 
 
+NO_FLAGS = Options()
 SHORT_FORMS = {
     flag: key.name for flag, hint in Options.__annotations__.items() if isinstance(key := get_args(hint)[1], Key)
 }

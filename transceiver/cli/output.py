@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,11 @@ from rich.console import Console
 from rich.table import Table
 
 from transceiver.support import signals
-from transceiver.support.errors import LinkError
+from transceiver.support.errors import InputWarning, LinkError
 from transceiver.support.files import cause_and_fix, write_json
 
 if TYPE_CHECKING:
     from transceiver.settings.schema import Settings
-
-_warned: set[str] = set()
 
 
 def note(text: str) -> None:
@@ -35,10 +34,8 @@ def check_before_transmitting(settings: "Settings") -> None:
 
 
 def warn_once(warning: str) -> None:
-    """A warning, unless this command has given it before."""
-    if warning not in _warned:
-        _warned.add(warning)
-        note(f"warning: {warning}")
+    """The command prints it, unless it has done so before."""
+    warnings.warn(warning, InputWarning, stacklevel=2)
 
 
 def print_table(header: list[str], rows: list[list[str]], numbers: bool = True) -> None:

@@ -35,7 +35,6 @@ class Progress:
             self._status.stop()
 
     def say(self, text: str) -> None:
-        """Show what is going on."""
         if self._status:
             self._status.update(text)
         elif time.monotonic() - self._logged > 3:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from transceiver.cli.output import note, print_table, save, warn_once
-from transceiver.phy.schemes import precoder_traits
+from transceiver.phy.parameters import precoder_traits
 from transceiver.support.addresses import is_hardware
 
 if TYPE_CHECKING:

@@ -82,7 +82,6 @@ class TapChannel(NamedTuple):
 
     @classmethod
     def of(cls, channel: "Paths | TapChannel") -> "TapChannel":
-        """The same channel in this form."""
         if isinstance(channel, TapChannel):
             return channel
         doppler, line = np.unique(channel.doppler, return_inverse=True)

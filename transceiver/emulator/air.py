@@ -1,20 +1,18 @@
 """The air between two emulated radios: what each receives, given what both have sent."""
 
 from collections import deque
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.emulator.channel import draws
+from transceiver.emulator.channel.draws import Draw, DrawSequence
 from transceiver.emulator.channel.profiles import load_profile
 from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
 from transceiver.emulator.faults import impairments_of
 from transceiver.emulator.frontend import FILTER_REACH, Frontend, amplitude
-from transceiver.emulator.noise import generator
 from transceiver.radio.base import Role, Tuning
-from transceiver.settings.schema import ChannelSettings, Settings
+from transceiver.settings.schema import ChannelSettings, Settings, snr_db
 
 LOOKAHEAD = 2 * FILTER_REACH + TAPS
 """A received sample depends on what is sent up to this many samples later, as the filters have no delay."""
@@ -40,7 +38,7 @@ class Air:
         self._profile = load_profile(settings.channel, tuning.frequency, tuning.oversampling / tuning.sample_rate)
         self._block = block_length(self._profile.fastest_hz / tuning.sample_rate)
         self._longest_delay = self._profile.longest_delay_s * tuning.sample_rate
-        self._draw = lru_cache(4)(self._make_draw)
+        self._draws = DrawSequence(self._profile, settings.channel, settings.run.seed)
         self.radios = {role: Frontend(role, tuning, settings, self.faults) for role in PEER}
         self._bursts: dict[Role, deque[_SentBurst]] = {role: deque() for role in PEER}
 
@@ -79,14 +77,12 @@ class Air:
 
     def true_gains(self, time: float, step: float, count: int) -> Array:
         """Each path's gain (paths, count) from `time` on. This is for scoring, and never reaches the link."""
-        draw, drawn_at = self._draw(self._draw_index(time))
+        draw, drawn_at = self._draw_at(time)
         return draw.sample((time - drawn_at) / self.tuning.sample_rate, step / self.tuning.sample_rate, count)[1]
 
     def _noise_power(self, role: Role) -> float:
         """The signal has unit power, in 1/oversampling of the band that the noise fills."""
-        channel = self._settings.channel
-        snr_db = channel.snr if role == "ue" or channel.uplink_snr is None else channel.uplink_snr
-        return self.tuning.oversampling * 10 ** (-snr_db / 10)
+        return self.tuning.oversampling * 10 ** (-snr_db(self._settings.channel, uplink=role == "bs") / 10)
 
     def _add_signals(self, radio: Frontend, clock: int, out: Array) -> None:
         peer = self.radios[PEER[radio.role]]
@@ -113,7 +109,7 @@ class Air:
         rate, block = self.tuning.sample_rate, self._block
         # Over one burst both clocks are linear in time.
         start, end = (radio.crystal.time(edge * block) for edge in (first, first + blocks))
-        draw, drawn_at = self._draw(self._draw_index(sender.crystal.time(burst.clock + _MARGIN)))
+        draw, drawn_at = self._draw_at(sender.crystal.time(burst.clock + _MARGIN))
         delays, gains = draw.sample((start - drawn_at) / rate, (end - start) / (2 * blocks * rate), 2 * blocks + 1)
         sent, sent_end = (sender.crystal.clock(time) - burst.clock for time in (start, end))
         positions = sent + (sent_end - sent) / blocks * (np.arange(blocks) + 0.5) - rate * delays[:, 1::2]
@@ -137,15 +133,11 @@ class Air:
             + radio.frequency_offset * time
         )
 
-    def _draw_index(self, time: float) -> int:
-        """Draws change between frames, which begin at multiples of their length on the BS's transmit counter."""
-        redraw, bs = self._settings.channel.redraw, self.radios["bs"]
-        return bs.tx.count(bs.crystal.clock(time)) // (redraw * self.tuning.frame_samples) if redraw else 0
-
-    def _make_draw(self, index: int) -> tuple[draws.Draw, int]:
-        channel = self._settings.channel
-        draw = draws.draw(self._profile, channel.speed, generator(self._settings.run.seed, "channel", index), index)
-        return draw, index * channel.redraw * self.tuning.frame_samples
+    def _draw_at(self, time: float) -> tuple[Draw, int]:
+        """The draw, and when it began. Frames begin at multiples of their length on the BS's transmit counter."""
+        bs = self.radios["bs"]
+        draw, first_frame = self._draws.at(bs.tx.count(bs.crystal.clock(time)) // self.tuning.frame_samples)
+        return draw, first_frame * self.tuning.frame_samples
 
 
 def warm_up() -> None:

@@ -80,7 +80,7 @@ class Frontend:
     """
 
     def __init__(self, role: Role, tuning: Tuning, settings: Settings, faults: Impairments) -> None:
-        self.role, self.tuning = role, tuning
+        self.role, self.tuning, self.serial = role, tuning, f"emulated-{settings.channel.frontend}-{role}"
         seed, channel, rate = settings.run.seed, settings.channel, tuning.sample_rate
         ppm, wander, fraction, stream_offset, *phases = generator(seed, f"{role}/frontend").uniform(-1, 1, 8).tolist()
         fixed_ppm = faults.bs_ppm if role == "bs" else faults.ue_ppm

@@ -1,7 +1,6 @@
 """A moving channel and its noise, put on what the BS sends and receives over a flat, clean cable."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from msgspec.structs import replace
@@ -9,13 +8,13 @@ from msgspec.structs import replace
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
-from transceiver.emulator.channel import draws
+from transceiver.emulator.channel.draws import DrawSequence
 from transceiver.emulator.channel.profiles import load_profile
 from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
 from transceiver.emulator.noise import WhiteNoise, generator
 from transceiver.radio.base import Event, Late, Radio, RadioInfo, Tuning
 from transceiver.radio.own_bursts import OwnBursts
-from transceiver.settings.schema import ChannelSettings
+from transceiver.settings.schema import ChannelSettings, snr_db
 
 # Headroom for the paths to add up, so that the radio is seldom driven harder than it would be without them.
 _HEADROOM = 0.5
@@ -43,7 +42,7 @@ class ImposedChannel:
         self._block = block_length(self._profile.fastest_hz / rate)
         self._memory = math.ceil(self._profile.longest_delay_s * rate) + TAPS
         self._quiet = quiet + TAPS
-        self._draw = lru_cache(4)(self._make_draw)
+        self._draws = DrawSequence(self._profile, channel, seed)
         self._own = OwnBursts(tuning, radio.info.timestamps)
         self._uplink_noise = WhiteNoise(seed, "imposed/uplink")
         self._downlink_noise = _noise_in_band(tuning, generator(seed, "imposed/downlink"))
@@ -73,8 +72,7 @@ class ImposedChannel:
         self._raw, self._raw_end = raw, stop
         self._measure(self._own.powers_elsewhere(first, raw))
 
-        snr_db = self._channel.snr if self._channel.uplink_snr is None else self._channel.uplink_snr
-        noise_ratio = self._tuning.oversampling * 10 ** (-snr_db / 10)
+        noise_ratio = self._tuning.oversampling * 10 ** (-snr_db(self._channel, uplink=True) / 10)
         received = self._apply_channel(raw, first, start, count, start + count // 2)
         missing = max(self._signal * noise_ratio - self._floor, 0)
         received += self._uplink_noise.take(start, count) * np.float32(math.sqrt(missing / 2))
@@ -130,18 +128,14 @@ class ImposedChannel:
 
     def _apply_channel(self, samples: Array, samples_start: int, start: int, count: int, draw_at: int) -> Array:
         """`count` output samples from `start` on, for the input `samples` and the draw in force at `draw_at`."""
-        rate, block, redraw = self._tuning.sample_rate, self._block, self._channel.redraw
-        index = draw_at // (redraw * self._tuning.frame_samples) if redraw else 0
-        drawn_at = index * redraw * self._tuning.frame_samples
+        rate, block, frame_samples = self._tuning.sample_rate, self._block, self._tuning.frame_samples
+        draw, first_frame = self._draws.at(draw_at // frame_samples)
         first = start // block * block
         blocks = -(-(start + count - first) // block)
-        delays, gains = self._draw(index).sample((first - drawn_at) / rate, block / 2 / rate, 2 * blocks + 1)
+        delays, gains = draw.sample((first - first_frame * frame_samples) / rate, block / 2 / rate, 2 * blocks + 1)
         middles = first + block * (np.arange(blocks) + 0.5) - samples_start + _PAD
         padded = np.pad(np.asarray(samples, np.complex64), _PAD)
         return propagate(padded, middles - rate * delays[:, 1::2], gains, block, 0.0, 0.0)[start - first :][:count]
-
-    def _make_draw(self, index: int) -> draws.Draw:
-        return draws.draw(self._profile, self._channel.speed, generator(self._seed, "channel", index), index)
 
 
 def _noise_in_band(tuning: Tuning, rng: np.random.Generator) -> Array:

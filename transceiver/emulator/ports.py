@@ -125,10 +125,9 @@ class Ports:
             "seed": settings.run.seed,
             "settings": msgspec.to_builtins({"channel": settings.channel, "frontend": settings.frontend}),
         }
-        serial = f"emulated-{settings.channel.frontend}-{request.role}"
         info = RadioInfo(
             "emulated",
-            serial,
+            frontend.serial,
             self._air.faults.timestamps,
             not settings.run.realtime,
             frontend.tx_gain,

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +14,9 @@ from msgspec.structs import replace
 
 from transceiver.emulator.channel.profiles import standard_name
 from transceiver.experiments.axes import MOST_POINTS, column
+from transceiver.metrics.counter import ErrorCounter
+from transceiver.metrics.intervals import ErrorRate
+from transceiver.metrics.records import FrameRecord, SlotRecord
 from transceiver.runtime.calibration import calibration_of
 from transceiver.runtime.resolve import profile_of, resolve
 from transceiver.settings.load import changed
@@ -43,6 +47,8 @@ _RADIO_ONLY = ("radio.", "control.", "run.realtime")
 _EMULATED_RADIO = ("radio.frequency", *_NOT_IN_BLOCK)
 # What the BS can change between two frames without telling the UE.
 _RADIO_AXES = ("radio.tx_gain", "link.precoder", "link.estimator", "link.omp_atoms", "link.solver", "link.predict")
+# Fewer frames than this can look precise by having met no fade.
+_LEAST_FRAMES, _LEAST_CORRELATED = 100, 1000
 
 
 class Point(Struct, frozen=True):
@@ -62,7 +68,6 @@ class Campaign(Struct, frozen=True):
 
 
 def values_of(settings: Settings) -> dict[str, Any]:
-    """Every setting, by key."""
     return flatten(msgspec.to_builtins(settings))
 
 
@@ -147,3 +152,51 @@ def file_digests(points: list[Settings]) -> dict[str, str]:
         raise InputError(
             f"cannot read {error.filename}: {error.strerror}. Every worker needs that file at that path."
         ) from None
+
+
+@dataclass(kw_only=True)
+class PointProgress(ErrorCounter):
+    """A point's counts, with the rule that stops it.
+
+    Attributes:
+        correlated: whether frames close in time may fade together.
+        budget: the most frames to run.
+        trouble: why there was no link, in the latest batch that had none.
+    """
+
+    correlated: bool
+    budget: int
+    trouble: str | None = None
+    done: bool = False
+
+    @classmethod
+    def of(cls, settings: Settings, on_radios: bool = False) -> "PointProgress":
+        config, experiment = phy_config(settings), settings.experiment
+        bits = (config.uplink if experiment.direction == "uplink" else config.downlink).bits
+        if experiment.frame == "paper":
+            bits = settings.frame.downlink_symbols * config.downlink.row_bits
+        return cls(ErrorRate(bits), correlated=on_radios or settings.channel.redraw != 1, budget=settings.run.frames)
+
+    def interval(self) -> tuple[float, float]:
+        # No errors say nothing of how long a fade lasts, but the measured levels can show that there was none.
+        steady = self.weakest is not None and not self.lost and self.weakest > 0.5 * self.signal / self.frames
+        return self.rate.interval(self.correlated and not (steady and self.rate.errors == 0))
+
+    def frames_left(self, precision: float) -> int:
+        """0 if the budget is spent or the precision is met. Otherwise a guess at how many more that takes."""
+        needed = float(self.budget)
+        if (
+            precision
+            and self.rate.errors
+            and self.delivered >= (_LEAST_CORRELATED if self.correlated else _LEAST_FRAMES)
+        ):
+            low, high = self.interval()
+            needed = min(needed, self.frames * ((high - low) / (2 * self.ber * precision)) ** 2)
+        return max(math.ceil(needed) - self.frames, 0)
+
+
+def counted_slot(record: FrameRecord, direction: str) -> SlotRecord:
+    """The slot whose errors a point counts. A fallback is the whole frame's, since one estimate serves both slots."""
+    slot = record.uplink if direction == "uplink" else record.downlink
+    slot.fallback |= record.downlink.fallback
+    return slot

@@ -1,5 +1,7 @@
 """Reciprocity calibration: both ends send known samples, and the BS fits the ratio of the two responses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
@@ -8,12 +10,11 @@ from transceiver.dsp.frontend.calibration import fit_ratio, sound
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.frontend.reciprocity import GRID
 from transceiver.link.calibration_file import CalibratedRadio, Calibration
-from transceiver.link.policy import Policy, Scheme
+from transceiver.link.policy import Policy, make_scheme
 from transceiver.link.stream_reader import returned_baseband
 from transceiver.metrics.records import FrameRecord, ReturnedSamples, SlotRecord
 from transceiver.phy.bursts import downlink_sounding, uplink_sounding
 from transceiver.phy.config import PhyConfig
-from transceiver.phy.uplink_receiver import UplinkReceiver
 from transceiver.radio.base import RadioInfo
 from transceiver.support.errors import LinkError
 
@@ -25,10 +26,14 @@ _MOST_CLIPPED = 0.05
 
 
 class Sounding(Policy):
-    """Sounds both directions in every frame, and keeps the planned frames' samples for `calibration`."""
+    """Sounds both directions in every frame, and fits `calibration` to the planned frames' samples at the end."""
+
+    calibration: Calibration
 
     def __init__(self, config: PhyConfig) -> None:
-        super().__init__(Scheme(config.schedule.for_calibration(), UplinkReceiver(config, config.uplink)))
+        schedule = config.schedule.with_slots(*(replace(slot, sounding=True) for slot in config.schedule.slots))
+        super().__init__(make_scheme(config)._replace(schedule=schedule, conventional=None))
+        self.notes.append("this is a calibration. Its frames carry no data, so they all count as lost.")
         self._config, self._planned = config, 0
         self._uplinks: dict[int, tuple[Baseband, float]] = {}
         self._downlinks: dict[int, ReturnedSamples] = {}
@@ -44,9 +49,8 @@ class Sounding(Policy):
         if returned and record.frame in self._uplinks and not _is_clipped(record.downlink):
             self._downlinks[record.frame] = returned
 
-    def calibration(self, bs: RadioInfo, ue: RadioInfo) -> Calibration:
-        """Fit the ratio, once the radios are idle. Raises LinkError if the soundings do not give one."""
-        config = self._config
+    def conclude(self, radios: dict[str, RadioInfo]) -> None:
+        config, bs, ue = self._config, radios["bs"], radios["ue"]
         pairs = [pair for frame in self._downlinks if (pair := self._responses(frame))]
         if len(pairs) < _FEWEST:
             raise LinkError(
@@ -63,7 +67,7 @@ class Sounding(Policy):
                 "with nothing moving and a good SNR, and check that each radio sends and receives on one antenna.",
             )
         weights = root_spectrum(GRID) ** 2 / (root_spectrum(GRID) ** 2).sum()
-        return Calibration(
+        self.calibration = Calibration(
             source=bs.source,
             bs=CalibratedRadio(bs.serial, bs.rx_gain),
             ue=CalibratedRadio(ue.serial, ue.rx_gain),

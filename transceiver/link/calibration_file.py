@@ -42,7 +42,6 @@ class Calibration(Struct, frozen=True, kw_only=True):
     imag: list[float]
 
     def correction(self) -> Correction:
-        """What the BS applies."""
         ratio = np.array(self.real) + 1j * np.array(self.imag)
         return Correction(np.interp(GRID * self.sample_rate / self.oversampling, self.offsets_hz, ratio))
 
@@ -64,7 +63,7 @@ class Calibration(Struct, frozen=True, kw_only=True):
         ]
 
 
-class _Version(Struct):
+class _CalibrationVersion(Struct):
     format: int
     kind: Literal["calibration"]
 
@@ -73,7 +72,7 @@ def read_calibration(path: Path) -> Calibration:
     """Raises InputError if it is not a calibration that this version can use."""
     text, fix = read_text(path), "Make one with `afdm calibrate --out FILE`."
     try:
-        if (version := msgspec.json.decode(text, type=_Version).format) != FORMAT:
+        if (version := msgspec.json.decode(text, type=_CalibrationVersion).format) != FORMAT:
             raise InputError(f"{path} has format {version}, and this version reads format {FORMAT}. Upgrade afdm.")
         calibration = msgspec.json.decode(text, type=Calibration)
     except (msgspec.DecodeError, RecursionError) as error:

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control.messages import LAG, Tick
+from transceiver.link.control.messages import LAG, Tick, UeLink
 from transceiver.link.payload import Payload
 from transceiver.link.policy import Policy, Scheme
 from transceiver.metrics.records import FrameRecord, Observer, Signals, UeReport
@@ -14,22 +14,6 @@ from transceiver.metrics.result import Diagnosis
 # The link is up when this many uplinks have been found. Counting starts at a round frame after that, so
 # that runs which differ a little meet the same channels.
 _UPLINKS_TO_START, _ROUND = 4, 16
-
-
-class UeLink:
-    """The UE as the loop sees it: over the control link, in this process, as a model, or in a recording.
-
-    This one stands for no UE at all, so each frame is closed with an empty report.
-
-    Attributes:
-        exhausted: no more frames can run, whatever is planned.
-    """
-
-    exhausted = False
-
-    def exchange(self, tick: Tick) -> list[UeReport]:
-        """Give the UE the tick of the frame that is about to run, and return the reports that are due before it."""
-        return [UeReport(tick.frame - 1)]
 
 
 class PlannedFrames:

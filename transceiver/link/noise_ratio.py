@@ -29,7 +29,6 @@ class NoiseRatio:
         return min(max(up_signal / up_noise * down_noise / down_signal, 1e-4), 1e4)
 
     def reset(self) -> None:
-        """Start the means again."""
         self._sums, self._weight, self._outliers = [0.0] * 4, 0.0, 0
 
     def take(self, record: FrameRecord) -> None:

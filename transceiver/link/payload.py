@@ -55,27 +55,26 @@ class SeededBits(Payload):
         return BurstCounts(int(errors.sum()), clean_bits, decoded.error_power)
 
 
-class RealData(Payload):
-    """Packets, to and from the files and sockets that are attached to `endpoint`."""
+class RealData(Endpoint, Payload):
+    """Packets, to and from the files and sockets that are attached to it."""
 
     def __init__(self, config: PhyConfig, fec: bool, end: Role) -> None:
         downlink, uplink = packings(config, fec)
-        self.endpoint = Endpoint(downlink, uplink) if end == "bs" else Endpoint(uplink, downlink)
+        super().__init__(*((downlink, uplink) if end == "bs" else (uplink, downlink)))
 
     @property
     def finished(self) -> bool:
-        return bool(self.endpoint.sender and self.endpoint.sender.whole)
+        return bool(self.sender and self.sender.whole)
 
     @property
     def datagrams(self) -> Datagrams | None:
-        return self.endpoint.bridge.counts if self.endpoint.bridge else None
+        return self.bridge.counts if self.bridge else None
 
     def bits(self, frame: int, slot: Slot, planned: bool = True) -> Array:
-        self.endpoint.live = planned
-        return self.endpoint.bits(frame).reshape(-1, slot.row_bits)
+        return self.fill(frame, planned).reshape(-1, slot.row_bits)
 
     def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts:
-        errors, packets, corrected, payload = self.endpoint.take(record.frame, decoded.bits)
+        errors, packets, corrected, payload = self.take(record.frame, decoded.bits)
         return BurstCounts(errors, 8 * payload, decoded.error_power, packets, corrected)
 
 

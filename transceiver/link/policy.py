@@ -1,19 +1,41 @@
 """What the BS does in a frame is a `Scheme`, and a `Policy` chooses one for each frame."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.link.conventional import ConventionalReceiver
+from transceiver.dsp.sync.uplink import UplinkSync
 from transceiver.link.noise_ratio import NoiseRatio
-from transceiver.metrics.records import Observer
+from transceiver.link.stream_reader import noise_before, returned_baseband
+from transceiver.metrics.records import Observer, ReturnedSamples, SlotRecord
 from transceiver.phy.bursts import Decoded, Precoded
 from transceiver.phy.config import PhyConfig, StageTimer
 from transceiver.phy.downlink_transmitter import DownlinkTransmitter
 from transceiver.phy.schedule import Schedule
 from transceiver.phy.uplink_receiver import ChannelState, UplinkReceiver
+from transceiver.radio.base import Radio, RadioInfo
+
+
+class ConventionalReceiver:
+    """Receives a conventional downlink at the BS, from the samples that the UE returns.
+
+    The UE has no estimator or equaliser. This is what one would do there: the uplink's own receiver.
+    """
+
+    def __init__(self, config: PhyConfig) -> None:
+        self._config, slot = config, config.downlink
+        self._sync = UplinkSync(config.waveform, config.pilot, slot.known_rows, slot.symbols, config.taps)
+        self._receiver = UplinkReceiver(config, slot)
+
+    def receive(self, record: SlotRecord, returned: ReturnedSamples) -> None:
+        """Note whether the burst is found, and what it decodes to."""
+        baseband, position, receiver = returned_baseband(self._config, returned), returned.position, self._receiver
+        burst = baseband and self._sync.measure(baseband, position, noise_before(self._config, baseband, position))
+        record.found = burst is not None
+        if burst:
+            state = receiver.track(receiver.estimate(burst.symbols), None)
+            record.signals.decoded = receiver.equalise(state, burst.symbols)
 
 
 class ReceiveStages(Protocol):
@@ -31,47 +53,27 @@ class TransmitStages(Protocol):
     def precode(self, state: ChannelState, values: Array, gap: float, noise_ratio: float) -> Precoded: ...
 
 
-class Passthrough:
-    """`TransmitStages` that change nothing, for a scheme without a downlink of its own."""
-
-    def map(self, frame: int, bits: Array) -> Array:
-        return bits
-
-    def precode(self, state: ChannelState, values: Array, gap: float, noise_ratio: float) -> Precoded:
-        return Precoded(values)
-
-
-@dataclass(frozen=True)
-class Scheme:
+class Scheme(NamedTuple):
     """A frame's slots, and the stages that handle them. A conventional downlink has a receiver at the BS."""
 
     schedule: Schedule
     receiver: ReceiveStages
-    transmitter: TransmitStages = field(default_factory=Passthrough)
-    noise_ratio: NoiseRatio = field(default_factory=NoiseRatio)
+    transmitter: TransmitStages
+    noise_ratio: NoiseRatio
     conventional: ConventionalReceiver | None = None
 
 
-def make_scheme(
-    config: PhyConfig,
-    correction: Correction | None = None,
-    timer: StageTimer = nullcontext,
-    transmitter: TransmitStages | None = None,
-) -> Scheme:
-    """The one that `config` names, with its own precoder unless a `transmitter` is given."""
-    return Scheme(
-        config.schedule,
-        UplinkReceiver(config, config.uplink, timer),
-        transmitter or DownlinkTransmitter(config, correction),
-        NoiseRatio(),
-        ConventionalReceiver(config) if config.traits.conventional else None,
-    )
+def make_scheme(config: PhyConfig, correction: Correction | None = None, timer: StageTimer = nullcontext) -> Scheme:
+    receiver, transmitter = UplinkReceiver(config, config.uplink, timer), DownlinkTransmitter(config, correction)
+    conventional = ConventionalReceiver(config) if config.traits.conventional else None
+    return Scheme(config.schedule, receiver, transmitter, NoiseRatio(), conventional)
 
 
 class Policy(Observer):
     """The first of `schemes` in every frame. Calibration, replay and sweeps on radios have policies of their own.
 
     Attributes:
+        notes: for the result.
         finished: set it to plan no frame after the present one.
         tolerant: whether the run goes on through a bad stretch, once the link is up.
     """
@@ -79,7 +81,13 @@ class Policy(Observer):
     finished = tolerant = False
 
     def __init__(self, *schemes: Scheme) -> None:
-        self.schemes = schemes
+        self.schemes, self.notes = schemes, list[str]()
+
+    def begin(self, radio: Radio) -> None:
+        """The frames are about to begin on this radio."""
+
+    def conclude(self, radios: dict[str, RadioInfo]) -> None:
+        """All planned frames have run, and the radios are idle. Raises LinkError to fail the run."""
 
     def scheme(self, frame: int, planned: bool) -> Scheme:
         """It is asked once for each frame, before the frame runs."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.frontend.clipping import at_full_scale
+from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.metrics.records import ReturnedSamples
@@ -27,7 +27,7 @@ class StreamReader:
         # A little more, for a clock that runs fast.
         self.read_to = max(math.ceil(position + 1.0002 * (after + config.edge) * config.oversampling), start + 1)
         samples = self._radio.read(start, self.read_to - start)
-        return start, zero_invalid(samples) if at_full_scale(samples) else samples
+        return start, zero_invalid(samples) if clipped_share(samples) else samples
 
 
 def returned_baseband(config: PhyConfig, returned: ReturnedSamples) -> Baseband | None:

@@ -42,7 +42,6 @@ class UplinkTiming:
         self.advance = self._missed = 0
 
     def begin(self, ue_timestamps: bool) -> None:
-        """Start reading."""
         self._reader = StreamReader(self._config, self._radio)
         self._timestamps = ue_timestamps and self._radio.info.timestamps
         self._slack = self._config.slack(self._timestamps)

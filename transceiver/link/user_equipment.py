@@ -7,8 +7,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.pulse import Baseband, Shaper
-from transceiver.dsp.sync.beacon import Beacon
-from transceiver.dsp.sync.clock import RemoteClock
+from transceiver.dsp.sync.beacon import Beacon, RemoteClock
 from transceiver.dsp.sync.downlink import DownlinkSync
 from transceiver.link.beacon_search import BeaconSearch, FoundBeacon
 from transceiver.link.control.messages import Start, Tick

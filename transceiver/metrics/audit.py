@@ -16,7 +16,7 @@ class Auditor(Observer):
 
     def __init__(self, config: PhyConfig, frames: int) -> None:
         n = config.waveform.n
-        wanted = config.algorithms.solver == "fast" and config.traits.symbol_level and n <= 1024 and not config.qam
+        wanted = config.link.solver == "fast" and config.traits.symbol_level and n <= 1024 and not config.qam
         self._config, self._room = config, min(_SYMBOLS, max(2, _SYMBOLS * 64**2 // n**2)) * wanted
         self._every = max(frames // max(self._room, 1), 1)
         self._kept: list[PrecodingProblem] = []

@@ -56,12 +56,10 @@ class ErrorCounter:
 
     @property
     def delivered(self) -> int:
-        """How many of the planned slots."""
         return self.rate.frames
 
     @property
     def lost(self) -> int:
-        """All the others."""
         return self.frames - self.delivered
 
     @property

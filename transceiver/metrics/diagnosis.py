@@ -6,8 +6,6 @@ from collections import Counter, deque
 from transceiver.metrics.records import FrameRecord, Observer, PredictionQuality
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import PhyConfig
-from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
 from transceiver.support.errors import Stage
 
 _TOO_CLIPPED = 0.2
@@ -17,7 +15,7 @@ _PROOF_FRAMES = 20
 
 def is_unpredictable(config: PhyConfig, prediction: PredictionQuality | None) -> bool:
     """Whether the prediction's error is above the noise, and alone would cause a few per cent of errors."""
-    if prediction is None or not config.traits.precodes or not config.algorithms.predict:
+    if prediction is None or not config.traits.precodes or not config.link.predict:
         return False
     return prediction.error > max(_allowed_error(config) * prediction.power, prediction.noise)
 
@@ -28,7 +26,7 @@ def _allowed_error(config: PhyConfig) -> float:
 
 
 class LinkMonitor(Observer):
-    """The link has failed when it is not up after `run.patience` frames, or most of that many go wrong.
+    """The link has failed when it is not up after `patience` frames, or most of that many go wrong.
 
     A `tolerant` monitor finds no fault once the link is up. In a sweep a bad stretch is a result.
 
@@ -36,8 +34,8 @@ class LinkMonitor(Observer):
         worked: whether the link has shown that it can work as it is set up.
     """
 
-    def __init__(self, settings: Settings, tolerant: bool = False) -> None:
-        self._settings, self._config, self._tolerant = settings, phy_config(settings), tolerant
+    def __init__(self, config: PhyConfig, patience: int, tolerant: bool = False) -> None:
+        self._config, self._patience, self._tolerant = config, patience, tolerant
         self._recent: deque[Stage | None] = deque()
         self._examples: dict[Stage, FrameRecord] = {}
         self._up, self.worked, self._streak, self._good = False, False, 0, 0
@@ -53,7 +51,7 @@ class LinkMonitor(Observer):
         self.worked |= self._streak >= _PROOF_FRAMES
         self._recent.append(stage)
         self._good += stage is None
-        if len(self._recent) > self._settings.run.patience:
+        if len(self._recent) > self._patience:
             self._good -= self._recent.popleft() is None
         if stage and (record.trouble or stage not in self._examples or not self._examples[stage].trouble):
             self._examples[stage] = record
@@ -66,7 +64,7 @@ class LinkMonitor(Observer):
     def diagnosis(self, final: bool = False) -> Diagnosis | None:
         """Why there is no link, if there is none. At the `final` call a short run is judged too."""
         frames = len(self._recent)
-        if frames < self._settings.run.patience and not final:
+        if frames < self._patience and not final:
             return None
         if self._good == frames or (self._up and (self._tolerant or 2 * self._good >= frames)):
             return None
@@ -90,7 +88,7 @@ class LinkMonitor(Observer):
         return "downlink sync" if downlink.sent and not downlink.fallback else "uplink estimate"
 
     def _message(self, stage: Stage, frames: str) -> str:
-        record, link = self._examples[stage], self._settings.link
+        record, link = self._examples[stage], self._config.link
         uplink, downlink, lead_ms = record.uplink, record.downlink, 1e3 * link.lead
         if record.trouble:
             return record.trouble.message

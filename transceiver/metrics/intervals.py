@@ -12,6 +12,11 @@ _MOST_BATCHES = 256
 _MOST_STRETCHES = 10
 
 
+def decibels(ratio: float, undefined: float | None = None) -> float | None:
+    """10 log10, where that has a value."""
+    return 10 * math.log10(ratio) if 0 < ratio < math.inf else undefined
+
+
 @dataclass
 class Series:
     """A value for each frame, kept as the sums of runs of `run` frames. Runs double as the series grows."""
@@ -21,7 +26,6 @@ class Series:
     sums: list[float] = field(default_factory=list)
 
     def add(self, value: float) -> None:
-        """Take the next frame's value."""
         if self.count % self.run == 0:
             if len(self.sums) == _MOST_BATCHES:
                 self.sums = [a + b for a, b in zip(self.sums[::2], self.sums[1::2], strict=True)]
@@ -59,7 +63,6 @@ class ErrorRate:
     series: Series = field(default_factory=Series)
 
     def add(self, errors: int) -> None:
-        """Count one frame."""
         self.series.add(errors)
         self.frames += 1
         self.errors += errors
@@ -124,7 +127,6 @@ class Durations:
         self._longest = 0.0
 
     def add(self, seconds: float) -> None:
-        """Count one."""
         index = int(math.log(max(seconds / self._SHORTEST_S, 1)) / self._STEP)
         self._counts[min(index, len(self._counts) - 1)] += 1
         self._longest = max(self._longest, seconds)

@@ -155,7 +155,8 @@ class FrameRecord:
     """
 
     def __init__(self, frame: int, schedule: Schedule, planned: bool = False, overrun: bool = False) -> None:
-        self.frame, self.planned, self.overrun, self.last = frame, planned, overrun, False
+        self.frame, self.planned, self.overrun = frame, planned, overrun
+        self.last = self.beacon_found = False
         self.slots = [SlotRecord(frame, slot) for slot in schedule.slots]
         by_kind = {record.slot.kind: record for record in self.slots}
         self.uplink, self.downlink = (
@@ -164,15 +165,9 @@ class FrameRecord:
         self.report: UeReport | None = None
         self.trouble: Diagnosis | None = None
 
-    @property
-    def beacon_found(self) -> bool:
-        """By the UE."""
-        return self.report is not None and self.report.beacon
-
     def join(self, report: UeReport) -> None:
-        """Add the UE's side."""
-        self.report, self.trouble, self.uplink.late = report, report.trouble, report.uplink_late
-        downlink = self.downlink
+        self.report, self.trouble, self.beacon_found = report, report.trouble, report.beacon
+        downlink, self.uplink.late = self.downlink, report.uplink_late
         downlink.levels, downlink.counts = report.levels, report.downlink
         downlink.found = report.downlink is not None or report.sounding is not None
 

@@ -1,24 +1,28 @@
-"""The figures of a run's planned frames, in the forms that a result has."""
+"""The figures of a run's planned frames, and the result that is made from them."""
 
-import math
 import time
 from typing import TYPE_CHECKING
 
+import msgspec
+from msgspec.structs import replace
+
+from transceiver import __version__
 from transceiver.metrics.counter import ErrorCounter
 from transceiver.metrics.diagnosis import is_unpredictable
-from transceiver.metrics.intervals import Durations, ErrorRate
+from transceiver.metrics.intervals import Durations, ErrorRate, decibels
 from transceiver.metrics.records import FrameRecord, Observer
-from transceiver.metrics.result import Direction, Frames, PredictionSummary, Timing
+from transceiver.metrics.result import Audit, Diagnosis, Direction, Frames, Outage, PredictionSummary, Result, Timing
 from transceiver.phy.config import PhyConfig
+from transceiver.radio.base import RadioInfo
+from transceiver.radio.tuning import expected_source, imposed_profile
+from transceiver.settings.phy_config import phy_config
+from transceiver.settings.schema import ChannelSettings, FrontendSettings, Settings, snr_db
+from transceiver.support.addresses import is_hardware
 from transceiver.traffic.counts import Data, Packets
 
 if TYPE_CHECKING:
     from transceiver.traffic.packets import Packing
-
-
-def decibels(ratio: float) -> float | None:
-    """10 log10, or None where that has no value."""
-    return 10 * math.log10(ratio) if 0 < ratio < math.inf else None
+INTERRUPTED = Diagnosis("interrupted", "the run was stopped. The counts are those so far.")
 
 
 class RunStatistics(Observer):
@@ -35,7 +39,6 @@ class RunStatistics(Observer):
 
     @property
     def planned(self) -> int:
-        """How many frames have been counted."""
         return self.downlink.frames
 
     def on_frame(self, record: FrameRecord) -> None:
@@ -58,7 +61,6 @@ class RunStatistics(Observer):
             self._stages[name] += bool(reached)
 
     def frames(self) -> Frames:
-        """The counts so far."""
         downlink = self.downlink
         return Frames(self.planned, downlink.delivered, downlink.lost, self._stages["late"], downlink.fallback)
 
@@ -91,7 +93,6 @@ class RunStatistics(Observer):
         )
 
     def timing(self) -> Timing:
-        """The speed so far."""
         factor = self._timed_frames * self._config.airtime_s / self._wall_s if self._wall_s else None
         return Timing(factor, self._turnaround.milliseconds())
 
@@ -119,3 +120,73 @@ def _packets(counter: ErrorCounter, per_burst: int) -> Packets:
     sent = counter.frames * per_burst
     failed = sent - counter.packets
     return Packets(sent, failed, failed / sent if sent else None, counter.corrected, counter.clean_bits // 8)
+
+
+def make_result(
+    settings: Settings, statistics: RunStatistics, radios: dict[str, RadioInfo], diagnosis: Diagnosis | None
+) -> Result:
+    """The counts so far. If an emulator made the channel, its settings replace ours, unless we imposed one."""
+    bs = radios.get("bs")
+    imposed = imposed_profile(settings) if bs is None or "imposed" in bs.details else None
+    if bs and "settings" in bs.details:
+        emulated = bs.details["settings"]
+        channel = msgspec.convert(emulated["channel"], ChannelSettings)
+        if imposed:
+            channel = replace(settings.channel, profile=channel.profile, frontend=channel.frontend)
+        settings = replace(
+            settings,
+            run=replace(settings.run, realtime=not bs.lockstep),
+            channel=channel,
+            frontend=msgspec.convert(emulated["frontend"], FrontendSettings),
+        )
+    source = bs.source if bs else expected_source(settings)
+    drawn = source == "emulated" and not is_hardware(settings.radio.device)
+    correlated = not (drawn or imposed) or settings.channel.redraw != 1
+    return Result(
+        version=__version__,
+        source=source,
+        settings=settings,
+        frames=statistics.frames(),
+        downlink=statistics.direction(statistics.downlink, correlated),
+        uplink=statistics.direction(statistics.uplink, correlated),
+        timing=statistics.timing(),
+        audit=Audit(),
+        diagnosis=diagnosis,
+        stages=statistics.stages(),
+        prediction=statistics.prediction(),
+        transmit={},
+        radios={
+            role: replace(info, details={k: v for k, v in info.details.items() if k != "settings"})
+            for role, info in radios.items()
+        },
+        calibrated=False,
+        notes=_cable_notes(settings, bs),
+        imposed_channel=imposed,
+        data=statistics.data(),
+    )
+
+
+def _cable_notes(settings: Settings, bs: RadioInfo | None) -> list[str]:
+    """The cable's own noise goes through an imposed channel and fades with it, so it has to be small."""
+    cable_db = bs.details.get("imposed", {}).get("cable_snr_db") if bs else None
+    wanted_db = snr_db(settings.channel, uplink=True)
+    if cable_db is None or cable_db >= wanted_db + 10:
+        return []
+    return [
+        f"the cable's uplink SNR is under {wanted_db + 10:g} dB, so some of the noise fades with the imposed channel. "
+        "Raise the UE's --tx-gain, or lower --snr."
+    ]
+
+
+def cut_short(settings: Settings, latest: Result | None, diagnosis: Diagnosis | None) -> Result:
+    """The result of a run whose BS could not give one: its latest counts, or none."""
+    if latest:
+        return replace(latest, diagnosis=diagnosis)
+    return replace(make_result(settings, RunStatistics(phy_config(settings)), {}, diagnosis), sessions=0)
+
+
+def after_outage(outage: Outage | None, diagnosis: Diagnosis) -> Diagnosis:
+    """Why a run gave up, led by what took the link down in the first place."""
+    if outage is None or outage.message == diagnosis.message:
+        return diagnosis
+    return replace(diagnosis, message=f"{outage.message} After that, {diagnosis.message}")

@@ -1,10 +1,10 @@
-"""All that the signal path may know: the waveform, the frame and the algorithms."""
+"""All that the signal path may know: the waveform, the frame and the algorithms, and what follows from them."""
 
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from transceiver.dsp.frontend.band import PULSE_REACH, ROLL_OFF, band_centre
 from transceiver.dsp.modulation import QAM_STEP, Psk, Qam16
 from transceiver.dsp.pilots import best_root, zadoff_chu
 from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.phy.parameters import FrameSettings, LinkSettings, WaveformSettings, precoder_traits
 from transceiver.phy.schedule import SYNC_SYMBOLS, Schedule, Slot, pilot_rows, sync_rows
-from transceiver.phy.schemes import precoder_traits
 
 NOISE_SAMPLES = 192
 """The length of the silence before each burst, in which its receiver measures the noise."""
@@ -26,19 +26,8 @@ _ORDERS = {"bpsk": 2, "qpsk": 4, "8psk": 8, "16psk": 16}
 _MAX_PPM = 60
 
 
-class Algorithms(NamedTuple):
-    """The BS's choices, as the settings of these names under [link] give them."""
-
-    estimator: str
-    omp_atoms: int | None
-    precoder: str
-    solver: Literal["fast", "osqp", "socp"]
-    predict: bool
-    history: bool
-
-
 class PhyConfig:
-    """Lengths are in AFDM samples unless their names say otherwise. An argument that is None is worked out.
+    """Lengths are in AFDM samples unless their names say otherwise. Settings left at `auto` are worked out.
 
     Attributes:
         margin: the least distance from a constellation point to a decision boundary.
@@ -56,45 +45,40 @@ class PhyConfig:
 
     def __init__(
         self,
-        waveform: Waveform,
-        algorithms: Algorithms,
-        *,
-        modulation: str,
-        spacing_hz: float,
+        shape: WaveformSettings,
+        frame: FrameSettings,
+        link: LinkSettings,
         carrier_hz: float,
         oversampling: int,
         backoff_db: float,
-        taps: int | None,
-        max_doppler_hz: float | None,
-        pilot_root: int | None,
-        uplink_symbols: int,
-        pilots: int,
-        downlink_symbols: int,
-        guard_s: float,
-        lead_s: float,
     ) -> None:
-        self.waveform, self.algorithms, self.traits = waveform, algorithms, precoder_traits(algorithms.precoder)
-        self.qam = modulation == "16qam"
-        self.constellation = Qam16() if self.qam else Psk(_ORDERS[modulation])
+        ocdm = 1 / (2 * shape.subcarriers)
+        c1, c2 = {"afdm": (shape.c1, shape.c2), "ofdm": (0.0, 0.0), "ocdm": (ocdm, ocdm)}[shape.kind]
+        waveform = self.waveform = Waveform(shape.subcarriers, c1, c2, shape.prefix)
+        self.link, self.traits, self._pilot_root = link, precoder_traits(link.precoder), shape.pilot_root
+        self.qam = link.modulation == "16qam"
+        self.constellation = Qam16() if self.qam else Psk(_ORDERS[link.modulation])
         self.margin = QAM_STEP if self.qam else math.sin(math.pi / self.constellation.order)
-        self.spacing_hz, self.carrier_hz, self.rate_hz = spacing_hz, carrier_hz, waveform.n * spacing_hz
+        self.spacing_hz, self.carrier_hz, self.rate_hz = shape.spacing, carrier_hz, waveform.n * shape.spacing
         self.oversampling, self.centre, self.level = oversampling, band_centre(oversampling), 10 ** (-backoff_db / 20)
-        self.taps = taps or min(waveform.prefix, waveform.n // 4, 256) + 1
-        self.max_doppler = 0.16 if max_doppler_hz is None else max_doppler_hz / spacing_hz
+        self.taps = link.taps or min(waveform.prefix, waveform.n // 4, 256) + 1
+        self.max_doppler = 0.16 if link.max_doppler is None else link.max_doppler / shape.spacing
         self.doppler_reach = 2 * self.max_doppler + 0.04
-        self._pilot_root = pilot_root
 
         self.edge, self.timing_reach = self.taps + PULSE_REACH + 8, self.taps // 2 + 4
         self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * PULSE_REACH + 16
-        self.guard, self.lead = max(round(guard_s * self.rate_hz), self.shortest_gap), round(lead_s * self.rate_hz)
+        self.guard, self.lead = (
+            max(round(frame.guard * self.rate_hz), self.shortest_gap),
+            round(link.lead * self.rate_hz),
+        )
         self.segment = max(waveform.n, 64)
         beacon_start, beacon_length = self.guard // 2, 3 * self.segment
         start = beacon_start + beacon_length + self.guard
-        self.uplink = self._slot("uplink", start, uplink_symbols, pilot_rows(uplink_symbols, pilots))
-        symbols, known = downlink_symbols + SYNC_SYMBOLS, sync_rows(downlink_symbols)
+        self.uplink = self._slot("uplink", start, frame.uplink_symbols, pilot_rows(frame.uplink_symbols, frame.pilots))
+        symbols, known = frame.downlink_symbols + SYNC_SYMBOLS, sync_rows(frame.downlink_symbols)
         if self.traits.conventional:
             # It has the uplink's share of pilots.
-            known = pilot_rows(symbols, min(math.ceil(pilots * symbols / uplink_symbols), symbols - 1))
+            known = pilot_rows(symbols, min(math.ceil(frame.pilots * symbols / frame.uplink_symbols), symbols - 1))
         self.downlink = self._slot("downlink", start + self.uplink.length + self.lead, symbols, known)
         length = self.downlink.start + self.downlink.length + self.guard - beacon_start
         self.schedule = Schedule(length, beacon_start, beacon_length, (self.uplink, self.downlink))
@@ -102,7 +86,6 @@ class PhyConfig:
 
     @cached_property
     def pilot_root(self) -> int:
-        """The Zadoff-Chu root."""
         return self._pilot_root or best_root(self.waveform, self.taps, self.max_doppler)
 
     @cached_property

@@ -32,11 +32,11 @@ _UNPREDICTABLE = 0.25
 
 def make_precoder(config: PhyConfig) -> Precoder | None:
     """The precoder that `config` names, if the downlink has one."""
-    name, order, traits = config.algorithms.precoder, config.constellation.order, config.traits
+    name, order, traits = config.link.precoder, config.constellation.order, config.traits
     if is_plugin(name):
         return PluginPrecoder(name, config.waveform, order, config.qam)
     if traits.symbol_level:
-        return SlpPrecoder(config.waveform, order, config.algorithms.solver, qam=config.qam)
+        return SlpPrecoder(config.waveform, order, config.link.solver, qam=config.qam)
     return LinearPrecoder(config.waveform, not traits.regularised, config.qam) if traits.precodes else None
 
 
@@ -72,7 +72,7 @@ class DownlinkTransmitter:
 
     def _precode(self, precoder: Precoder, state: ChannelState, values: Array, gap: float, noise: float) -> Precoded:
         config, prediction = self._config, state.prediction
-        data, sync, predict = config.downlink.data_rows, config.downlink.known_rows, config.algorithms.predict
+        data, sync, predict = config.downlink.data_rows, config.downlink.known_rows, config.link.predict
         unpredictable = predict and prediction.error > max(_UNPREDICTABLE * prediction.power, state.noise_var)
         if predict and not unpredictable:
             # What the prediction gets wrong is noise to the UE as well.

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy, power
 from transceiver.dsp.banded import as_rows, normalised
 from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.estimation.dictionary import PerPilotEstimator
 from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.precoding.precoders import at_full_power
 from transceiver.dsp.waveform.afdm import Waveform, apply_channel
@@ -18,10 +19,11 @@ from transceiver.support.plugin_files import PluginError, load, plugin_errors
 _MOST_POWER = 1.001
 
 
-class PluginEstimator:
+class PluginEstimator(PerPilotEstimator):
     """Runs `Class(waveform, pilot, max_delay, max_doppler).estimate(y)`."""
 
     def __init__(self, name: str, waveform: Waveform, pilot: Array, max_delay: int, max_doppler: float) -> None:
+        super().__init__(waveform, pilot, max_delay)
         self._name, self._max_delay = name, max_delay
         made = load(name)
         with plugin_errors(name):

@@ -4,7 +4,7 @@ BS │ beacon │       │                     │ lead │ sync and precoded d
 UE │        │ guard │ pilots and data     │      │                        │ guard
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -37,12 +37,10 @@ class Slot:
 
     @property
     def symbols(self) -> int:
-        """How many it has in all."""
         return len(self.known_rows) + len(self.data_rows)
 
     @property
     def bits(self) -> int:
-        """How many it carries."""
         return len(self.data_rows) * self.row_bits
 
 
@@ -55,12 +53,7 @@ class Schedule(NamedTuple):
     slots: tuple[Slot, ...]
 
     def with_slots(self, *slots: Slot) -> "Schedule":
-        """The same frame with only these."""
         return self._replace(slots=slots)
-
-    def for_calibration(self) -> "Schedule":
-        """The same frame with a sounding in each slot."""
-        return self.with_slots(*(replace(slot, sounding=True) for slot in self.slots))
 
 
 def pilot_rows(symbols: int, pilots: int) -> Array:

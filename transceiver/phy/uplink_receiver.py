@@ -8,9 +8,8 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.equaliser import MmseEqualiser
-from transceiver.dsp.estimation.dictionary import Estimator, PerPilotEstimator, Snapshots
-from transceiver.dsp.estimation.mmse import MmseEstimator
-from transceiver.dsp.estimation.omp import OmpEstimator
+from transceiver.dsp.estimation.baselines import MmseEstimator, OmpEstimator
+from transceiver.dsp.estimation.dictionary import Estimator, Snapshots
 from transceiver.dsp.estimation.sbl import SblEstimator
 from transceiver.dsp.tracking.tracker import NO_PREDICTION, Prediction, Tracker, trimmed
 from transceiver.dsp.waveform.simd_daft import SimdDaft
@@ -33,11 +32,11 @@ def make_estimator(
     config: PhyConfig, pilot: Array, max_delay: int, max_doppler: float, step: float, **sbl_options: Any
 ) -> Estimator:
     """The estimator that `config` names, on this grid."""
-    name, grid = config.algorithms.estimator, (config.waveform, pilot, max_delay, max_doppler)
+    name, grid = config.link.estimator, (config.waveform, pilot, max_delay, max_doppler)
     if is_plugin(name):
-        return PerPilotEstimator(PluginEstimator(name, *grid).estimate, config.waveform, pilot, max_delay)
+        return PluginEstimator(name, *grid)
     if name == "omp":
-        return OmpEstimator(*grid, doppler_step=step, atoms=config.algorithms.omp_atoms)
+        return OmpEstimator(*grid, doppler_step=step, atoms=config.link.omp_atoms)
     if name == "mmse":
         return MmseEstimator(*grid, doppler_step=step)
     return SblEstimator(*grid, laplace=name == "sbl", doppler_step=step, **sbl_options)
@@ -70,7 +69,7 @@ class UplinkReceiver:
         """The channel at any time. Given the burst's `time` in AFDM samples, the burst before can improve it."""
         if snapshots is not None:
             with self._tracker_guard, self._timer("BS: tracker"):
-                prediction = self.tracker.predict(snapshots, time if self._config.algorithms.history else None)
+                prediction = self.tracker.predict(snapshots, time if self._config.link.history else None)
                 if prediction.power:
                     return ChannelState(prediction, snapshots.noise_var)
         return ChannelState(NO_PREDICTION, 0.0)

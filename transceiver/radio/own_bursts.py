@@ -19,7 +19,6 @@ class OwnBursts:
         self._spans: deque[tuple[int, int]] = deque(maxlen=8)
 
     def add(self, start: int, count: int) -> None:
-        """Record a burst that was sent."""
         self._spans.append((start - self._lag, start + count + self._lag))
 
     def powers_elsewhere(self, start: int, samples: Array) -> Array:

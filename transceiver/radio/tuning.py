@@ -10,7 +10,6 @@ from transceiver.support.addresses import radio_address
 
 
 def tuning_of(settings: Settings) -> Tuning:
-    """Its rate, frequency, level and gains."""
     config, radio = phy_config(settings), settings.radio
     rate = config.rate_hz * config.oversampling
     frame = config.oversampling, config.frame_samples

@@ -42,7 +42,6 @@ class RadioTap:
         return events
 
     def reset(self) -> None:
-        """Begin the next frame."""
         self.reads, self.clock, self.reported = [], [], []
 
 
@@ -54,7 +53,6 @@ class Capture(Observer):
         self._reports: list[UeReport] = []
 
     def begin(self, start: Start, radios: dict[str, RadioInfo], packets: bool, calibrated: bool = False) -> None:
-        """Start the files."""
         header = RecordingHeader(
             end=self._end,
             settings=self._settings,

@@ -15,10 +15,10 @@ from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.sync.beacon import TAGS, Beacon
 from transceiver.link.base_station import BaseStation
 from transceiver.link.beacon_search import BeaconSearch
-from transceiver.link.control.messages import Start
-from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.control.messages import Start, UeLink
+from transceiver.link.loop import BsLoop, PlannedFrames
 from transceiver.link.payload import SeededBits
-from transceiver.link.policy import Policy, Scheme
+from transceiver.link.policy import Policy, make_scheme
 from transceiver.link.sender import Sender
 from transceiver.link.uplink_timing import UplinkTiming
 from transceiver.link.user_equipment import UserEquipment
@@ -29,10 +29,8 @@ from transceiver.phy.bursts import Decoded
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_receiver import DownlinkReceiver
 from transceiver.phy.schedule import Schedule
-from transceiver.phy.uplink_receiver import UplinkReceiver
 from transceiver.radio.base import RadioInfo, Role
-from transceiver.recording.reader import Recording
-from transceiver.recording.recorded_radio import RecordedRadio
+from transceiver.recording.reader import RecordedRadio, Recording
 from transceiver.recording.replay import Progress, replay_result, replay_ue, statistics_for
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
@@ -145,7 +143,7 @@ def _uplinks(settings: Settings, recording: Recording, observers: Sequence[Obser
     config, radio, sender = phy_config(settings), RecordedRadio(recording, _FILE), Sender()
     timing, bits = UplinkTiming(config, radio, sender.send_beacon), _BitsFromAnyFrame(settings.run.seed, radio)
     timing.begin(ue_timestamps=True)
-    policy = Policy(Scheme(config.schedule.with_slots(config.uplink), UplinkReceiver(config, config.uplink)))
+    policy = Policy(make_scheme(config)._replace(schedule=config.schedule.with_slots(config.uplink)))
     frames = PlannedFrames(recording.count // config.frame_samples + 2, first=0)
     loop = BsLoop(BaseStation(timing, sender), policy, bits, UeLink(), frames, observers)
     while bits.tries <= _MOST_TRIES and (record := loop.step()):

@@ -73,7 +73,6 @@ class Recorder:
         self._offered = self._written = self._annotations = self._latest = 0
 
     def begin(self, header: RecordingHeader) -> None:
-        """Start the files."""
         self._header, self._tuning = header, tuning_of(header.settings)
         self._lockstep = header.radios[header.end].lockstep
         self._thread.start()

@@ -6,26 +6,24 @@ from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control.messages import Tick
-from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.control.messages import Tick, UeLink
+from transceiver.link.loop import BsLoop, PlannedFrames
 from transceiver.link.payload import Payload, RealData, SeededBits, packings
-from transceiver.link.policy import Passthrough, Policy, Scheme, make_scheme
+from transceiver.link.policy import Policy, make_scheme
 from transceiver.link.sender import Sender, late_downlinks
 from transceiver.link.uplink_timing import UplinkTiming
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.metrics.diagnosis import LinkMonitor
 from transceiver.metrics.records import FrameRecord, Observer, UeReport
-from transceiver.metrics.reporting import make_result
 from transceiver.metrics.result import Diagnosis, Percentiles, Result, Timing
-from transceiver.metrics.run_statistics import RunStatistics
+from transceiver.metrics.run_statistics import RunStatistics, make_result
 from transceiver.phy.bursts import Precoded
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.schedule import Slot
 from transceiver.phy.uplink_receiver import ChannelState
 from transceiver.radio.base import RadioInfo
 from transceiver.recording.journal import End, RecordingHeader, Step
-from transceiver.recording.reader import Recording
-from transceiver.recording.recorded_radio import RecordedRadio
+from transceiver.recording.reader import RecordedRadio, Recording
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import signals
@@ -37,16 +35,21 @@ Progress = Callable[[int], None]
 Replayed = Iterator[tuple[UeReport, FrameRecord]]
 
 
-class _Journal(UeLink):
-    """Gives the reports that the BS took, or those of the same frames in `replayed`, and cues the radio for each frame.
+class _Journal(UeLink, Sender, Policy):
+    """Plays all that the BS's samples cannot tell: the UE's reports, and what became of each downlink.
+
+    Nothing is precoded. With the UE's `replayed` frames, their reports take the place of the recorded ones.
 
     Attributes:
         step: the present frame's entry.
         ending: the last entry, once it has been reached.
     """
 
-    def __init__(self, recording: Recording, radio: RecordedRadio, replayed: Replayed | None) -> None:
-        self._entries, self._radio, self._replayed = recording.entries(), radio, replayed
+    def __init__(
+        self, config: PhyConfig, recording: Recording, radio: RecordedRadio, replayed: Replayed | None
+    ) -> None:
+        Policy.__init__(self, make_scheme(config)._replace(transmitter=self))
+        self._config, self._entries, self._radio, self._replayed = config, recording.entries(), radio, replayed
         self.step = Step(0)
         self.ending: End | None = None
 
@@ -55,11 +58,26 @@ class _Journal(UeLink):
         entry = None if self._radio.exhausted else next(self._entries, None)
         reports = [self._again(report) for report in entry.reports] if entry else [None]
         if isinstance(entry, Step) and all(reports):
-            self.step = entry
+            self.step, self.finished = entry, entry.last
             self._radio.cue(entry)
         else:
             self.exhausted, self.ending = True, entry if isinstance(entry, End) and all(reports) else None
         return list(filter(None, reports))
+
+    def too_late(self, frame: int) -> bool:
+        return self.step.skipped
+
+    def map(self, frame: int, bits: Array) -> Array:
+        return bits
+
+    def precode(self, state: ChannelState, values: Array, gap: float, noise_ratio: float) -> Precoded:
+        return Precoded(values, self.step.fallback)
+
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        return self.step.sent
+
+    def end_frame(self) -> list[int]:
+        return late_downlinks(self._config, self.step.events)
 
     def _again(self, recorded: UeReport) -> UeReport | None:
         """None once the UE's recording has run out."""
@@ -67,37 +85,6 @@ class _Journal(UeLink):
             return recorded
         report = next((report for report, _ in self._replayed if report.frame >= recorded.frame), None)
         return report and replace(report, uplink_late=recorded.uplink_late)
-
-
-class _RecordedDownlink(Passthrough, Sender):
-    """Stands for the BS's transmitter and sender. It precodes nothing, and answers as the journal says they did."""
-
-    def __init__(self, config: PhyConfig, journal: _Journal) -> None:
-        self._config, self._journal = config, journal
-
-    def precode(self, state: ChannelState, values: Array, gap: float, noise_ratio: float) -> Precoded:
-        return Precoded(values, self._journal.step.fallback)
-
-    def too_late(self, frame: int) -> bool:
-        return self._journal.step.skipped
-
-    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
-        return self._journal.step.sent
-
-    def end_frame(self) -> list[int]:
-        return late_downlinks(self._config, self._journal.step.events)
-
-
-class _AsRecorded(Policy):
-    """Plans no frame after the one that the recorded BS took as its last."""
-
-    def __init__(self, scheme: Scheme, journal: _Journal) -> None:
-        super().__init__(scheme)
-        self._journal = journal
-
-    def scheme(self, frame: int, planned: bool) -> Scheme:
-        self.finished = self._journal.step.last
-        return super().scheme(frame, planned)
 
 
 def replay_run(
@@ -114,23 +101,13 @@ def replay_run(
     elif ue is None:
         notes.append("the UE's recording is not here, so the downlink's counts are those of the recorded run.")
     radio = RecordedRadio(bs, header.radios["bs"], header.first)
-    journal = _Journal(bs, radio, replay_ue(settings, ue) if ue else None)
-    downlink, statistics, monitor = (
-        _RecordedDownlink(config, journal),
-        statistics_for(settings, bs),
-        LinkMonitor(settings),
-    )
-    timing = UplinkTiming(config, radio, downlink.send_beacon)
+    journal = _Journal(config, bs, radio, replay_ue(settings, ue) if ue else None)
+    timing = UplinkTiming(config, radio, journal.send_beacon)
     timing.begin(header.radios["ue"].timestamps)
-    loop = BsLoop(
-        BaseStation(timing, downlink),
-        _AsRecorded(make_scheme(config, transmitter=downlink), journal),
-        _payload(settings, header),
-        journal,
-        PlannedFrames(settings.run.frames),
-        [statistics, monitor, *observers],
-        header.start.frame,
-    )
+    station, planned = BaseStation(timing, journal), PlannedFrames(settings.run.frames)
+    statistics, monitor = statistics_for(settings, bs), LinkMonitor(config, settings.run.patience)
+    observers = [statistics, monitor, *observers]
+    loop = BsLoop(station, journal, _payload(settings, header), journal, planned, observers, header.start.frame)
     loop.run(between=lambda: progress(statistics.planned))
     if journal.ending is None:
         notes.append(f"the recording was cut short, after {statistics.planned} of the planned frames.")
@@ -183,8 +160,8 @@ def _payload(settings: Settings, header: RecordingHeader) -> Payload:
     if not header.packets:
         return SeededBits(settings.run.seed)
     data = RealData(phy_config(settings), settings.link.fec, header.end)
-    room = data.endpoint.outgoing.room
-    data.endpoint.bridge, data.endpoint.receiver = Bridge(None, None, room, 0), FileReceiver(None, room)
+    room = data.outgoing.room
+    data.bridge, data.receiver = Bridge(None, None, room, 0), FileReceiver(None, room)
     return data
 
 

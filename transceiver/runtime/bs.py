@@ -9,60 +9,44 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.link.calibration import Sounding
-from transceiver.link.calibration_file import Calibration
 from transceiver.link.control.bs import BsControl
-from transceiver.link.control.messages import Summary, Tick, Welcome
-from transceiver.link.loop import UeLink
+from transceiver.link.control.messages import Summary, Welcome
 from transceiver.link.payload import Payload, RealData, packings
 from transceiver.link.policy import Policy, make_scheme
 from transceiver.metrics.audit import Auditor
-from transceiver.metrics.records import UeReport
-from transceiver.metrics.reporting import INTERRUPTED, after_outage
 from transceiver.metrics.result import Audit, Diagnosis, Result
-from transceiver.metrics.run_statistics import RunStatistics
+from transceiver.metrics.run_statistics import INTERRUPTED, RunStatistics, after_outage
 from transceiver.radio.base import Radio
 from transceiver.radio.emulated.wire import SessionId
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.bs_session import BsSession
 from transceiver.runtime.calibration import calibration_of
-from transceiver.runtime.dry_run import warm_up
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
 from transceiver.runtime.radios import (
     hold_gain,
+    radio_faults_lose_the_session,
     radio_warnings,
     require_permission_to_transmit,
+    session_options,
+    session_radio,
     timing_warnings,
     with_imposed_channel,
 )
-from transceiver.runtime.realtime import fitted_to_lead
+from transceiver.runtime.realtime import fitted_to_lead, warm_up
 from transceiver.runtime.session_history import SessionHistory
-from transceiver.runtime.sessions import radio_faults_lose_the_session, session_options, session_radio
 from transceiver.runtime.traffic import open_payload, payload_kind, transfer_failure
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ENDLESS, Settings
 from transceiver.support import signals
-from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import LinkError, SessionLost
 
-MakePolicy = Callable[[Settings, Radio, Correction | None], Policy]
 _PROGRESS_S = 0.25
 # Between tries at a radio that will not open.
 _RETRY_S = 0.5
 # A silence of this share of run.patience is enough to explain a failed link.
 _STALL = 0.25
-
-
-class _OverControl(UeLink):
-    def __init__(self, control: BsControl, lockstep: bool) -> None:
-        self._control, self._lockstep = control, lockstep
-
-    def exchange(self, tick: Tick) -> list[UeReport]:
-        self._control.send(tick)
-        return self._control.due(tick.frame, self._lockstep)
 
 
 class BsRun:
@@ -72,8 +56,8 @@ class BsRun:
         settings: resolved.
         control: already listening.
         on_progress: gets the result so far a few times a second, between deadlines, and when a session is lost.
-        make_policy: for a run that is not a plain link. It then carries test bits, and has only one session.
         options: the view, the recording and real data.
+        policy: for a run that is not a plain link. It then carries test bits, and has only one session.
     """
 
     def __init__(
@@ -81,28 +65,25 @@ class BsRun:
         settings: Settings,
         control: BsControl,
         on_progress: Callable[[Result], None],
-        make_policy: MakePolicy | None = None,
         options: RunOptions = NO_OPTIONS,
+        policy: Policy | None = None,
     ) -> None:
         require_permission_to_transmit(settings)
         self._calibration = calibration_of(settings)
         if self._calibration and settings.radio.rx_gain is None:
             settings = changed(settings, {"radio.rx_gain": self._calibration.bs.rx_gain})
-        self._control, self._on_progress, self._make_policy, self._options = control, on_progress, make_policy, options
-        self._payload_kind = "test bits" if make_policy else payload_kind(settings, options)
-        self._plan(settings, radio_warnings(settings))
+        self._control, self._on_progress, self._policy, self._options = control, on_progress, policy, options
+        self._payload_kind = "test bits" if policy else payload_kind(settings, options)
+        self._plan(settings, radio_warnings(settings) + (policy.notes if policy else []))
         self._name, self._has_worked = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}", False
         self._auditor: Auditor | None = None
         self._shown_at = 0.0
 
-    def run(self, conclude: Callable[[Result], Result] = lambda result: result) -> Result:
-        """Run to the end. A failure or an interruption is in the result's diagnosis, with the counts so far.
-
-        `conclude` has the last word on the result, before the UE gets it.
-        """
+    def run(self) -> Result:
+        """Run to the end. A failure or an interruption is in the result's diagnosis, with the counts so far."""
         with closing(self._control) as control:
             try:
-                result = conclude(self._result())
+                result = self._result()
             except Exception as error:
                 # The UE transmits until it is told of this.
                 control.leave(Diagnosis("radio", str(error) or type(error).__name__))
@@ -123,10 +104,11 @@ class BsRun:
     def _result(self) -> Result:
         audit = Audit()
         try:
-            if self._settings.run.realtime or is_hardware(self._settings.radio.device):
+            if not self._policy:
                 settings, notes = fitted_to_lead(self._settings)
                 self._plan(settings, self._history.notes + notes)
-            diagnosis = self._sessions()
+            if (diagnosis := self._sessions()) is None and self._policy:
+                self._policy.conclude(self._history.radios)
             audit = self._auditor.run() if self._auditor else audit
         except LinkError as error:
             diagnosis = after_outage(self._history.outage, Diagnosis(error.stage, str(error)))
@@ -148,7 +130,7 @@ class BsRun:
                 if gained and history.session and (history.session.monitor.worked or gained > run.patience):
                     self._has_worked, down_since = True, None
                 down_since = down_since or time.monotonic()
-                if (self._make_policy and history.sessions) or time.monotonic() - down_since > run.wait:
+                if (self._policy and history.sessions) or time.monotonic() - down_since > run.wait:
                     raise
                 diagnosis = Diagnosis(lost.stage, str(lost))
             history.lose_session(diagnosis)
@@ -189,9 +171,7 @@ class BsRun:
         settings, config = self._settings, phy_config(self._settings)
         radio = with_imposed_channel(radio, settings, welcome.number)
         correction = self._calibration.correction() if self._calibration else None
-        if self._make_policy:
-            policy = self._make_policy(settings, radio, correction)
-        else:
+        if (policy := self._policy) is None:
             policy = Policy(make_scheme(config, correction))
             self._auditor = self._auditor or Auditor(config, min(_frames_needed(payload), settings.run.frames))
         return BsSession(
@@ -200,7 +180,7 @@ class BsRun:
             correction,
             policy,
             payload,
-            _OverControl(self._control, radio.info.lockstep),
+            self._control,
             session_options(self._options, welcome, has_recorded=False),
             list(filter(None, [self._statistics, self._history, self._auditor])),
         )
@@ -210,7 +190,7 @@ class BsRun:
         ending: Diagnosis | None = INTERRUPTED
         try:
             with radio_faults_lose_the_session(), frame_loop():
-                self._control.start(session.begin(self._history.radios["ue"]))
+                self._control.start(session.begin(self._history.radios["ue"]), radio.info.lockstep)
                 self._history.sessions, self._shown_at = self._history.sessions + 1, time.monotonic()
                 ending = session.loop.run(lambda: self._failure(session), lambda: self._between_frames(session, radio))
                 return ending
@@ -248,35 +228,8 @@ class BsRun:
         return diagnosis
 
 
-def run_calibration(
-    settings: Settings, control: BsControl, on_progress: Callable[[Result], None]
-) -> tuple[Result, Calibration | None]:
-    """Sound both directions for `run.frames` frames. If no calibration comes of it, the result says why."""
-    soundings: list[Sounding] = []
-    made: list[Calibration] = []
-
-    def make_policy(fitted: Settings, radio: Radio, correction: Correction | None) -> Policy:
-        soundings.append(Sounding(phy_config(fitted)))
-        return soundings[-1]
-
-    def conclude(result: Result) -> Result:
-        diagnosis = result.diagnosis
-        try:
-            if diagnosis is None:
-                made.append(soundings[-1].calibration(result.radios["bs"], result.radios["ue"]))
-        except LinkError as error:
-            diagnosis = Diagnosis(error.stage, str(error))
-        except KeyboardInterrupt:
-            diagnosis = INTERRUPTED
-        note = "this is a calibration. Its frames carry no data, so they all count as lost."
-        return replace(result, diagnosis=diagnosis, notes=[*result.notes, note])
-
-    bare = changed(settings, {"radio.impose_channel": None, "radio.calibration": "off"})
-    return BsRun(bare, control, on_progress, make_policy).run(conclude), made[0] if made else None
-
-
 def _frames_needed(payload: Payload) -> int:
     """The fewest in which a file can arrive. The audit is spread over those."""
-    if not isinstance(payload, RealData) or (sender := payload.endpoint.sender) is None:
+    if not isinstance(payload, RealData) or (sender := payload.sender) is None:
         return ENDLESS
-    return sender.counts().size // (payload.endpoint.outgoing.packets_per_burst * payload.endpoint.outgoing.room) + 1
+    return sender.counts().size // (payload.outgoing.packets_per_burst * payload.outgoing.room) + 1

@@ -5,8 +5,8 @@ from contextlib import nullcontext
 
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control.messages import Start
-from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.control.messages import Start, UeLink
+from transceiver.link.loop import BsLoop, PlannedFrames
 from transceiver.link.payload import Payload, RealData
 from transceiver.link.policy import Policy
 from transceiver.link.sender import RadioSender
@@ -37,7 +37,7 @@ class BsSession:
         timer: StageTimer = nullcontext,
     ) -> None:
         config, self.radio, self.payload, self._calibrated = phy_config(settings), radio, payload, bool(correction)
-        self.monitor = LinkMonitor(settings, policy.tolerant)
+        self.monitor = LinkMonitor(config, settings.run.patience, policy.tolerant)
         self.instruments = Instruments(options, "bs", settings, radio, self.monitor.diagnosis)
         self.sender = RadioSender(config, self.instruments.radio, correction)
         self._timing = UplinkTiming(config, self.instruments.radio, self.sender.send_beacon, timer)
@@ -48,6 +48,7 @@ class BsSession:
     def begin(self, ue_radio: RadioInfo) -> Start:
         """Send the first beacon, and return what the UE is to be told."""
         schemes, radios = self.loop.policy.schemes, {"bs": self.radio.info, "ue": ue_radio}
+        self.loop.policy.begin(self.radio)
         self._timing.begin(ue_radio.timestamps)
         self.loop.frame = self.sender.begin()
         sounding = any(slot.sounding for scheme in schemes for slot in scheme.schedule.slots)

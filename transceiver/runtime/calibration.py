@@ -6,13 +6,12 @@ from msgspec.structs import replace
 
 from transceiver.emulator.faults import impairments_of
 from transceiver.link.calibration_file import SOUNDINGS, Calibration, read_calibration
-from transceiver.phy.schemes import precoder_traits
+from transceiver.phy.parameters import LinkSettings, precoder_traits
 from transceiver.settings.load import changed
-from transceiver.settings.schema import ExperimentSettings, LinkSettings, Settings
+from transceiver.settings.schema import ExperimentSettings, Settings
 
 
 def calibration_of(settings: Settings) -> Calibration | None:
-    """The calibration that the settings name."""
     name = settings.radio.calibration
     return None if name is None or name.lower() in ("off", "none") else read_calibration(Path(name))
 

@@ -16,7 +16,6 @@ from typing import BinaryIO
 import msgspec
 import zmq
 
-from transceiver.link.calibration_file import Calibration
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.runtime import process
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
@@ -29,15 +28,13 @@ GRACE_S = 3.0
 
 class Job(msgspec.Struct):
     settings: Settings
-    calibrating: bool = False
     options: RunOptions = NO_OPTIONS
 
 
 class ChildMessage(msgspec.Struct, omit_defaults=True):
-    address: str | None = None
+    listening: dict[str, str] = {}
     progress: Result | None = None
     result: Result | None = None
-    calibration: Calibration | None = None
     failure: Diagnosis | None = None
 
 
@@ -64,30 +61,22 @@ def _work(role: str, out: BinaryIO) -> None:
     threading.Thread(target=_stop_with_parent, daemon=True).start()
     try:
         if role == "emulator":
-            from transceiver.runtime.emulator import EmulatorRun
+            from transceiver.runtime.emulator import run_emulator
 
-            emulator = EmulatorRun(job.settings)
-            tell(ChildMessage(address=emulator.address))
-            emulator.run()
+            run_emulator(job.settings, lambda at: tell(ChildMessage(listening={"radio.device": f"emulator:{at}"})))
         elif role == "bs":
             from transceiver.link.control.bs import BsControl
 
-            control = BsControl.of(job.settings)
-            tell(ChildMessage(address=control.address))
-            from transceiver.runtime.bs import BsRun, run_calibration
+            control = BsControl(job.settings)
+            tell(ChildMessage(listening={"control.address": control.address}))
+            from transceiver.runtime.bs import BsRun
 
-            def show(result: Result) -> None:
-                tell(ChildMessage(progress=result))
-
-            if job.calibrating:
-                result, calibration = run_calibration(job.settings, control, show)
-            else:
-                result, calibration = BsRun(job.settings, control, show, options=job.options.of("bs")).run(), None
-            tell(ChildMessage(result=result, calibration=calibration))
+            bs = BsRun(job.settings, control, lambda result: tell(ChildMessage(progress=result)), job.options.of("bs"))
+            tell(ChildMessage(result=bs.run()))
         else:
             ending = run_ue(job.settings, lambda _: None, job.options.of("ue")).diagnosis
             if ending and ending.stage == "output":
-                # The BS may have finished by now, and would not hear of it.
+                # The BS may have finished by now, and would not be told.
                 tell(ChildMessage(failure=ending))
     except LinkError as error:
         tell(ChildMessage(failure=Diagnosis(error.stage, str(error))))
@@ -98,11 +87,11 @@ def _work(role: str, out: BinaryIO) -> None:
 def _main(role: str) -> None:
     process.set_up()
     # Whatever a library prints goes to standard error, and not among the messages.
-    message = os.fdopen(os.dup(1), "wb", buffering=0)
+    out = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)
     with contextlib.suppress(KeyboardInterrupt):
         try:
-            _work(role, message)
+            _work(role, out)
         finally:
             signal.signal(signal.SIGINT, lambda *_: None)
     zmq.Context.instance().destroy(linger=200)

@@ -1,7 +1,7 @@
 """The checks of `afdm doctor`. Each one that fails comes with its fix."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
@@ -12,21 +12,47 @@ import zmq
 from msgspec import Struct
 from msgspec.structs import replace
 
-from transceiver.phy.config import PhyConfig
-from transceiver.radio.base import RadioInfo
+from transceiver.radio.base import Radio, RadioInfo, Tuning
 from transceiver.radio.hardware.libraries import MODULE_FIXES, load_pyadi, load_soapy
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.radios import open_radio, timing_warnings
-from transceiver.runtime.stream_trial import try_streaming
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.addresses import radio_address
 from transceiver.support.errors import InputError, LinkError
 
+# SoapyPlutoSDR hides its losses, so they show only against the wall clock. Block edges account for less than this.
+_LEAST_SHARE = 0.99
 FORMAT = 1
 _PACKAGES = ("numpy", "scipy", "numba", "osqp", "zmq", "msgspec")
 _REINSTALL = "Run `pip install --force-reinstall .` in afdm's folder."
 _STREAM_S, _TRIALS = 2.0, 40
+
+
+class StreamTrial(Struct, frozen=True):
+    """`share` is the samples that arrived over those that the wall clock expects. None in lock-step."""
+
+    share: float | None
+    losses: dict[str, int]
+
+    @property
+    def clean(self) -> bool:
+        return not any(self.losses.values()) and (self.share is None or self.share >= _LEAST_SHARE)
+
+    def __str__(self) -> str:
+        counts = ", ".join(f"{name.replace('_', ' ')}: {count}" for name, count in self.losses.items() if count)
+        rate = "its clock is virtual" if self.share is None else f"{self.share:.1%} of the rate arrived"
+        return f"{rate}; {counts or 'no loss was reported'}"
+
+
+def try_streaming(radio: Radio, tuning: Tuning, seconds: float) -> StreamTrial:
+    """Receive for `seconds` from a hardware radio."""
+    step, first, began = round(tuning.sample_rate / 50), radio.now(), time.monotonic()
+    for start in range(first, first + round(seconds * tuning.sample_rate), step):
+        radio.read(start, step)
+        radio.events()
+    share = (radio.now() - first) / (time.monotonic() - began) / tuning.sample_rate
+    return StreamTrial(None if radio.info.lockstep else share, radio.info.details["losses"])
 
 
 class Check(Struct, frozen=True):
@@ -118,14 +144,19 @@ class Doctor:
     def _computing(self) -> Iterator[Check]:
         began = time.perf_counter()
         try:
-            turnaround_s = _turnaround(phy_config(self._settings))
-            turnaround_s(0)
+            from transceiver.link.user_equipment import compile_radio_path
+            from transceiver.runtime.realtime import DryRun
+
+            compile_radio_path(config := phy_config(self._settings))
+            (dry_run := DryRun(config)).step()
         except Exception as error:
             fix = f"Point NUMBA_CACHE_DIR at an empty folder. If that does not help: {_REINSTALL}"
             yield Check("kernels", "failed", f"{type(error).__name__}: {str(error).strip()[:200]}", fix)
             return
         yield Check("kernels", "ok", f"ready in {time.perf_counter() - began:.1f} s")
-        computing_s = float(np.percentile([turnaround_s(trial) for trial in range(1, _TRIALS)], 95))
+        computing_s = float(
+            np.percentile([dry_run.step(trial).downlink.turnaround_s or 0.0 for trial in range(1, _TRIALS)], 95)
+        )
         radio_s, lead_s = self.radio.details["latency_s"] if self.radio else 0.0, self._settings.link.lead
         finding = (
             f"{1e3 * computing_s:.1f} ms to compute at p95, and at least {1e3 * radio_s:.1f} ms in the radio, "
@@ -154,13 +185,3 @@ def _packages() -> Check:
         return Check("packages", "ok", ", ".join(f"{name} {import_module(name).__version__}" for name in _PACKAGES))
     except ImportError as error:
         return Check("packages", "failed", str(error), _REINSTALL)
-
-
-def _turnaround(config: PhyConfig) -> Callable[[int], float]:
-    """A function that runs the BS on a made-up uplink, and returns the seconds until its downlink was ready."""
-    from transceiver.link.user_equipment import compile_radio_path
-    from transceiver.runtime.dry_run import DryRun
-
-    compile_radio_path(config)
-    dry_run = DryRun(config)
-    return lambda frame: dry_run.step(frame).downlink.turnaround_s or 0.0

@@ -1,5 +1,7 @@
 """The emulator process."""
 
+from collections.abc import Callable
+
 import zmq
 
 from transceiver.radio.emulated.wire import MAX_SAMPLES
@@ -8,23 +10,17 @@ from transceiver.support import signals, sockets
 from transceiver.support.addresses import emulator_address
 
 
-class EmulatorRun:
-    """Listens at once, so that its `address` is known before the slow imports are done."""
+def run_emulator(settings: Settings, on_listening: Callable[[str], None]) -> None:
+    """Serve one run of a BS and a UE. Raises LinkError if they do not come, or vanish.
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        address = emulator_address(settings.radio.device)
-        sockets.require_private(
-            address, settings.control.insecure, "The emulator has no keys, so keep it on 127.0.0.1."
-        )
-        self._socket = sockets.open_socket(zmq.ROUTER, 8 * MAX_SAMPLES)
-        self.address = sockets.bind(self._socket, address, "radio", "--radio emulator:HOST:PORT")
-
-    def run(self) -> None:
-        """Serve one run of a BS and a UE. Raises LinkError if they do not come, or vanish."""
+    `on_listening` gets the address before the slow imports are done.
+    """
+    address = emulator_address(settings.radio.device)
+    sockets.require_private(address, settings.control.insecure, "The emulator has no keys, so keep it on 127.0.0.1.")
+    with sockets.open_socket(zmq.ROUTER, 8 * MAX_SAMPLES) as socket:
+        on_listening(sockets.bind(socket, address, "radio", "--radio emulator:HOST:PORT").removeprefix("tcp://"))
         from transceiver.emulator.server import Emulator
 
-        with self._socket:
-            emulator = Emulator(self._socket, self._settings)
-            with signals.deferred():
-                emulator.serve()
+        emulator = Emulator(socket, settings)
+        with signals.deferred():
+            emulator.serve()

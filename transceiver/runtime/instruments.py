@@ -7,7 +7,7 @@ from transceiver.metrics.result import Diagnosis
 from transceiver.radio.base import Radio, Role
 from transceiver.runtime.options import RunOptions
 from transceiver.settings.schema import Settings
-from transceiver.view.probe import Probe
+from transceiver.view.feed import Probe
 
 
 class Instruments:

@@ -6,24 +6,26 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
-from transceiver.link.calibration_file import Calibration
-from transceiver.metrics.reporting import INTERRUPTED, cut_short
 from transceiver.metrics.result import Diagnosis, Result
+from transceiver.metrics.run_statistics import INTERRUPTED, cut_short
 from transceiver.radio.tuning import imposed_profile
-from transceiver.runtime.calibration import calibration_bench, needs_calibration, on_a_still_channel
+from transceiver.runtime.calibration import calibration_bench, needs_calibration
 from transceiver.runtime.child import GRACE_S, ChildMessage, Job
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import spawn
-from transceiver.settings.load import changed
+from transceiver.runtime.resolve import resolve
+from transceiver.settings.load import changed, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.support.addresses import is_hardware
-from transceiver.support.errors import InputError
+from transceiver.support.errors import InputError, LinkError
 from transceiver.support.files import write_json
 
 Progress = Callable[[Result], None]
@@ -32,11 +34,34 @@ _NAMES = {"emulator": "emulator", "bs": "BS", "ue": "UE"}
 _CABLE = {"channel.profile": "awgn", "channel.snr": 80, "channel.uplink_snr": None}
 
 
+def run_link(
+    settings: Mapping[str, Any] | None = None, *, preset: str = "paper", config: str | PathLike[str] | None = None
+) -> Result:
+    """Run an emulated link, as `afdm loopback` does, and return what that writes with `--json`.
+
+    A link that fails does not raise: its `diagnosis` says why, and its counts are those so far. The three
+    processes are its own, so the caller needs no `__main__` guard, and they end before it returns.
+
+    Args:
+        settings: by key, such as `{"channel.snr": 15, "channel.speed": "300km/h"}`. They override the rest.
+        preset: `paper`, `usrp` or `pluto`.
+        config: a TOML file of settings, or the JSON of an earlier run.
+
+    Raises:
+        ValueError: a setting is wrong. The message names it, and the fix.
+
+    `Result` has an example.
+    """
+    return run_loopback(
+        resolve(load_settings(preset, None if config is None else Path(config), settings)), lambda _: None
+    )
+
+
 def run_loopback(
     settings: Settings,
     on_progress: Progress,
-    on_calibrating: Callable[[], None] = lambda: None,
     options: RunOptions = NO_OPTIONS,
+    on_calibrating: Callable[[], None] = lambda: None,
 ) -> Result:
     """Run resolved `settings`, after calibrating if the front end needs it and no calibration is named."""
     if is_hardware(settings.radio.device):
@@ -46,44 +71,36 @@ def run_loopback(
     if imposed_profile(settings) and settings.channel.profile not in ("paper", "awgn"):
         raise InputError("an imposed channel needs a flat cable under it. Leave out --channel.")
     if not needs_calibration(settings):
-        return _Processes(settings, on_progress, options).run()[0]
+        return _Processes(settings, on_progress, options).run()
     on_calibrating()
-    attempt, calibration = calibrate_loopback(calibration_bench(settings), lambda _: None)
-    if calibration is None:
-        assert attempt.diagnosis is not None
-        return cut_short(
-            settings,
-            None,
-            replace(attempt.diagnosis, message=f"while calibrating, {attempt.diagnosis.message}"),
-        )
+    try:
+        from transceiver.runtime.simulation import calibrate  # slow to import
+
+        calibration = calibrate(calibration_bench(settings))
+    except LinkError as error:
+        return cut_short(settings, None, Diagnosis(error.stage, str(error)))
+    except KeyboardInterrupt:
+        return cut_short(settings, None, INTERRUPTED)
     with tempfile.TemporaryDirectory(prefix="afdm-") as folder:
         write_json(path := Path(folder) / "calibration.json", calibration)
-        result = _Processes(changed(settings, {"radio.calibration": str(path)}), on_progress, options).run()[0]
-    return replace(result, settings=replace(result.settings, radio=replace(result.settings.radio, calibration=None)))
-
-
-def calibrate_loopback(settings: Settings, on_progress: Progress) -> tuple[Result, Calibration | None]:
-    """Calibrate the emulated radios, on a channel of three paths that stands still."""
-    return _Processes(on_a_still_channel(settings), on_progress, calibrating=True).run()
+        result = _Processes(changed(settings, {"radio.calibration": str(path)}), on_progress, options).run()
+    return replace(result, settings=changed(result.settings, {"radio.calibration": None}))
 
 
 class _Processes:
     """The three processes of one run."""
 
-    def __init__(
-        self, settings: Settings, on_progress: Progress, options: RunOptions = NO_OPTIONS, calibrating: bool = False
-    ) -> None:
-        self._options = options
-        self._asked, self._on_progress, self._calibrating = settings, on_progress, calibrating
+    def __init__(self, settings: Settings, on_progress: Progress, options: RunOptions) -> None:
+        self._asked, self._on_progress, self._options = settings, on_progress, options
         self._settings = changed(
             settings, {"radio.device": "emulator:127.0.0.1:0", "control.address": "tcp://127.0.0.1:0"}
         )
         self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._messages: queue.Queue[tuple[str, ChildMessage | None]] = queue.Queue()
         self._latest: Result | None = None
-        self._final: ChildMessage | None = None
+        self._final: Result | None = None
 
-    def run(self) -> tuple[Result, Calibration | None]:
+    def run(self) -> Result:
         """Whatever happens, no process is left, and the result has the counts so far."""
         try:
             for role in _NAMES:
@@ -94,14 +111,13 @@ class _Processes:
             trouble = INTERRUPTED
         finally:
             self._end()
-        result = self._final.result if self._final else None
+        result = self._final
         if result is None or (trouble and (result.diagnosis or trouble.stage == "output")):
-            assert trouble is not None
             result = cut_short(self._asked, result or self._latest, trouble)
         # The ports were this run's own. What was asked for is what repeats it.
         asked, used = self._asked, result.settings
         settings = replace(used, control=asked.control, radio=replace(used.radio, device=asked.radio.device))
-        return replace(result, settings=settings), self._final.calibration if self._final else None
+        return replace(result, settings=settings)
 
     def _spawn(self, role: str) -> None:
         child = self._children[role] = spawn("transceiver.runtime.child", role)
@@ -109,10 +125,8 @@ class _Processes:
 
     def _listen(self, role: str, child: subprocess.Popen[bytes]) -> None:
         assert child.stdout is not None
-        with (
-            child.stdout,
-            contextlib.suppress(msgspec.DecodeError),
-        ):  # a child that is killed may leave half a line
+        # A child that is killed may leave half a line.
+        with child.stdout, contextlib.suppress(msgspec.DecodeError):
             for line in child.stdout:
                 self._messages.put((role, msgspec.json.decode(line, type=ChildMessage)))
         self._messages.put((role, None))
@@ -124,24 +138,24 @@ class _Processes:
         if role == "emulator" and imposed_profile(settings):
             settings = changed(settings, _CABLE)
         with contextlib.suppress(OSError):  # its death is about to be reported
-            pipe.write(msgspec.json.encode(Job(settings, self._calibrating, self._options)) + b"\n")
+            pipe.write(msgspec.json.encode(Job(settings, self._options)) + b"\n")
             pipe.flush()
 
     def _watch(self) -> Diagnosis | None:
         """Follow the run until the BS has a result, or something else ends it."""
-        run, heard = self._settings.run, time.monotonic()
+        run, received_at = self._settings.run, time.monotonic()
         while self._final is None:
             try:
                 role, message = self._messages.get(timeout=0.2)
             except queue.Empty:
-                if time.monotonic() - heard > 2 * run.wait + run.timeout:
+                if time.monotonic() - received_at > 2 * run.wait + run.timeout:
                     return Diagnosis(
                         "control",
                         "the BS has been silent for "
                         f"{2 * run.wait + run.timeout:.3g} s. Raise run.wait if this host is slow.",
                     )
                 continue
-            heard = time.monotonic()
+            received_at = time.monotonic()
             if message is None:
                 # The UE and the emulator end by themselves a little before the BS does.
                 if (status := self._children[role].wait()) or role == "bs":
@@ -151,34 +165,21 @@ class _Processes:
                     )
             elif message.failure:
                 return message.failure
-            elif message.address:
-                key, address = (
-                    ("radio.device", f"emulator:{message.address}")
-                    if role == "emulator"
-                    else ("control.address", message.address)
-                )
-                self._settings = changed(self._settings, {key: address})
+            elif message.listening:
+                self._settings = changed(self._settings, message.listening)
                 self._give_job("bs" if role == "emulator" else "ue")
             elif message.progress:
                 self._latest = message.progress
                 self._on_progress(message.progress)
             elif message.result:
-                self._final = message
+                self._final = message.result
         return None
 
     def _let_the_ue_finish(self) -> Diagnosis | None:
         """After a good run, wait for the last of its recording, and return why that failed if it did."""
-        if not self._options.record or not self._final or not self._final.result or self._final.result.diagnosis:
-            return None
-        deadline, failure = time.monotonic() + self._settings.run.wait, None
-        while time.monotonic() < deadline:
-            try:
-                role, message = self._messages.get(timeout=0.05)
-                failure = message.failure if role == "ue" and message else failure
-            except queue.Empty:
-                if self._children["ue"].poll() is not None:
-                    break
-        return failure
+        if self._options.record and self._final and not self._final.diagnosis:
+            return next((each.failure for each in self._last_messages("ue", self._settings.run.wait)), None)
+        return None
 
     def _end(self) -> None:
         """Stop the BS first, so that it can hand in its counts."""
@@ -186,7 +187,9 @@ class _Processes:
             with contextlib.suppress(KeyboardInterrupt):
                 if self._final is None and self._latest is not None:
                     self._ask_to_stop("bs")
-                    self._await_result()
+                    self._final = next(
+                        (each.result for each in self._last_messages("bs", GRACE_S) if each.result), None
+                    )
                 if self._options.record or self._options.receive:
                     # It has a recording to finish, or part of a file to remove.
                     self._ask_to_stop("ue")
@@ -204,14 +207,15 @@ class _Processes:
             if pipe := self._children[role].stdin:
                 pipe.close()
 
-    def _await_result(self) -> None:
-        deadline = time.monotonic() + GRACE_S
-        while self._final is None and time.monotonic() < deadline:
+    def _last_messages(self, role: str, wait_s: float) -> Iterator[ChildMessage]:
+        """What one process still says, until it has ended or `wait_s` has passed."""
+        deadline = time.monotonic() + wait_s
+        while time.monotonic() < deadline:
             try:
-                role, message = self._messages.get(timeout=0.1)
+                sender, message = self._messages.get(timeout=0.05)
             except queue.Empty:
-                if self._children["bs"].poll() is not None:
+                if self._children[role].poll() is not None:
                     return
-                continue
-            if role == "bs" and message and message.result:
-                self._final = message
+            else:
+                if sender == role and message:
+                    yield message

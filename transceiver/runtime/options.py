@@ -18,7 +18,6 @@ class RunOptions(Struct, frozen=True):
 
     @property
     def udp(self) -> bool:
-        """Whether datagrams are bridged."""
         return bool(self.udp_in or self.udp_out)
 
     def of(self, end: Role) -> "RunOptions":

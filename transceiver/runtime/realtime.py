@@ -1,26 +1,75 @@
-"""How many downlink symbols OSQP can solve inside the lead, on this host."""
+"""Readies the BS for its deadlines on made-up uplinks: compiles its kernels, and times this host."""
 
 import time
 
 import numpy as np
 
+from transceiver.dsp.frontend.pulse import Shaper
+from transceiver.link.base_station import BaseStation
+from transceiver.link.payload import SeededBits
+from transceiver.link.policy import Scheme, make_scheme
+from transceiver.link.sender import Sender
+from transceiver.metrics.records import FrameRecord, Reception
+from transceiver.phy.bursts import Precoded, uplink_samples
+from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import make_precoder
-from transceiver.phy.schemes import precoder_traits
-from transceiver.runtime.dry_run import DryRun
+from transceiver.phy.parameters import precoder_traits
+from transceiver.phy.schedule import Slot
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
+from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import LinkError
 
+# Above this many subcarriers a general solver takes seconds for one burst, and it has nothing to compile.
+_MOST_DENSE_TO_WARM = 256
 _TRIALS = 12
 # The rest of the lead is for the radio, the filters and the scheduler.
 _SHARE = 0.75
 
 
+class DryRun(Sender):
+    """Stands for the radio. Each uplink comes through up to three random taps, at about 20 dB."""
+
+    advance = 0
+
+    def __init__(self, config: PhyConfig, scheme: Scheme | None = None) -> None:
+        self._config, self._scheme = config, scheme or make_scheme(config)
+        self._bits, self._shaper = SeededBits(0), Shaper(config.oversampling)
+
+    def step(self, frame: int = 0) -> FrameRecord:
+        """Run a frame, whose number seeds its channel."""
+        record, downlink = FrameRecord(frame, self._scheme.schedule), self._config.downlink
+        BaseStation(self, self).step(record, self._scheme, {downlink: self._bits.bits(frame, downlink)})
+        return record
+
+    def receive(self, frame: int, slot: Slot) -> Reception:
+        config, rng = self._config, np.random.default_rng(frame)
+        sent = uplink_samples(config, self._bits.bits(frame, slot))
+        delays = range(config.taps // 2, min(config.taps // 2 + 3, config.taps))
+        signal = sum(complex(*rng.normal(size=2)) * np.roll(sent, delay) for delay in delays)
+        noise = 0.17 * rng.normal(size=(len(sent), 2)).view(complex)[:, 0]
+        return Reception(
+            (signal + noise).astype(np.complex64).reshape(slot.symbols, -1), arrived_at=time.perf_counter()
+        )
+
+    def send(self, frame: int, slot: Slot, burst: Precoded, strongest: int) -> bool:
+        self._shaper.shape(burst.samples, 0, self._config.centre)
+        return True
+
+
+def warm_up(config: PhyConfig) -> None:
+    """Compile the BS's signal path, and let a plug-in fail before anything is on the air."""
+    scheme = make_scheme(config)
+    if config.link.solver != "fast" and config.waveform.n > _MOST_DENSE_TO_WARM:
+        scheme = scheme._replace(schedule=config.schedule.with_slots(config.uplink))
+    DryRun(config, scheme).step()
+
+
 def fitted_to_lead(settings: Settings) -> tuple[Settings, list[str]]:
     """On a real clock with OSQP, shorten the downlink to what fits. Also returns a note that says so."""
-    link = settings.link
-    if link.solver != "osqp" or not precoder_traits(link.precoder).symbol_level:
+    link, on_the_clock = settings.link, settings.run.realtime or is_hardware(settings.radio.device)
+    if not on_the_clock or link.solver != "osqp" or not precoder_traits(link.precoder).symbol_level:
         return settings, []
     config = phy_config(changed(settings, {"frame.downlink_symbols": 1}))
     dry_run, precoder, whole, solving = DryRun(config), make_precoder(config), [], []

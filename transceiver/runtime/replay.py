@@ -63,7 +63,9 @@ class Replay:
                 f"{first.path} was recorded with the plug-in {link.estimator!r}, and a replay runs no code that "
                 "a recording names. Give it with --estimator if you trust that file, or give --estimator sbl."
             )
-        self._settings = replace(settings, link=link)
+        # Nothing is precoded here, so a plug-in's file is not needed.
+        precoder = "mmse" if is_plugin(link.precoder) else link.precoder
+        self._link, self._settings = link, replace(settings, link=replace(link, precoder=precoder))
         self._config = checked_config(self._settings)
         self._check(first, export_to)
         self._export_to, self._channels = export_to, ChannelExport(self._config)
@@ -75,12 +77,13 @@ class Replay:
         self._allow("--json", path)
 
     def run(self, progress: Progress) -> Result:
-        """Count it again."""
         first, *others = self._recordings
         observers = [self._channels] if self._export_to else []
         if self._end == "bs" and first.journal:
-            return replay_run(self._settings, first, others[0] if others else None, observers, progress)
-        return replay_end(self._settings, first, self._end, observers, progress)
+            result = replay_run(self._settings, first, others[0] if others else None, observers, progress)
+        else:
+            result = replay_end(self._settings, first, self._end, observers, progress)
+        return replace(result, settings=replace(result.settings, link=self._link))
 
     def export(self) -> int:
         """After `run`, write the channels if that was asked for, and return how many. Raises LinkError."""

@@ -101,7 +101,6 @@ def checked_config(settings: Settings) -> PhyConfig:
 
 
 def profile_of(settings: Settings) -> Profile:
-    """The emulated channel's recipe."""
     return load_profile(settings.channel, settings.radio.frequency, 1 / phy_config(settings).rate_hz)
 
 

@@ -8,9 +8,8 @@ from msgspec.structs import astuple, replace
 
 from transceiver.link.payload import RealData
 from transceiver.metrics.records import FrameRecord, Observer
-from transceiver.metrics.reporting import make_result
 from transceiver.metrics.result import Diagnosis, Outage, Result, Transmission, ongoing
-from transceiver.metrics.run_statistics import RunStatistics
+from transceiver.metrics.run_statistics import RunStatistics, make_result
 from transceiver.radio.base import RadioInfo
 from transceiver.runtime.bs_session import BsSession
 from transceiver.settings.schema import Settings
@@ -46,7 +45,6 @@ class SessionHistory(Observer):
         return ongoing(self._outages)
 
     def follow(self, session: BsSession) -> None:
-        """Go on with a new session."""
         if self.session and self.sessions:
             self._earlier = self.result()
         self.session, self.radios, self._ue_udp, self._ue_transmission = session, {}, Datagrams(), Transmission()
@@ -72,7 +70,6 @@ class SessionHistory(Observer):
             self._down_at = time.monotonic()
 
     def result(self, diagnosis: Diagnosis | None = None) -> Result:
-        """The counts so far."""
         transmit = {}
         if self.session:
             self.radios["bs"] = self.session.radio.info
@@ -93,7 +90,7 @@ class SessionHistory(Observer):
         payload = self.session.payload if self.session else None
         if not (packets and isinstance(payload, RealData) and payload.datagrams):
             return packets
-        udp, sender = {"bs": replace(payload.datagrams), "ue": self._ue_udp}, payload.endpoint.sender
+        udp, sender = {"bs": replace(payload.datagrams), "ue": self._ue_udp}, payload.sender
         used = self._bridged or self._ue_udp.taken
         return replace(packets, file=sender.counts() if sender else None, udp=udp if used else {})
 

@@ -11,15 +11,13 @@ from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.emulator.air import Air
 from transceiver.link.calibration import Sounding
 from transceiver.link.calibration_file import Calibration
-from transceiver.link.control.messages import LAG, Tick
-from transceiver.link.loop import UeLink
+from transceiver.link.control.messages import LAG, Tick, UeLink
 from transceiver.link.payload import SeededBits
 from transceiver.link.policy import Policy, make_scheme
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.metrics.records import Observer, UeReport
-from transceiver.metrics.reporting import make_result
 from transceiver.metrics.result import Diagnosis, Result
-from transceiver.metrics.run_statistics import RunStatistics
+from transceiver.metrics.run_statistics import RunStatistics, make_result
 from transceiver.phy.config import StageTimer
 from transceiver.radio.base import Event, RadioInfo, Role
 from transceiver.radio.tuning import tuning_of
@@ -42,7 +40,7 @@ class InProcessRadio:
     def __init__(self, air: Air, role: Role) -> None:
         self._air, self._role, self._frontend = air, role, air.radios[role]
         gains = self._frontend.tx_gain, self._frontend.rx_gain
-        self.info = RadioInfo("emulated", f"inline-{role}", air.faults.timestamps, True, *gains)
+        self.info = RadioInfo("emulated", self._frontend.serial, air.faults.timestamps, True, *gains)
         self._now = self._frontend.rx.count(0)
         self.air_s = self.turnaround_s = self._read_at = 0.0
 
@@ -120,7 +118,6 @@ class Simulation(UeLink):
         return self.result(self.bs.loop.run(self._failure, self.step_ue))
 
     def result(self, diagnosis: Diagnosis | None) -> Result:
-        """The counts so far."""
         radios = {role: radio.info for role, radio in self.radios.items()}
         return make_result(self.settings, self.statistics, radios, diagnosis)
 
@@ -137,7 +134,9 @@ def correction_for(settings: Settings) -> Correction | None:
 @lru_cache(8)
 def calibrate(settings: Settings) -> Calibration:
     """Calibrate the emulated radios, on the channel of `settings` as it is. Raises LinkError if that fails."""
-    link = Simulation(settings, policy=(sounding := Sounding(phy_config(settings))))
-    if diagnosis := link.run().diagnosis:
-        raise LinkError(diagnosis.stage, f"while calibrating, {diagnosis.message}")
-    return sounding.calibration(link.radios["bs"].info, link.radios["ue"].info)
+    sounding = Sounding(phy_config(settings))
+    result = Simulation(settings, policy=sounding).run()
+    if result.diagnosis:
+        raise LinkError(result.diagnosis.stage, f"while calibrating, {result.diagnosis.message}")
+    sounding.conclude(result.radios)
+    return sounding.calibration

@@ -1,6 +1,6 @@
 """Real data in a run: what the two ends agree to carry, and the files and sockets for it."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from transceiver.link.control.messages import PayloadKind
@@ -41,21 +41,20 @@ def open_payload(stack: ExitStack, settings: Settings, end: Role, kind: PayloadK
     if kind == "test bits":
         return SeededBits(settings.run.seed)
     config = phy_config(settings)
-    data = RealData(config, settings.link.fec, end)
-    endpoint, outgoing = data.endpoint, data.endpoint.outgoing
-    stack.callback(endpoint.close)
+    data = stack.enter_context(closing(RealData(config, settings.link.fec, end)))
+    outgoing = data.outgoing
     backlog = outgoing.packets_per_burst * max(round(_BACKLOG_S / config.airtime_s), 1)
-    endpoint.bridge = Bridge(options.udp_in, options.udp_out, outgoing.room, backlog)
+    data.bridge = Bridge(options.udp_in, options.udp_out, outgoing.room, backlog)
     if options.send:
-        endpoint.sender = FileSender(Path(options.send), outgoing.room, endpoint.incoming.room)
+        data.sender = FileSender(Path(options.send), outgoing.room, data.incoming.room)
     if options.receive:
-        endpoint.receiver = FileReceiver(Path(options.receive), outgoing.room)
+        data.receiver = FileReceiver(Path(options.receive), outgoing.room)
     return data
 
 
 def transfer_failure(payload: Payload, settings: Settings, out_of_frames: bool) -> Diagnosis | None:
     """Why the file will not arrive, if there is one and it will not."""
-    sender = payload.endpoint.sender if isinstance(payload, RealData) else None
+    sender = payload.sender if isinstance(payload, RealData) else None
     if sender is None or sender.whole or not (out_of_frames or sender.stalled > settings.run.patience):
         return None
     counts = sender.counts()

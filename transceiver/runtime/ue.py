@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from transceiver.link.control.messages import Welcome
 from transceiver.link.control.ue import Finished, UeControl
 from transceiver.link.user_equipment import UserEquipment
-from transceiver.metrics.reporting import INTERRUPTED, after_outage, cut_short
 from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, ongoing
+from transceiver.metrics.run_statistics import INTERRUPTED, after_outage, cut_short
 from transceiver.radio.base import Radio
 from transceiver.radio.emulated.wire import SessionId
 from transceiver.radio.safety import require_within
@@ -18,9 +18,14 @@ from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.instruments import Instruments
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
-from transceiver.runtime.radios import hold_gain, require_permission_to_transmit
+from transceiver.runtime.radios import (
+    hold_gain,
+    radio_faults_lose_the_session,
+    require_permission_to_transmit,
+    session_options,
+    session_radio,
+)
 from transceiver.runtime.resolve import checked_config
-from transceiver.runtime.sessions import radio_faults_lose_the_session, session_options, session_radio
 from transceiver.runtime.traffic import open_payload, require_agreement
 from transceiver.settings.load import revalidated
 from transceiver.settings.phy_config import phy_config

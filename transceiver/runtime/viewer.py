@@ -32,7 +32,6 @@ class Viewer:
         self._feed.send(self._status)
 
     def show(self, result: Result) -> None:
-        """Take the counts so far."""
         outage = ongoing(result.outages)
         trouble = result.diagnosis or (outage and Diagnosis(outage.stage, f"{outage.message} Linking up again."))
         self._status = replace(self._status, state="running", result=result, trouble=trouble)

@@ -1,26 +1,17 @@
-"""Every setting, with its type, unit, limits and meaning. Numbers are in Hz, s, m/s and dB."""
+"""Every setting, with its type, unit, limits and meaning. Numbers are in Hz, s, m/s and dB.
+
+The sections that the signal path may know are in phy/parameters.py.
+"""
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import field
+
+from transceiver.phy.parameters import FrameSettings, LinkSettings, Section, WaveformSettings, about
 
 FORMAT = 1
 ENDLESS = 10**9
 """The `run.frames` of a run that lasts until its file has arrived, or until it is stopped."""
-
-
-def about(text: str, unit: str = "", low: float | None = None, high: float | None = None) -> Meta:
-    """A setting's meaning, unit and limits."""
-    return Meta(description=text, extra={"unit": unit, "low": low, "high": high})
-
-
-def _scheme(text: str, *built_in: str) -> Meta:
-    """A setting that takes one of these names, or a plug-in as FILE.py:CLASS."""
-    return Meta(description=text, extra={"unit": "", "low": None, "high": None, "built_in": built_in})
-
-
-class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A group of settings."""
 
 
 class RunSettings(Section, frozen=True):
@@ -34,63 +25,6 @@ class RunSettings(Section, frozen=True):
     timeout: Annotated[float, about("A peer or radio that is silent this long ends the session.", "s", 0.1, 86400)] = (
         10.0
     )
-
-
-class WaveformSettings(Section, frozen=True):
-    kind: Annotated[Literal["afdm", "ofdm", "ocdm"], about("OFDM has c1 = c2 = 0, and OCDM has c1 = c2 = 1/(2N).")] = (
-        "afdm"
-    )
-    subcarriers: Annotated[int, about("N.", low=16, high=4096)] = 64
-    spacing: Annotated[float, about("Subcarrier spacing.", "Hz", 100, 1e6)] = 15e3
-    c1: Annotated[float | None, about("Chirp rate in time. Auto: 3/(2N).", low=-1e3, high=1e3)] = None
-    c2: Annotated[float | None, about("Chirp rate across subcarriers. Auto: 1/(2πN).", low=-1e3, high=1e3)] = None
-    prefix: Annotated[int, about("Samples in the chirp-periodic prefix.", low=0, high=4096)] = 16
-    pilot_root: Annotated[
-        int | None,
-        about("The Zadoff-Chu root. Auto: the one with low coherence and PAPR.", low=1, high=4095),
-    ] = None
-
-
-class FrameSettings(Section, frozen=True):
-    uplink_symbols: Annotated[int, about("Uplink symbols, pilots included.", low=2, high=256)] = 48
-    pilots: Annotated[int, about("Pilots among them, spread evenly. 1 is the paper's frame.", low=1, high=255)] = 32
-    downlink_symbols: Annotated[
-        int, about("Downlink data symbols. Eight sync symbols are added.", low=1, high=1024)
-    ] = 40
-    guard: Annotated[float, about("Silence before and after the beacon, at least.", "s", 0, 0.1)] = 0.35e-3
-
-
-class LinkSettings(Section, frozen=True):
-    modulation: Annotated[Literal["qpsk", "bpsk", "8psk", "16psk", "16qam"], about("Both directions use it.")] = "qpsk"
-    estimator: Annotated[
-        str,
-        _scheme(
-            "SBL with or without the Laplace prior, a baseline, or FILE.py:CLASS.", "sbl", "sbl-gaussian", "omp", "mmse"
-        ),
-    ] = "sbl"
-    omp_atoms: Annotated[
-        int | None, about("How many atoms OMP takes. Auto: until only noise is left.", low=1, high=2048)
-    ] = None
-    precoder: Annotated[
-        str,
-        _scheme(
-            "Regularised SLP, the paper's SLP, a baseline, or FILE.py:CLASS.",
-            *("rslp", "slp", "mmse", "zf", "none", "mmse-receiver"),
-        ),
-    ] = "rslp"
-    solver: Annotated[Literal["fast", "osqp", "socp"], about("What solves SLP.")] = "fast"
-    fec: Annotated[bool, about("Send packets, protected by a Reed-Solomon code.")] = False
-    lead: Annotated[float, about("From the uplink's end to the downlink's start.", "s", 0, 0.5)] = 4e-3
-    predict: Annotated[bool, about("False holds the last estimate, as the paper does.")] = True
-    history: Annotated[bool, about("Use the frame before, where it improves the prediction.")] = True
-    taps: Annotated[
-        int | None,
-        about("The estimator's window. Auto: prefix + 1, at most N/4 + 1 and 257.", low=1, high=513),
-    ] = None
-    max_doppler: Annotated[
-        float | None,
-        about("The highest Doppler that the receivers allow for. Auto: 0.16 spacings.", "Hz", 0, 1e6),
-    ] = None
 
 
 class RadioSettings(Section, frozen=True):
@@ -215,3 +149,8 @@ class Settings(Section, frozen=True):
     channel: ChannelSettings = field(default_factory=ChannelSettings)
     frontend: FrontendSettings = field(default_factory=FrontendSettings)
     experiment: ExperimentSettings = field(default_factory=ExperimentSettings)
+
+
+def snr_db(channel: ChannelSettings, uplink: bool) -> float:
+    """The SNR that is set for one direction."""
+    return channel.uplink_snr if uplink and channel.uplink_snr is not None else channel.snr

@@ -82,5 +82,4 @@ def format_quantity(value: float, unit: str) -> str:
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is the name of any unit."""
     return any(tidy(text).lower() in scales for scales in _SCALES.values())

@@ -61,7 +61,6 @@ class Bridge:
         return len(self._parts)
 
     def close(self) -> None:
-        """Close the sockets."""
         for end in (self._listening, self._forwarding):
             if end:
                 end.close()

@@ -1,7 +1,5 @@
 """One end's real data: what goes into each burst, and where each packet that arrives belongs."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from transceiver.dsp.arrays import Array
@@ -10,44 +8,31 @@ from transceiver.traffic.packets import Kind, Packet, Packing
 from transceiver.traffic.transfer import FileReceiver, FileSender
 
 
-class Arrival(NamedTuple):
-    """One burst: errors among its known bits, good packets, bytes corrected in those, and new bytes of payload."""
-
-    errors: int
-    packets: int
-    corrected: int
-    payload: int
-
-
 class Endpoint:
-    """Datagrams go before the file, which takes the room that they leave.
-
-    Attributes:
-        live: whether the link is up. Until then only idle packets and acknowledgements are sent.
-    """
+    """Datagrams go before the file, which takes the room that they leave."""
 
     def __init__(self, outgoing: Packing, incoming: Packing) -> None:
-        self.outgoing, self.incoming, self.live = outgoing, incoming, False
+        self.outgoing, self.incoming = outgoing, incoming
         self.sender: FileSender | None = None
         self.receiver: FileReceiver | None = None
         self.bridge: Bridge | None = None
         # Compile now, so that no frame waits for it.
         incoming.unpack(0, incoming.pack(0, []))
 
-    def bits(self, frame: int) -> Array:
-        """Fill the frame's burst."""
+    def fill(self, frame: int, live: bool = True) -> Array:
+        """The bits of the frame's burst. Until the link is `live`, it has only idle packets and acknowledgements."""
         places, packets = self.outgoing.packets_per_burst, list[Packet]()
-        if self.bridge and self.live:
+        if self.bridge and live:
             # An acknowledgement gets a place of its own, or the only place in every other frame.
             packets += self.bridge.packets(places - bool(self.receiver and (places > 1 or frame % 2)))
-        if self.sender and self.live:
+        if self.sender and live:
             packets += self.sender.packets(frame, places - len(packets))
         if self.receiver:
             packets += [self.receiver.ack()] * (places - len(packets))
         return self.outgoing.pack(frame, packets)
 
-    def take(self, frame: int, decided: Array) -> Arrival:
-        """Take the hard decisions of the frame's burst."""
+    def take(self, frame: int, decided: Array) -> tuple[int, int, int, int]:
+        """The errors among a burst's known bits, its good packets, bytes corrected in those, and new payload bytes."""
         packets, errors, corrected = self.incoming.unpack(frame, np.asarray(decided, np.uint8))
         payload = 0
         for packet in packets:
@@ -57,10 +42,9 @@ class Endpoint:
                 payload += self.receiver.take(packet)
             elif self.sender and packet.kind == Kind.ACK:
                 self.sender.take(frame, packet)
-        return Arrival(errors, len(packets), corrected, payload)
+        return errors, len(packets), corrected, payload
 
     def close(self) -> None:
-        """Close the files and sockets."""
         for part in (self.sender, self.receiver, self.bridge):
             if part:
                 part.close()

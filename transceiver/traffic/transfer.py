@@ -52,7 +52,6 @@ class FileSender:
         return self._read_all and not self._in_flight
 
     def counts(self) -> Transfer:
-        """The progress so far."""
         return Transfer(self._size, self._acknowledged, self._retransmitted, self.whole)
 
     def packets(self, frame: int, count: int) -> list[Packet]:

@@ -1,18 +1,29 @@
-"""What the ends and the command tell the view's process. Nobody ever waits for it."""
+"""What the ends and the command send to the view's process, which does all that is costly. Nobody waits for it."""
 
 import contextlib
-from typing import Literal
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, Literal
 
 import msgspec
+import numpy as np
 import zmq
 from msgspec import Struct
 
+from transceiver.dsp.arrays import Array
+from transceiver.metrics.intervals import decibels
+from transceiver.metrics.records import FrameRecord, Levels, Observer
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import Role
 from transceiver.settings.schema import Settings
 from transceiver.support import sockets
 
 MAX_BYTES = 4_000_000
+_EVERY_S = 0.2
+_MOST_SAMPLES, _MOST_POINTS = 8192, 2560
+# While the link comes up, its frames look like those of one that never will.
+_FRAMES_TO_COME_UP = 40
 
 
 class Status(Struct, frozen=True, tag=True):
@@ -64,5 +75,61 @@ class Feed:
             self._socket.send(self._encode(message), zmq.NOBLOCK)
 
     def close(self) -> None:
-        """Let the socket go."""
         self._socket.close()
+
+
+class Probe(Observer):
+    """Sends to the view at `address`. At the BS, `diagnose` is its monitor's `diagnosis`."""
+
+    def __init__(
+        self, address: str, end: Role, settings: Settings, diagnose: Callable[[bool], Diagnosis | None] | None
+    ) -> None:
+        self._feed, self._end, self._settings, self._diagnose = Feed(address), end, settings, diagnose
+        self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+        self._slowest_s, self._due_at, self._frames = 0.0, 0.0, 0
+        self._snapshots: Any = None
+        self._values: Array | None = None
+
+    def on_closed(self, record: FrameRecord) -> None:
+        self._add_snr("downlink_snr", record.downlink.levels if record.beacon_found else None)
+
+    def on_frame(self, record: FrameRecord) -> None:
+        uplink, downlink = record.uplink, record.downlink
+        self._add_snr("uplink_snr", uplink.levels if uplink.found else None)
+        if uplink.prediction:
+            self._add("prediction", uplink.prediction.error, uplink.prediction.power)
+        self._slowest_s, self._frames = max(self._slowest_s, downlink.turnaround_s or 0.0), self._frames + 1
+        self._snapshots = uplink.signals.snapshots or self._snapshots
+        self._values = downlink.signals.decoded.values if downlink.signals.decoded else self._values
+        if time.monotonic() >= self._due_at:
+            trouble = self._diagnose(self._frames > _FRAMES_TO_COME_UP) if self._diagnose else record.trouble
+            self._send((uplink if self._end == "bs" else downlink).signals.samples, trouble)
+
+    def close(self) -> None:
+        self._feed.close()
+
+    def _send(self, samples: Array | None, trouble: Diagnosis | None) -> None:
+        figures = {name: decibels(top / bottom) if bottom else None for name, (top, bottom) in self._sums.items()}
+        if self._end == "bs":
+            figures["turnaround"] = 1e3 * self._slowest_s or None
+        if samples is not None:
+            samples = samples[max(len(samples) - _MOST_SAMPLES, 0) // 2 :][:_MOST_SAMPLES]
+        points = None if self._values is None else self._values.ravel()[:: -(-self._values.size // _MOST_POINTS)]
+        taps, first_tap = self._snapshots[:2] if self._snapshots else (None, 0)
+        arrays = _raw(samples), figures, _raw(points), _raw(taps), int(first_tap)
+        self._feed.send(EndUpdate(self._end, self._settings, *arrays, trouble))
+        self._sums.clear()
+        self._slowest_s, self._snapshots, self._values = 0.0, None, None
+        self._due_at = time.monotonic() + _EVERY_S
+
+    def _add_snr(self, name: str, levels: Levels | None) -> None:
+        if levels:
+            self._add(name, levels.signal, levels.noise)
+
+    def _add(self, name: str, top: float, bottom: float) -> None:
+        sums = self._sums[name]
+        sums[0], sums[1] = sums[0] + top, sums[1] + bottom
+
+
+def _raw(values: Array | None) -> bytes:
+    return b"" if values is None else np.asarray(values, np.complex64).tobytes()

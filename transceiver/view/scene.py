@@ -30,7 +30,6 @@ class Scene:
         self.ended = False
 
     def take(self, message: Status | EndUpdate) -> None:
-        """Bring the scene up to date."""
         settings = message.result.settings if isinstance(message, Status) and message.result else message.settings
         if isinstance(message, Status):
             self._take_status(message, phy_config(settings))

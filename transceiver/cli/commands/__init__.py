@@ -1,1 +1,1 @@
-"""One file for each subcommand, holding a function of the same name. Slow imports wait until it runs."""
+"""Each subcommand is a function of its name. Slow imports wait until it runs."""

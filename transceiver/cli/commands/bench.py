@@ -1,8 +1,9 @@
 """afdm bench"""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from transceiver.cli.options import Options
+from transceiver.cli.options import NO_FLAGS, Options
 from transceiver.cli.output import note, print_table, save
 from transceiver.cli.progress import Progress
 from transceiver.settings.keys import find_key
@@ -13,13 +14,12 @@ if TYPE_CHECKING:
     from transceiver.experiments.bench.timing import Times
 
 
-def bench(*, options: Options | None = None) -> int:
+def bench(*, options: Options = NO_FLAGS) -> int:
     """Time each stage and both ends beside their baselines. The front end is usrp unless one is named."""
     from transceiver.experiments.bench.report import run_bench
 
-    options = options or Options()
     if options.config is None and all(find_key(name).name != "channel.frontend" for name in options.values()):
-        options.frontend = "usrp"
+        options = replace(options, frontend="usrp")
     settings = options.settings()
     with Progress() as progress:
         report = run_bench(settings, progress.say)

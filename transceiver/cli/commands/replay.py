@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from transceiver.cli.options import Options
+from transceiver.cli.options import NO_FLAGS, Options
 from transceiver.cli.output import note
 from transceiver.cli.progress import Progress
 from transceiver.cli.run_report import finish
@@ -22,13 +22,12 @@ def replay(
     export_channel: Annotated[
         Path | None, Parameter(help="Write the channel that the BS measured to this file, for --channel.")
     ] = None,
-    options: Options | None = None,
+    options: Options = NO_FLAGS,
 ) -> int:
     """Run a recording through the receivers again, with its own settings or with another --estimator."""
     from transceiver.recording.reader import recorded_subfolders
     from transceiver.runtime.replay import Replay
 
-    options = options or Options()
     run = Replay(path, end, rate, options.preset, options.config, options.values(), export_channel)
     run.allow_json(options.json)
     if further := recorded_subfolders(path):

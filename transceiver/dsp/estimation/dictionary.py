@@ -1,6 +1,5 @@
 """What the channel estimators share: the delay-Doppler dictionary, and the form of their output."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import NamedTuple, Protocol
 
@@ -186,15 +185,13 @@ class GridEstimator:
         raise NotImplementedError
 
 
-class PerPilotEstimator:
-    """An `Estimator` made from its method `estimate` alone, whose delays run from 0 to `max_delay`."""
+class PerPilotEstimator(Estimator):
+    """An `Estimator` for which a subclass gives only `estimate`, whose delays run from 0 to `max_delay`."""
 
-    def __init__(self, estimate: Callable[..., Paths], waveform: Waveform, pilot: ArrayLike, max_delay: int) -> None:
-        self.estimate, self._n = estimate, waveform.n
-        self._dictionary = Dictionary(waveform, pilot, max_delay, 0.0, 1)
+    def __init__(self, waveform: Waveform, pilot: ArrayLike, max_delay: int) -> None:
+        self._n, self._dictionary = waveform.n, Dictionary(waveform, pilot, max_delay, 0.0, 1)
 
     def snapshots(self, received: Array) -> Snapshots:
-        """See `Estimator`."""
         window, noise_var = self._dictionary.occupied(received)
         taps = np.zeros((self._dictionary.width, len(received)), complex)
         for column, y in zip(taps.T, received, strict=True):

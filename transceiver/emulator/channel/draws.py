@@ -1,5 +1,6 @@
 """Random draws of a profile: each path's delay and gain at any time. The mean power is 1."""
 
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.emulator.channel.profiles import LIGHT_M_S, TRACKS, Profile
+from transceiver.emulator.noise import generator
+from transceiver.settings.schema import ChannelSettings
 
 JAKES_SINUSOIDS = 64
 
@@ -101,3 +104,16 @@ def draw(profile: Profile, speed_m_s: float, rng: np.random.Generator, index: in
             dopplers = np.array([tap.doppler_hz])
         rays.append((np.sqrt(share / len(dopplers)) * np.exp(2j * np.pi * rng.uniform(size=len(dopplers))), dopplers))
     return Rays(np.array([tap.delay_s for tap in profile.taps]), rays)
+
+
+class DrawSequence:
+    """The draws that follow from a seed. A new one begins every `channel.redraw` frames."""
+
+    def __init__(self, profile: Profile, channel: ChannelSettings, seed: int) -> None:
+        self._redraw = channel.redraw
+        self._draw = lru_cache(4)(lambda index: draw(profile, channel.speed, generator(seed, "channel", index), index))
+
+    def at(self, frame: int) -> tuple[Draw, int]:
+        """The draw in force, and the frame with which it began."""
+        index = frame // self._redraw if self._redraw else 0
+        return self._draw(index), index * self._redraw

@@ -45,7 +45,6 @@ class MeasuredChannel(NamedTuple):
 
 
 def is_measured(path: Path) -> bool:
-    """Whether this is such a file, and not a CSV."""
     try:
         with path.open(encoding="utf-8-sig", errors="replace") as file:
             return file.read(1) == "{"

@@ -1,21 +1,33 @@
 """The whole of each end, frame by frame on one core, with the emulator's time taken out."""
 
 import gc
+import shutil
+import tempfile
 import time
 from collections import defaultdict, deque
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from msgspec import Struct
 
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.experiments.bench.timing import Stopwatch
 from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.phy.bursts import PrecodingProblem
+from transceiver.recording.journal import files_of
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
 from transceiver.runtime.simulation import Simulation
+from transceiver.runtime.viewer import Viewer
 from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import signals
 
 SETTLING_FRAMES = 48
+# The recording has to fit in the temporary folder.
+_MOST_SAMPLES = 30_000_000
 
 
 class TimedLink(Observer):
@@ -43,7 +55,6 @@ class TimedLink(Observer):
         self.watches.clear()
 
     def step(self) -> None:
-        """Time the next frame."""
         air_s = 0.0
         for role, step in (("bs", self.link.bs.loop.step), ("ue", self.link.step_ue)):
             radio = self.link.radios[role]
@@ -68,3 +79,38 @@ def time_frames(frames: int, *links: TimedLink) -> None:
             for link in links[:: -1 if frame % 2 else 1]:
                 link.step()
             gc.collect(0)
+
+
+class ViewAndRecordCost(Struct, frozen=True):
+    """Shares of the BS's time per frame without `--view --record`.
+
+    Attributes:
+        added: to the thread that runs the frames.
+        background: the processor time of the threads that write the files and feed the view.
+    """
+
+    added: float
+    background: float
+
+
+def time_watching(settings: Settings, frames: int, correction: Correction | None) -> ViewAndRecordCost:
+    """Two links on the same channels take turns frame by frame, one of them watched and recorded.
+
+    Raises OSError or LinkError if the temporary folder cannot take the recording.
+    """
+    frames = min(frames, max(_MOST_SAMPLES // phy_config(settings).frame_samples, 8))
+    with tempfile.TemporaryDirectory(prefix="afdm-") as folder, closing(Viewer("bs", settings, 0)) as viewer:
+        plain, others_s = TimedLink(settings, frames, correction), time.process_time() - time.thread_time()
+        watched = TimedLink(settings, frames, correction, options=RunOptions(view=viewer.address, record=folder))
+        with closing(watched.link.bs):
+            if files_of(Path(folder), "bs")[0].exists():
+                # Where open files can lose their names, a kill then leaves nothing behind.
+                shutil.rmtree(folder, ignore_errors=True)
+            time_frames(frames, plain, watched)
+        others_s = time.process_time() - time.thread_time() - others_s
+    plain_s, watched_s = (np.array(link.watches["bs"].seconds) for link in (plain, watched))
+    # The scheduler can hold up either link for milliseconds, so the extremes of the differences are left out.
+    added_s = np.sort(watched_s - plain_s)[frames // 50 : frames - frames // 50].mean()
+    return ViewAndRecordCost(
+        float(added_s / plain_s.mean()), float(others_s / (SETTLING_FRAMES + frames) / plain_s.mean())
+    )

@@ -10,20 +10,20 @@ import numpy as np
 from msgspec import Struct
 
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.experiments.bench.decoding import time_decoding
 from transceiver.experiments.bench.estimation import EstimatorTiming, compare_estimators
 from transceiver.experiments.bench.liquid import time_liquid
-from transceiver.experiments.bench.paths import TimedLink, time_frames
+from transceiver.experiments.bench.paths import TimedLink, ViewAndRecordCost, time_frames, time_watching
 from transceiver.experiments.bench.precoding import SolverTiming, compare_solvers
 from transceiver.experiments.bench.timing import Stopwatch, Times
-from transceiver.experiments.bench.watching import ViewAndRecordCost, time_watching
 from transceiver.phy.bursts import downlink_sounding
 from transceiver.phy.config import PhyConfig
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.simulation import correction_for
 from transceiver.settings.load import changed
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
-from transceiver.support.errors import LinkError
+from transceiver.support.errors import InputError, LinkError
+from transceiver.traffic.packets import Packing
 
 FORMAT = 1
 _LARGE_N = 1024
@@ -161,3 +161,25 @@ def _processor() -> str:
     from llvmlite.binding import get_host_cpu_name
 
     return f"{platform.machine()} {get_host_cpu_name()}"
+
+
+def time_decoding(settings: Settings, frames: int) -> float | None:
+    """The downlink burst's time on the air over that of unpacking it, with all the errors that the code can correct.
+
+    None if no packet fits in the burst.
+    """
+    config = phy_config(settings)
+    try:
+        packing = Packing("downlink", config.downlink.bits, True)
+    except InputError:
+        return None
+    rng, watch = np.random.default_rng(settings.run.seed), Stopwatch()
+    for frame in range(frames + 1):
+        bits = packing.pack(frame, [])
+        # One bit in each byte of a run, which the interleaver shares out evenly among the words.
+        first = 8 * rng.integers(len(packing.places) // 8 - packing.correctable) + rng.integers(8)
+        bits[packing.places[first::8][: packing.correctable]] ^= 1
+        unpacked = watch.time(packing.unpack, frame, bits)
+        assert unpacked.corrected == packing.correctable
+    del watch.seconds[0]
+    return 1e6 * config.downlink.length / config.rate_hz / watch.times().mean

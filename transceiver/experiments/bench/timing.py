@@ -37,7 +37,6 @@ class Stopwatch:
         self.seconds.append(time.perf_counter() - self._began)
 
     def times(self) -> Times:
-        """Their statistics."""
         values = 1e6 * np.array(self.seconds)
         p50, p99 = np.percentile(values, [50, 99]).tolist()
         return Times(float(values.mean()), p50, p99, float(values.max()))

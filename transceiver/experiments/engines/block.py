@@ -8,12 +8,11 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.bounds import squared_error
 from transceiver.emulator.noise import generator
-from transceiver.experiments.campaign import signature
+from transceiver.experiments.campaign import counted_slot, signature
 from transceiver.experiments.engines.true_channel import TrueChannel
-from transceiver.experiments.progress import counted_slot
 from transceiver.link.base_station import BaseStation
-from transceiver.link.control.messages import Tick
-from transceiver.link.loop import BsLoop, PlannedFrames, UeLink
+from transceiver.link.control.messages import Tick, UeLink
+from transceiver.link.loop import BsLoop, PlannedFrames
 from transceiver.link.payload import SeededBits
 from transceiver.link.policy import Policy, Scheme
 from transceiver.link.sender import Sender
@@ -21,7 +20,7 @@ from transceiver.metrics.records import FrameRecord, Observer, Reception, Signal
 from transceiver.phy.bursts import Decoded
 from transceiver.phy.schedule import Slot
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import Settings, snr_db
 
 T = TypeVar("T")
 
@@ -41,7 +40,6 @@ class SharedWork:
         self.begin(0)
 
     def begin(self, frame: int) -> None:
-        """Go on to this frame."""
         self.frame, self._known = frame, dict[Hashable, Any]()
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -69,10 +67,11 @@ class BlockModel(Sender, UeLink, Observer):
     error_times: Array | None
 
     def __init__(self, settings: Settings, work: SharedWork) -> None:
-        self.settings, self.config, self.work, channel = settings, phy_config(settings), work, settings.channel
+        self.settings, self.config, self.work = settings, phy_config(settings), work
         self.direction = "uplink" if self.config.traits.conventional else settings.experiment.direction
-        uplink_snr = channel.snr if channel.uplink_snr is None else channel.uplink_snr
-        self.noise_var = {"uplink": 10 ** (-uplink_snr / 10), "downlink": 10 ** (-channel.snr / 10)}
+        self.noise_var = {
+            way: 10 ** (-snr_db(settings.channel, way == "uplink") / 10) for way in ("uplink", "downlink")
+        }
         self.perfect = settings.experiment.knowledge == "perfect"
         self.channel_key = signature(settings, *AFTER_CHANNEL)
         self.slots: list[SlotRecord] = []
@@ -80,7 +79,6 @@ class BlockModel(Sender, UeLink, Observer):
 
     @cached_property
     def truth(self) -> TrueChannel:
-        """The source of true channels."""
         return TrueChannel(self.settings)
 
     def channel(self) -> TapChannel:
@@ -101,7 +99,6 @@ class BlockModel(Sender, UeLink, Observer):
         return clean + noise * (self.noise_var[direction] / 2) ** 0.5
 
     def receive(self, frame: int, slot: Slot) -> Reception:
-        """See `UplinkSource`."""
         raise NotImplementedError
 
     def exchange(self, tick: Tick) -> list[UeReport]:

@@ -34,15 +34,14 @@ class LinkModel(BlockModel):
         self.pilot_slot = config.downlink if conventional else config.uplink
         self.estimate_key = signature(settings, *AFTER_ESTIMATE), conventional
         self.error_times = None if self.perfect else np.linspace(0, self.pilot_slot.length / config.waveform.n, 16)
-        if self.direction == "uplink":
-            self.bits, slot = SeededBits(seed, self.pilot_slot.kind), replace(self.pilot_slot, kind="uplink")
-            self.scheme = Scheme(config.schedule.with_slots(slot), _SharedReceiver(self))
-        else:
+        self.bits, slots = SeededBits(seed, self.pilot_slot.kind), [replace(self.pilot_slot, kind="uplink")]
+        if self.direction == "downlink":
             # The uplink's data is sent, but not decoded.
-            schedule = config.schedule.with_slots(replace(config.uplink, data_rows=np.arange(0)), config.downlink)
-            ratio = NoiseRatio(self.noise_var["downlink"] / self.noise_var["uplink"])
-            self.scheme = Scheme(schedule, _SharedReceiver(self), DownlinkTransmitter(config), ratio)
-            self.bits = SeededBits(seed)
+            self.bits, slots = SeededBits(seed), [replace(config.uplink, data_rows=np.arange(0)), config.downlink]
+        ratio = NoiseRatio(self.noise_var["downlink"] / self.noise_var["uplink"])
+        self.scheme = Scheme(
+            config.schedule.with_slots(*slots), _SharedReceiver(self), DownlinkTransmitter(config), ratio
+        )
 
     def uplink_channel(self) -> TapChannel:
         channel = self.channel()

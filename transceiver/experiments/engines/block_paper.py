@@ -21,6 +21,7 @@ from transceiver.dsp.tracking.tracker import Prediction
 from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.experiments.campaign import signature
 from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockModel, SharedWork
+from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.payload import SeededBits
 from transceiver.link.policy import Scheme
 from transceiver.metrics.records import FrameRecord, Reception
@@ -57,7 +58,7 @@ class PaperModel(BlockModel):
         if self.direction == "downlink":
             slots = [replace(config.uplink, data_rows=np.arange(0)), self._data]
         stages = _PaperStages(self)
-        self.scheme = Scheme(config.schedule.with_slots(*slots), stages, stages)
+        self.scheme = Scheme(config.schedule.with_slots(*slots), stages, stages, NoiseRatio())
 
     @cached_property
     def pilot(self) -> Array:

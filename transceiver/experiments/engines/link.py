@@ -1,13 +1,28 @@
-"""A batch of frames on the whole link, with the emulator in the same process."""
+"""A sweep on the whole link: in batches on the emulator, or in one run on radios whose gain steps down."""
+
+from collections.abc import Callable
 
 from transceiver.emulator.noise import generator
-from transceiver.experiments.progress import counted_slot
-from transceiver.link.policy import Policy, make_scheme
+from transceiver.experiments.campaign import Campaign, PointProgress, counted_slot
+from transceiver.link.control.bs import BsControl
+from transceiver.link.noise_ratio import NoiseRatio
+from transceiver.link.policy import Policy, ReceiveStages, Scheme, make_scheme
 from transceiver.metrics.records import FrameRecord, SlotRecord
+from transceiver.metrics.result import Result
+from transceiver.phy.parameters import LinkSettings
+from transceiver.radio.base import Radio
+from transceiver.runtime.bs import BsRun
+from transceiver.runtime.calibration import calibration_of
+from transceiver.runtime.realtime import DryRun, fitted_to_lead
 from transceiver.runtime.simulation import Simulation, correction_for
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import ENDLESS, Settings
+from transceiver.support.errors import LinkError
+
+# Frames that are not counted after a step, while the radio settles and both ends measure their SNR anew.
+_SETTLE = 24
+_CHECK_EVERY = 50
 
 
 class _KeepingRecords(Policy):
@@ -30,3 +45,88 @@ def run_link(settings: Settings, frames: range) -> tuple[list[SlotRecord], str |
     diagnosis = link.run().diagnosis
     lost = [SlotRecord(frame, link.config.downlink) for frame in frames[len(policy.slots) :]]
     return policy.slots + lost, f"{diagnosis.stage}: {diagnosis.message}" if diagnosis else None
+
+
+class _GainStepping(Policy):
+    """At each gain the schemes alternate frame by frame, until all of them are done."""
+
+    tolerant = True
+
+    def __init__(self, campaign: Campaign, progress: dict[int, PointProgress]) -> None:
+        self._campaign, self._progress = campaign, progress
+        calibration = calibration_of(campaign.points[0].settings)
+        correction = calibration.correction() if calibration else None
+        self._steps, self._noise_ratio = gain_steps(campaign, progress), NoiseRatio()
+        self._schemes: dict[LinkSettings, Scheme] = {}
+        receivers: dict[object, ReceiveStages] = {}
+        for link, config in {point.settings.link: phy_config(point.settings) for point in campaign.points}.items():
+            # This compiles the scheme, and lets a plug-in fail, before anything is on the air.
+            DryRun(config, scheme := make_scheme(config, correction)).step()
+            # One tracker for all schemes with one estimator, so that each has the frame just before as its history.
+            receiver = receivers.setdefault((link.estimator, link.omp_atoms), scheme.receiver)
+            self._schemes[link] = scheme._replace(receiver=receiver, noise_ratio=self._noise_ratio)
+        super().__init__(*self._schemes.values())
+        self._point_of_frame: dict[int, int] = {}
+        self._settled_at, self._draining = 0, False
+
+    def begin(self, radio: Radio) -> None:
+        self._radio = radio
+
+    def scheme(self, frame: int, planned: bool) -> Scheme:
+        if self._draining and not self._point_of_frame:
+            self._next_gain(frame)
+        index = self._steps[0][frame % len(self._steps[0])]
+        point, in_the_air = self._progress[index], list(self._point_of_frame.values()).count(index)
+        if planned and frame >= self._settled_at and not self._draining and point.frames + in_the_air < point.budget:
+            self._point_of_frame[frame] = index
+        return self._schemes[self._campaign.points[index].settings.link]
+
+    def on_closed(self, record: FrameRecord) -> None:
+        if (index := self._point_of_frame.pop(record.frame, None)) is None:
+            return
+        point = self._progress[index]
+        point.add(record.downlink)
+        if point.frames % _CHECK_EVERY == 0 or point.frames == point.budget:
+            self._draining |= not any(self._progress[i].frames_left(self._campaign.precision) for i in self._steps[0])
+
+    def _next_gain(self, frame: int) -> None:
+        """No counted frame is in the air, so the gain may change."""
+        for index in self._steps[0]:
+            self._progress[index].done = True
+        if len(self._steps) == 1:
+            self.finished = True
+            return
+        del self._steps[0]
+        gain = self._campaign.points[self._steps[0][0]].settings.radio.tx_gain
+        assert gain is not None
+        self._radio.set_gains(gain, self._radio.info.rx_gain)
+        # The UE's SNR at one transmit gain says nothing about that at another.
+        self._noise_ratio.reset()
+        self._settled_at, self._draining = frame + _SETTLE, False
+
+
+def gain_steps(campaign: Campaign, progress: dict[int, PointProgress]) -> list[list[int]]:
+    """The points of each unfinished gain, highest first, since the link must come up before it can be followed."""
+    steps: dict[float | None, list[int]] = {}
+    for index, point in enumerate(campaign.points):
+        steps.setdefault(point.settings.radio.tx_gain, []).append(index)
+    unfinished = {index for index, point in progress.items() if point.frames < point.budget and not point.done}
+    return [steps[gain] for gain in sorted(steps, key=lambda gain: -(gain or 0)) if unfinished & set(steps[gain])]
+
+
+def run_radios(campaign: Campaign, progress: dict[int, PointProgress], on_progress: Callable[[Result], None]) -> Result:
+    """Be the BS of one run, with `afdm ue` at the other end. There must be a gain left to measure."""
+    steps = gain_steps(campaign, progress)
+    points = [campaign.points[index].settings for index in steps[0]]
+    # The UE does the same for every precoder, but nothing for the conventional downlink.
+    settings = min(points, key=lambda point: phy_config(point).traits.conventional)
+    frames = len(steps) * (len(points) * (settings.run.frames + _CHECK_EVERY) + 10 * _SETTLE)
+    settings = changed(settings, {"run.frames": min(frames, ENDLESS)})
+    if (fitted := fitted_to_lead(settings)[0]).frame != settings.frame:
+        raise LinkError(
+            "late bursts",
+            f"only {fitted.frame.downlink_symbols} downlink symbols fit in the lead with this solver. "
+            "Set frame.downlink_symbols lower than that, or use --solver fast.",
+        )
+    policy = _GainStepping(campaign, progress)
+    return BsRun(settings, BsControl(settings), on_progress, policy=policy).run()

@@ -7,8 +7,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.pulse import raised_cosine
-from transceiver.emulator.channel.draws import Draw, draw
-from transceiver.emulator.noise import generator
+from transceiver.emulator.channel.draws import Draw, DrawSequence
 from transceiver.runtime.resolve import profile_of
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
@@ -29,7 +28,8 @@ class TrueChannel:
 
     def __init__(self, settings: Settings) -> None:
         config = self._config = phy_config(settings)
-        self._settings, self._profile = settings, profile_of(settings)
+        self._profile = profile_of(settings)
+        self._draws = DrawSequence(self._profile, settings.channel, settings.run.seed)
         self._whole = self._profile.has_whole_delays
         self.max_doppler = self._profile.fastest_hz / config.spacing_hz
         spread = math.ceil(self._profile.longest_delay_s * config.rate_hz - 1e-6)
@@ -53,11 +53,9 @@ class TrueChannel:
             self._fit = np.linalg.pinv(np.exp(2j * np.pi * np.outer(self._times, self._dopplers)), 1e-6)
 
     def of_frame(self, frame: int) -> TapChannel:
-        """The channel of frame number `frame`."""
-        settings = self._settings
-        index, age = divmod(frame, settings.channel.redraw) if settings.channel.redraw else (0, frame)
-        drawn = draw(self._profile, settings.channel.speed, generator(settings.run.seed, "channel", index), index)
-        return (self._fitted if self._profile.kind == "taps" else self._rays)(drawn, age * self._config.airtime_s)
+        drawn, first_frame = self._draws.at(frame)
+        start_s = (frame - first_frame) * self._config.airtime_s
+        return (self._fitted if self._profile.kind == "taps" else self._rays)(drawn, start_s)
 
     def _rays(self, drawn: Draw, start_s: float) -> TapChannel:
         """Each path is one ray, and keeps the Doppler that it has in the middle of the frame."""

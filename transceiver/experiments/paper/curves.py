@@ -3,8 +3,7 @@
 from typing import Any, NamedTuple
 
 from transceiver.experiments.axes import column
-from transceiver.experiments.campaign import Campaign, Point, runnable
-from transceiver.experiments.progress import PointProgress
+from transceiver.experiments.campaign import Campaign, Point, PointProgress, runnable
 from transceiver.settings.load import changed
 from transceiver.settings.schema import Settings
 

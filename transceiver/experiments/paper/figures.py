@@ -10,8 +10,8 @@ from transceiver.experiments.paper import curves as c
 from transceiver.experiments.paper.claims import Measurements
 from transceiver.experiments.paper.probes import constellation
 from transceiver.experiments.sweep.plots import draw_ber, line_styles, new_figure, paper_style, save_figure
-from transceiver.experiments.sweep.table import Row, csv_of, decibels
-from transceiver.metrics.intervals import Series
+from transceiver.experiments.sweep.table import Row, csv_of
+from transceiver.metrics.intervals import Series, decibels
 from transceiver.support.files import write_bytes
 
 _MODEL = "Emulated, block model, N = 64, 625 km/h."
@@ -89,7 +89,7 @@ def _nmse_rows(measured: Measurements) -> Iterator[Row]:
         return {
             "curve": name,
             "snr_db": snr,
-            **{k: decibels(v) for k, v in levels.items()},
+            **{k: decibels(v, np.nan) for k, v in levels.items()},
             "draws": nmse.count,
             "source": "emulated",
         }

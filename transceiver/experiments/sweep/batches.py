@@ -10,7 +10,7 @@ from transceiver.experiments.engines.block_paper import PaperModel
 from transceiver.experiments.engines.link import run_link
 from transceiver.metrics.records import SlotRecord
 from transceiver.metrics.result import Diagnosis
-from transceiver.phy.schemes import precoder_traits
+from transceiver.phy.parameters import precoder_traits
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError, LinkError
 

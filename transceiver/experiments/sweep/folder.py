@@ -14,9 +14,10 @@ import msgspec
 from msgspec import Struct, field
 
 from transceiver import __version__
-from transceiver.experiments.campaign import Campaign, file_digests, signature
-from transceiver.experiments.progress import PointProgress
+from transceiver.experiments.campaign import Campaign, PointProgress, file_digests, values_of
+from transceiver.settings.keys import KEYS
 from transceiver.settings.load import flatten
+from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
 from transceiver.support.files import (
     require_distinct,
@@ -70,8 +71,9 @@ class Folder:
 
     def __init__(self, path: Path, campaign: Campaign, outputs: Iterable[str]) -> None:
         self.path, self._manifest, self._names = path, _manifest(campaign), (_STATE, _MANIFEST, *outputs)
+        self._campaign = campaign
         if os.path.lexists(path / _MANIFEST):
-            _require_same(_read(path / _MANIFEST, _Manifest), self._manifest, path)
+            _require_same(path, campaign, self._manifest)
         elif taken := [name for name in self._names if os.path.lexists(path / name)]:
             raise InputError(f"{path / taken[0]} is there already, and would be overwritten. Choose another --out.")
         require_folder(path, self._names, _POINT_BYTES * len(campaign.points) + _OUTPUT_BYTES * len(self._names))
@@ -119,7 +121,7 @@ class Folder:
         with self.writing(_MANIFEST):
             if not (self.path / _MANIFEST).exists():
                 write_json(self.path / _MANIFEST, self._manifest)
-        _require_same(_read(self.path / _MANIFEST, _Manifest), self._manifest, self.path)
+        _require_same(self.path, self._campaign, self._manifest)
         with self.writing(_STATE):
             write_bytes(self.path / _STATE, state)
         for name, data in previews.items():
@@ -128,30 +130,48 @@ class Folder:
                 write_bytes(self.path / name, data)
 
 
+def _fingerprint(campaign: Campaign, version: str, keys: Iterable[str]) -> str:
+    """Of all points, as the `version` of afdm that had these settings `keys` worked it out.
+
+    A key that came later counts only where it is not at its default, so that an older folder still matches.
+    """
+    points, defaults = [values_of(point.settings) for point in campaign.points], values_of(Settings())
+    # An emulator's port is incidental too, but which radio it is, is not.
+    ignored = _INCIDENTAL + ("radio.device",) * points[0]["radio.device"].startswith("emulator")
+    later = [name for name in defaults if any(point[name] != defaults[name] for point in points)]
+    names = [name for name in dict.fromkeys([*keys, *later]) if not name.startswith(ignored)]
+    values, files = (
+        [[point.get(name) for name in names] for point in points],
+        file_digests([p.settings for p in campaign.points]),
+    )
+    return hashlib.sha256(
+        msgspec.json.encode((campaign.engine, campaign.precision, values, files, version))
+    ).hexdigest()
+
+
 def _manifest(campaign: Campaign) -> _Manifest:
     points = [point.settings for point in campaign.points]
-    # An emulator's port is incidental too, but which radio it is, is not.
-    ignored = _INCIDENTAL + ("radio.device",) * points[0].radio.device.startswith("emulator")
-    files = file_digests(points)
-    identity = campaign.engine, campaign.precision, [signature(point, *ignored) for point in points], files, __version__
     return _Manifest(
         engine=campaign.engine,
         precision=campaign.precision,
         seed=points[0].run.seed,
         swept=campaign.swept,
         settings=msgspec.to_builtins(points[0]),
-        files=files,
+        files=file_digests(points),
         versions={
             "afdm": __version__,
             "python": platform.python_version(),
             **{name: metadata.version(name) for name in _LIBRARIES},
         },
-        fingerprint=hashlib.sha256(msgspec.json.encode(identity)).hexdigest(),
+        fingerprint=_fingerprint(campaign, __version__, KEYS),
     )
 
 
-def _require_same(found: _Manifest, wanted: _Manifest, path: Path) -> None:
-    if found.fingerprint == wanted.fingerprint:
+def _require_same(path: Path, campaign: Campaign, wanted: _Manifest) -> None:
+    found = _read(path / _MANIFEST, _Manifest)
+    if found.fingerprint == wanted.fingerprint or found.fingerprint == _fingerprint(
+        campaign, found.versions.get("afdm", ""), flatten(found.settings)
+    ):
         return
     there, here = (
         {
@@ -160,7 +180,6 @@ def _require_same(found: _Manifest, wanted: _Manifest, path: Path) -> None:
             **flatten(manifest.settings),
             **manifest.swept,
             **{f"the hash of {name}": digest[:8] for name, digest in manifest.files.items()},
-            "afdm's version": manifest.versions.get("afdm"),
         }
         for manifest in (found, wanted)
     )

@@ -3,15 +3,20 @@
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 from transceiver.experiments.campaign import Campaign
+from transceiver.experiments.engines.link import gain_steps, run_radios
 from transceiver.experiments.sweep.dispatch import run_batches
 from transceiver.experiments.sweep.folder import Folder
-from transceiver.experiments.sweep.workers import Workers
+from transceiver.experiments.sweep.table import RESULTS, Row, csv_of, row_of
+from transceiver.experiments.sweep.workers import Workers, open_workers
 from transceiver.metrics.result import Result
 from transceiver.support.errors import InputError, LinkError
+from transceiver.support.files import write_bytes
 
 _SAVE_S = 1.0
+_PLOTS = ("results.png", "results.pdf")
 
 
 class CampaignRun:
@@ -36,12 +41,10 @@ class CampaignRun:
             with workers as running:
                 run_batches(self._campaign, self._progress, running, self._report)
         finally:
-            self._save()
+            self._folder.save(self._previews())
 
     def run_on_radios(self) -> None:
         """As the BS. Raises LinkError, or KeyboardInterrupt, if the run ends early."""
-        from transceiver.experiments.engines.radio import gain_steps, run_radios
-
         state, earlier = self._folder.state, list(self._folder.state.runs)
 
         def keep(result: Result) -> None:
@@ -67,13 +70,10 @@ class CampaignRun:
             for point in self._progress.values():
                 point.done = True
         finally:
-            self._save()
+            self._folder.save(self._previews())
 
     def _frames(self) -> int:
         return sum(point.frames for point in self._progress.values())
-
-    def _save(self) -> None:
-        self._folder.save(self._previews())
 
     def _report(self) -> None:
         began, frames = time.monotonic(), self._frames()
@@ -98,3 +98,55 @@ def _duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Sweep:
+    """`campaign` in the folder `out`, from wherever it has got to."""
+
+    def __init__(self, campaign: Campaign, out: Path) -> None:
+        self._campaign, self.folder = campaign, Folder(out, campaign, (RESULTS, *_PLOTS))
+
+    def rows(self) -> list[Row]:
+        campaign, state = self._campaign, self.folder.state
+        return [
+            row_of(point, state.points[i], campaign.engine, state.source) for i, point in enumerate(campaign.points)
+        ]
+
+    def warnings(self) -> list[str]:
+        """The notes of the runs on radios, and one message for each stage at which a link did not come up."""
+        state = self.folder.state
+        troubles = {point.trouble.partition(":")[0]: point.trouble for point in state.points.values() if point.trouble}
+        return [
+            *dict.fromkeys(text for run in state.runs for text in run["notes"]),
+            *(
+                f"the link did not come up in some batches, whose frames count as lost. {why}"
+                for why in troubles.values()
+            ),
+        ]
+
+    def run(self, workers: int | None, scheduler: str | None, say: Callable[[str], None]) -> None:
+        """Measure what is left, and write the table and the plot. A finished folder only gets what it lacks."""
+        folder, path = self.folder, self.folder.path
+        if not folder.state.written:
+            run = CampaignRun(self._campaign, folder, say, lambda: {RESULTS: csv_of(self.rows())})
+            if self._campaign.engine != "radio":
+                run.run(open_workers(workers, scheduler))
+            elif workers is None and scheduler is None:
+                run.run_on_radios()
+            else:
+                raise InputError("a sweep on radios is one run of the link. Leave out --workers and --scheduler.")
+        lacking = [name for name in (RESULTS, *_PLOTS) if not (folder.state.written and (path / name).exists())]
+        for name in lacking:
+            with folder.writing(name):
+                self._write(path / name)
+        if lacking:
+            folder.state.written = True
+            folder.save()
+
+    def _write(self, path: Path) -> None:
+        if path.name == RESULTS:
+            write_bytes(path, csv_of(self.rows()))
+        else:
+            from transceiver.experiments.sweep.plots import plot_campaigns  # slow to import
+
+            plot_campaigns({"": self.rows()}, [path])

@@ -7,8 +7,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from transceiver.experiments.campaign import Engine, Point
-from transceiver.experiments.progress import PointProgress
+from transceiver.experiments.campaign import Engine, Point, PointProgress
+from transceiver.metrics.intervals import decibels
 from transceiver.support.errors import InputError
 from transceiver.support.files import read_text
 
@@ -19,17 +19,12 @@ _MOST_BYTES = 20_000_000
 _NUMBERS = ("bits", "errors", "ber", "ber_low", "ber_high", "frames", "frames_lost")
 
 
-def decibels(ratio: float) -> float:
-    """10 log10, or NaN where that has no value."""
-    return 10 * math.log10(ratio) if ratio > 0 else math.nan
-
-
 def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> Row:
     """A point's row. The columns before `bits` are its settings."""
     low, high = counts.interval()
-    measured = {"nmse_db": decibels(counts.nmse.mean)}
+    measured = {"nmse_db": decibels(counts.nmse.mean, math.nan)}
     if engine != "block":
-        measured = {"snr_measured_db": decibels(counts.signal / counts.noise if counts.noise else 0)}
+        measured = {"snr_measured_db": decibels(counts.signal / counts.noise if counts.noise else 0, math.nan)}
     experiment = point.settings.experiment
     return {
         **{name: "auto" if value is None else value for name, value in point.labels.items()},
@@ -61,7 +56,6 @@ def is_lossy(row: Row) -> bool:
 
 
 def settings_columns(row: Row) -> list[str]:
-    """The columns that say which point it is."""
     names = list(row)
     return names[: names.index("bits")]
 

@@ -21,13 +21,15 @@ from transceiver.link.control.messages import (
     Ready,
     Start,
     Summary,
+    Tick,
+    UeLink,
     Welcome,
 )
 from transceiver.link.control.session import REPEAT_S, Control
 from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
-from transceiver.settings.schema import RunSettings, Settings
+from transceiver.settings.schema import Settings
 from transceiver.support import sockets
 from transceiver.support.admission import Admission
 from transceiver.support.errors import LinkError, SessionLost
@@ -44,18 +46,21 @@ class _OnlyKey(NamedTuple):
         return secrets.compare_digest(key, self.key)
 
 
-class BsControl(Control[UeReport]):
-    """The BS's end. It listens on `address` and serves the first UE that says hello.
+class BsControl(Control[UeReport], UeLink):
+    """The BS's end. It listens on `control.address` and serves the first UE that says hello.
 
-    With the file `keys`, the link is encrypted by CURVE, and only the holder of the UE's key gets in.
+    With `control.keys`, the link is encrypted by CURVE, and only the holder of the UE's key gets in.
     """
 
     _peer_name, _per_frame = "UE", UeReport
 
-    def __init__(self, address: str, run: RunSettings, keys: str | None = None, insecure: bool = False) -> None:
+    def __init__(self, settings: Settings) -> None:
+        address, keys, run = settings.control.address, settings.control.keys, settings.run
         self._authenticator: ThreadAuthenticator | None = None
         if keys is None:
-            sockets.require_private(address, insecure, "Make keys with `afdm keys`, and give both ends --keys.")
+            sockets.require_private(
+                address, settings.control.insecure, "Make keys with `afdm keys`, and give both ends --keys."
+            )
             socket = sockets.open_socket(zmq.ROUTER, messages.MAX_BYTES)
         else:
             pair = read_keys(Path(keys))
@@ -77,11 +82,6 @@ class BsControl(Control[UeReport]):
         self._ready: Ready | None = None
         self._admission = Admission[int](run.timeout)
         self._answers: dict[type, Message] = {}
-
-    @classmethod
-    def of(cls, settings: Settings) -> "BsControl":
-        """Listen as the settings say."""
-        return cls(settings.control.address, settings.run, settings.control.keys, settings.control.insecure)
 
     def close(self) -> None:
         super().close()
@@ -105,11 +105,15 @@ class BsControl(Control[UeReport]):
             return self._await(Ready, "It said hello, but has not opened its radio.", self._answers[Hello]).radio
         return self._ready.radio
 
-    def start(self, start: Start) -> None:
-        """Begin the frames."""
-        self._answers[Ready] = start
+    def start(self, start: Start, lockstep: bool = False) -> None:
+        """Begin the frames. In `lockstep`, each waits for the report that is due."""
+        self._answers[Ready], self._lockstep = start, lockstep
         self._begin_frames(start.frame)
         self.send(start)
+
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        self.send(tick)
+        return self.due(tick.frame, self._lockstep)
 
     def finish(self, result: Result) -> None:
         """Hand the UE the final result, and repeat it for a little while if the UE does not confirm."""

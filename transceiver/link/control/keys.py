@@ -22,7 +22,6 @@ class Keys(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def public_key(secret: str) -> bytes:
-    """The public half of a key."""
     return zmq.curve_public(secret.encode())
 
 

@@ -101,6 +101,22 @@ class Goodbye(_Message, frozen=True):
 Message = Hello | Welcome | Ready | Start | Tick | UeReport | Summary | Done | Break | Goodbye
 
 
+class UeLink:
+    """The UE as the loop sees it: over the control link, in this process, as a model, or in a recording.
+
+    This one stands for no UE at all, so each frame is closed with an empty report.
+
+    Attributes:
+        exhausted: no more frames can run, whatever is planned.
+    """
+
+    exhausted = False
+
+    def exchange(self, tick: Tick) -> list[UeReport]:
+        """Give the UE the tick of the frame that is about to run, and return the reports that are due before it."""
+        return [UeReport(tick.frame - 1)]
+
+
 class _Envelope(Struct, array_like=True):
     """The same in every version, so that a peer of another version can be told so. Version 1 had no check."""
 
@@ -125,7 +141,6 @@ def _check(version: int, session: int, body: msgspec.Raw) -> int:
 
 
 def encode(session: int, message: Message) -> bytes:
-    """`message` in its envelope."""
     body = msgspec.Raw(_encode(message))
     return _encode((VERSION, session, body, _check(VERSION, session, body)))
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.full_scale import zero_invalid
-from transceiver.radio.base import Event, Late
+from transceiver.radio.base import Event, Gap, Late
 from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors
-from transceiver.radio.hardware.ring import Ring
 from transceiver.support import signals
 from transceiver.support.errors import LinkError
 
@@ -21,8 +20,45 @@ _TX_LATENCY_S = {"usrp": 0.5e-3, "pluto": 3e-3, "other": 3e-3}
 UNPLUGGED = "Is it still plugged in? If it has power, silence it with `afdm off`."
 
 
+class Ring:
+    """Holds the `size` samples before the count `end`. What was lost or has been overwritten reads as zeros."""
+
+    def __init__(self, size: int) -> None:
+        self._samples = np.zeros(size, np.complex64)
+        self._gaps: deque[tuple[int, int]] = deque()
+        self.end = 0
+
+    def put(self, start: int, samples: Array) -> None:
+        """Add the samples from the count `start` on, which must not be before `end`."""
+        size = len(self._samples)
+        if start > self.end:
+            self._gaps.append((self.end, start))
+        samples, self.end = samples[-size:], start + len(samples)
+        index = (self.end - len(samples)) % size
+        head = min(len(samples), size - index)
+        self._samples[index : index + head] = samples[:head]
+        self._samples[: len(samples) - head] = samples[head:]
+        while self._gaps and self._gaps[0][1] <= self.end - size:
+            self._gaps.popleft()
+
+    def take(self, start: int, count: int) -> tuple[Array, list[Gap]]:
+        """A copy of samples that are before `end`, and the gaps among them."""
+        size, stop = len(self._samples), start + count
+        oldest = min(max(self.end - size, start, 0), stop)
+        out = np.zeros(count, np.complex64)
+        head = self._samples[oldest % size :][: stop - oldest]
+        kept = out[oldest - start :]
+        kept[: len(head)] = head
+        kept[len(head) :] = self._samples[: len(kept) - len(head)]
+        spans = [(start, oldest), *((max(first, oldest), min(last, stop)) for first, last in self._gaps)]
+        gaps = [Gap(first, last - first) for first, last in spans if first < last]
+        for gap in gaps:
+            out[gap.start - start :][: gap.count] = 0
+        return out, gaps
+
+
 class Streams:
-    """A thread receives without a break. The first sample has the count 0.
+    """The streaming half of `Radio`. A thread receives without a break, and the first sample has the count 0.
 
     With timestamps, a burst goes to the radio at once, with its time. Without them the thread also sends a
     block for each that it receives, with zeros between the bursts, and the two counts differ by milliseconds.
@@ -92,17 +128,14 @@ class Streams:
         )
 
     def now(self) -> int:
-        """See `Radio`."""
         return self._ring.end
 
     def earliest(self) -> int:
-        """See `Radio`."""
         if self._driver.timed:
             return self._ring.end + round(self.latency_s * self._rate)
         return self._fed
 
     def read(self, start: int, count: int) -> Array:
-        """See `Radio`."""
         with self._changed:
             self._wanted = start + count
             self._changed.notify_all()
@@ -134,7 +167,6 @@ class Streams:
         self._send(samples, start)
 
     def events(self) -> list[Event]:
-        """See `Radio`."""
         with driver_errors(f"ask {self._name} for its status", UNPLUGGED):
             stream_errors = self._driver.stream_errors()
         for kind, time_ns in stream_errors:

@@ -1,0 +1,160 @@
+"""The commands that measure curves, and draw them."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from transceiver.cli.options import NO_FLAGS, Options
+from transceiver.cli.output import check_before_transmitting, note, print_table, save, warn_once
+from transceiver.cli.progress import Progress
+from transceiver.settings.load import load_settings
+from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError
+from transceiver.support.files import require_writable, writing
+
+Out = Annotated[Path, Parameter(help="The folder for the results. The same command goes on from where it was.")]
+WorkerCount = Annotated[int | None, Parameter(help="How many processes to use. By default, one for each core.")]
+Scheduler = Annotated[str | None, Parameter(help="Run on the Dask cluster at this address, such as tcp://HOST:8786.")]
+
+STOPPED = "Stopped. The counts so far are kept, and the same command goes on from here."
+_BUDGET = 2000
+_MOST_WARNINGS = 4
+_DRAWS, _QUICK_DRAWS, _MOST_DRAWS = 3000, 400, 10**6
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def sweep(
+    *,
+    out: Out,
+    engine: Annotated[
+        Literal["block", "link", "radio"],
+        Parameter(help="The block model, the whole link on the emulator, or this host as the BS for `afdm ue`."),
+    ] = "block",
+    precision: Annotated[
+        float, Parameter(help="A point stops when its 95 % interval is ± this share of its BER. 0 never stops early.")
+    ] = 0.1,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    options: Options = NO_FLAGS,
+) -> int:
+    """Measure BER over lists and ranges of any settings: --snr 0:5:30 --precoder rslp,mmse.
+
+    A range is start:step:stop, with both ends. --frames is each point's budget, and is 2000 here by default.
+    """
+    from transceiver.experiments.axes import read_axes
+    from transceiver.experiments.campaign import plan_campaign
+    from transceiver.experiments.sweep.folder import FORMAT
+    from transceiver.experiments.sweep.run import Sweep
+    from transceiver.runtime.resolve import advice
+
+    axes = read_axes(options.values())
+    # Loading checks what the radio may do, so it has to see what was typed about that.
+    radio = {name: values[0] for name, values in axes.items() if name.startswith("radio.")}
+    base = load_settings(options.preset, options.config, radio)
+    if base.run.frames == Settings().run.frames:
+        axes.setdefault("run.frames", [_BUDGET])
+    campaign = plan_campaign(base, axes, engine, precision)
+    check_before_transmitting(campaign.points[0].settings)
+    job = Sweep(campaign, out)
+    job.folder.allow_json(options.json)
+    if engine != "radio":
+        linked = (point.settings for point in campaign.points if point.settings.experiment.frame == "link")
+        for warning in list(dict.fromkeys(text for settings in linked for text in advice(settings)))[:_MOST_WARNINGS]:
+            warn_once(warning)
+    try:
+        with Progress() as progress:
+            job.run(workers, scheduler, progress.say)
+    except KeyboardInterrupt:
+        note(STOPPED)
+        raise
+    rows = job.rows()
+    save(options.json, {"format": FORMAT, "source": rows[0]["source"], "engine": engine, "points": rows})
+    _print_rows(rows)
+    print(f"\nWritten to {out}: results.csv, results.png, results.pdf and campaign.json")
+    for warning in job.warnings():
+        warn_once(warning)
+    return 0 if any(row["bits"] for row in rows) else 1
+
+
+def _print_rows(rows: list[dict[str, Any]]) -> None:
+    from transceiver.experiments.sweep.table import is_lossy, settings_columns
+
+    for method in dict.fromkeys(row["method"] for row in rows):
+        print(f"{rows[0]['source'].capitalize()}: {method.replace(' / ', ', ')}")
+    print()
+    names = settings_columns(rows[0]) + ["snr_measured_db"] * ("snr_measured_db" in rows[0])
+    print_table(
+        [*names, "BER", "95% interval", "frames", "lost"],
+        [
+            [
+                *(f"{row[name]:.4g}" if isinstance(row[name], float) else str(row[name]) for name in names),
+                f"{row['ber']:.2e}" if row["errors"] else f"< {row['ber_high']:.1e}" if row["bits"] else "-",
+                f"{row['ber_low']:.1e} to {row['ber_high']:.1e}",
+                str(row["frames"]),
+                f"{row['frames_lost']}{' (over 1%)' * is_lossy(row)}",
+            ]
+            for row in rows
+        ],
+    )
+
+
+def reproduce(
+    *,
+    out: Out,
+    quick: Annotated[bool, Parameter(help=f"Low precision: {_QUICK_DRAWS} channel draws.", negative=())] = False,
+    draws: Annotated[int | None, Parameter(help=f"Channel draws for each point. By default {_DRAWS}.")] = None,
+    seed: Annotated[int, Parameter(help="Seeds the channels, the data and the noise.")] = 1,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    json: Annotated[Path | None, Parameter(help="Write the verdicts to this file.")] = None,
+) -> int:
+    """Draw the paper's seven figures and one more, and test its claims against them."""
+    if draws is not None and (quick or not 2 <= draws <= _MOST_DRAWS):
+        raise InputError(f"--draws must be from 2 to {_MOST_DRAWS}, and cannot go with --quick.")
+    from transceiver.experiments.paper.reproduction import Reproduction
+    from transceiver.experiments.sweep.folder import FORMAT
+    from transceiver.experiments.sweep.workers import open_workers
+
+    pool = open_workers(workers, scheduler)
+    job = Reproduction(out, seed, draws or (_QUICK_DRAWS if quick else _DRAWS))
+    job.folder.allow_json(json)
+    try:
+        with Progress() as progress:
+            found = job.run(pool, progress.say)
+    except KeyboardInterrupt:
+        note(STOPPED)
+        raise
+    claims = [{**each._asdict(), "ratios": [value._asdict() for value in each.ratios]} for each in found]
+    save(json, {"format": FORMAT, "source": "emulated", "claims": claims})
+    print("Emulated: block model\n")
+    print_table(["Figure", "Claim", "Verdict"], [[str(f.figure), f.claim, f.verdict] for f in found], numbers=False)
+    print(f"\nWritten to {out}: fig1 to fig8 as PNG, PDF and CSV, and claims.md")
+    return 0
+
+
+def plot(
+    *campaigns: Annotated[Path, Parameter(help="Folders that `afdm sweep` wrote, or their results.csv.")],
+    out: Annotated[Path, Parameter(help="The figure to write: a .png, .pdf or .svg file.")] = Path("ber.png"),
+) -> int:
+    """Overlay the BER curves of several sweeps."""
+    if not campaigns:
+        raise InputError("name at least one folder that `afdm sweep` wrote.")
+    if out.suffix.lower() not in _FORMATS:
+        raise InputError(f"--out cannot be {out}. Its name must end in one of {', '.join(_FORMATS)}.")
+    require_writable(out)
+    from transceiver.experiments.sweep.plots import plot_campaigns, shared_abscissa
+    from transceiver.experiments.sweep.table import RESULTS, read_results
+
+    places = [Path(os.path.realpath(path.parent if path.name == RESULTS else path)) for path in campaigns]
+    names = [place.name for place in places]
+    if len(set(names)) < len(set(places)):
+        names = [str(path) for path in campaigns]
+    tables = {name: read_results(path) for name, path in zip(names, campaigns, strict=True)}
+    if (x := shared_abscissa(tables.values())) is None:
+        raise InputError("these campaigns sweep no setting in common. Plot them one by one.")
+    with writing(out):
+        plot_campaigns(tables, [out], x)
+    print(f"Written to {out}")
+    return 0

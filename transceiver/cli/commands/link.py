@@ -1,0 +1,121 @@
+"""The commands that run a link, or one process of it."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from transceiver.cli.bench_flags import NO_BENCH_FLAGS, BenchFlags
+from transceiver.cli.options import NO_FLAGS, Options
+from transceiver.cli.output import check_before_transmitting, note, save, warn_once
+from transceiver.cli.progress import STARTING, Progress
+from transceiver.cli.run_report import exit_status
+from transceiver.settings.load import changed
+from transceiver.settings.schema import FORMAT
+from transceiver.support.files import require_distinct, require_writable
+
+
+def loopback(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
+    """Run the emulator, the base station and the user device as three processes, and report."""
+    from transceiver.runtime.loopback import run_loopback
+    from transceiver.runtime.resolve import advice
+
+    settings = options.settings()
+    for warning in advice(settings):
+        warn_once(warning)
+    progress = Progress()
+    run = partial(run_loopback, on_calibrating=lambda: progress.say(f"Calibrating. {STARTING}"))
+    return flags.run("loopback", options, settings, progress, run)
+
+
+def bs(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
+    """Run the base station. It hands the link's settings to the user device."""
+    from transceiver.link.control.bs import BsControl
+    from transceiver.runtime.bs import BsRun
+
+    settings = options.settings()
+    check_before_transmitting(settings)
+    control = BsControl(settings)
+    progress = Progress(f"Waiting for a UE on {control.address}.")
+    return flags.run("bs", options, settings, progress, lambda asked, *more: BsRun(asked, control, *more).run())
+
+
+def ue(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
+    """Run the user device. Only its radio, gains and addresses are set here; the rest comes from the BS.
+
+    On hardware it refuses a BS that asks for another frequency, a wider band or more power than is set here.
+    """
+    from transceiver.runtime.ue import run_ue
+
+    settings = options.settings()
+    check_before_transmitting(settings)
+    progress = Progress(f"Waiting for the BS at {settings.control.address}.")
+    return flags.run("ue", options, settings, progress, run_ue)
+
+
+def emulator(*, options: Options = NO_FLAGS) -> int:
+    """Serve two emulated radios until a run has ended. The channel, front end, seed and clock are set here."""
+    from transceiver.runtime.emulator import run_emulator
+
+    settings = options.settings()
+    run_emulator(settings, lambda address: note(f"Serving two radios at --radio emulator:{address}"))
+    save(options.json, {"format": FORMAT, "source": "emulated", "settings": settings})
+    return 0
+
+
+def calibrate(
+    *,
+    out: Annotated[
+        Path | None,
+        Parameter(help="Where to write it. By default --calibration, --json or calibration.json."),
+    ] = None,
+    options: Options = NO_FLAGS,
+) -> int:
+    """Measure how the downlink's filters differ from the uplink's.
+
+    With --radio or --control this is the BS, and `afdm ue` runs at the other end. Without them it
+    calibrates the emulator's radios.
+    """
+    from transceiver.link.calibration import Sounding
+    from transceiver.link.calibration_file import SOUNDINGS
+    from transceiver.link.control.bs import BsControl
+    from transceiver.runtime import simulation
+    from transceiver.runtime.bs import BsRun
+    from transceiver.runtime.calibration import on_a_still_channel
+    from transceiver.settings.phy_config import phy_config
+
+    named = None if (options.calibration or "").lower() in ("off", "none") else options.calibration
+    out = out or Path(named or options.json or "calibration.json")
+    settings = replace(options, calibration="off", impose_channel="off").settings()
+    require_distinct("--out", out, [options.config])
+    require_writable(out)
+    if settings.radio.device == "emulator" and options.radio is None and options.control is None:
+        if settings.run.realtime:
+            note("warning: the emulated radios are calibrated in lock-step, so --realtime changes nothing.")
+        with Progress():
+            calibration = simulation.calibrate(on_a_still_channel(settings))
+    else:
+        check_before_transmitting(settings)
+        settings, control = changed(settings, {"run.frames": SOUNDINGS}), BsControl(settings)
+        with Progress(f"Waiting for a UE on {control.address}.") as progress:
+            sounding = Sounding(phy_config(settings))
+            result = BsRun(
+                settings, control, lambda _: progress.say("Sounding both directions."), policy=sounding
+            ).run()
+        if result.diagnosis:
+            return exit_status(result)
+        calibration = sounding.calibration
+    for path in dict.fromkeys((out, options.json)):
+        save(path, calibration)
+    print(
+        f"Calibration ({calibration.source}) of {calibration.bs.serial} and "
+        f"{calibration.ue.serial}, from {calibration.frames} soundings"
+    )
+    print(
+        f"The directions differ by {calibration.mismatch_db:.1f} dB; the fit "
+        f"leaves {calibration.residual_db:.1f} dB, noise included."
+    )
+    print(f"Use it with --calibration {out}")
+    return 0
