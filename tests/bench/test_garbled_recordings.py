@@ -49,7 +49,7 @@ def original(tmp_path_factory):
         return report, record
 
     link.ue.step = recorded
-    with contextlib.closing(link.bs), contextlib.closing(capture):
+    with contextlib.closing(link.bs.instruments), contextlib.closing(capture):
         link.run()
         link.bs.instruments.capture.end(None)
     return folder

@@ -90,7 +90,7 @@ def as_now(path):
 def recorded(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recorded")
     link = Simulation(settings(run__frames=6), options=RunOptions(record=str(folder)))
-    with closing(link.bs):
+    with closing(link.bs.instruments):
         link.run()
     assert run(["replay", str(folder), "--export-channel", str(folder / "channel")]) == 0
     return folder, link.config

@@ -164,7 +164,7 @@ def test_the_exported_channel_is_the_one_that_was_there(tmp_path, replay):
     (tmp_path / "rays.csv").write_text("delay_ns,power_db,doppler_hz\n0,0,900\n2083.333,-6,-900\n")
     values = {"run__frames": 12, "channel__snr": 30, "channel__profile": str(tmp_path / "rays.csv")}
     link = Simulation(settings(**values), options=RunOptions(record=str(tmp_path / "rec")))
-    with closing(link.bs):
+    with closing(link.bs.instruments):
         link.run()
     assert replay(tmp_path / "rec", "--export-channel", tmp_path / "measured.jsonl")[0] == 0
     played = settings(channel__profile=str(tmp_path / "measured.jsonl"), link__precoder="mmse", run__frames=20)

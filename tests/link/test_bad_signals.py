@@ -39,7 +39,7 @@ WAVEFORM, PILOT = tr.Waveform(), tr.zadoff_chu(64)
 
 def tampered(**values):
     chosen = settings(**SMALL | values)
-    auditor = Auditor(phy_config(chosen), chosen.run.frames)
+    auditor = Auditor(phy_config(chosen))
     return Tampered(Simulation(chosen, observers=[auditor]), auditor)
 
 

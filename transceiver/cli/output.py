@@ -26,15 +26,14 @@ def note(text: str) -> None:
 
 def check_before_transmitting(settings: "Settings") -> None:
     """Raise InputError unless the radio may transmit, and give any warning while there is time to stop."""
-    from transceiver.runtime.radios import radio_warnings, require_permission_to_transmit
+    from transceiver.runtime.radios import radio_warnings, require_transmit_permission
 
-    require_permission_to_transmit(settings)
+    require_transmit_permission(settings)
     for warning in radio_warnings(settings):
         warn_once(warning)
 
 
 def warn_once(warning: str) -> None:
-    """The command prints it, unless it has done so before."""
     warnings.warn(warning, InputWarning, stacklevel=2)
 
 

@@ -83,7 +83,6 @@ class Ports:
         return any(port.identity == identity for port in self._ports.values())
 
     def has_room_for(self, request: wire.Open) -> bool:
-        """Whether this is a radio that the session lacks."""
         return request.session == self._session and request.role not in self._ports
 
     def take(self, identity: bytes, request: wire.Read | wire.Write | wire.Gains | wire.Close, samples: Array) -> None:

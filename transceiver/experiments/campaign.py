@@ -24,6 +24,7 @@ from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.settings.settings_file import flatten
 from transceiver.support.errors import InputError
+from transceiver.support.files import reading
 from transceiver.support.plugin_files import is_plugin, split
 
 Engine = Literal["block", "link", "radio"]
@@ -144,14 +145,10 @@ def file_digests(points: list[Settings]) -> dict[str, str]:
     for settings in points:
         paths |= {split(name)[0] for name in (settings.link.estimator, settings.link.precoder) if is_plugin(name)}
         paths |= {Path(name or "") for name in (settings.channel.profile, settings.radio.calibration)}
-    try:
+    with reading(Path(), "Every worker needs that file at that path."):
         return {
             str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in sorted(paths) if path.is_absolute()
         }
-    except OSError as error:
-        raise InputError(
-            f"cannot read {error.filename}: {error.strerror}. Every worker needs that file at that path."
-        ) from None
 
 
 @dataclass(kw_only=True)

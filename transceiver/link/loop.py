@@ -58,7 +58,6 @@ class BsLoop:
 
     @property
     def finished(self) -> bool:
-        """Whether every planned frame has been closed."""
         return self._closed >= self.planned.count
 
     def run(

@@ -24,7 +24,6 @@ class Payload:
 
     @property
     def datagrams(self) -> Datagrams | None:
-        """The counts of this end's UDP bridge."""
         return None
 
     def bits(self, frame: int, slot: Slot, planned: bool = True) -> Array:

@@ -12,24 +12,25 @@ _SYMBOLS = 100
 
 
 class Auditor(Observer):
-    """Keeps one symbol from each of a few frames, spread over a run of `frames`."""
+    """Keeps one symbol from each of a few frames, spread evenly over the run however long that is."""
 
-    def __init__(self, config: PhyConfig, frames: int) -> None:
+    def __init__(self, config: PhyConfig) -> None:
         n = config.waveform.n
         wanted = config.link.solver == "fast" and config.traits.symbol_level and n <= 1024 and not config.qam
         self._config, self._room = config, min(_SYMBOLS, max(2, _SYMBOLS * 64**2 // n**2)) * wanted
-        self._every = max(frames // max(self._room, 1), 1)
         self._kept: list[PrecodingProblem] = []
-        self._seen = 0
+        self._seen, self._every = 0, 1
 
     def on_frame(self, record: FrameRecord) -> None:
-        if not record.planned or (problem := record.downlink.signals.problem) is None:
+        if not (self._room and record.planned and (problem := record.downlink.signals.problem)):
             return
-        if self._seen % self._every == 0 and len(self._kept) < self._room:
-            row = [len(self._kept) % len(problem.x)]
+        if self._seen % self._every == 0:
+            row = [self._seen // self._every % len(problem.x)]
             self._kept.append(
                 problem._replace(symbols=problem.symbols[row], starts=problem.starts[row], x=problem.x[row])
             )
+            if len(self._kept) > 2 * self._room:
+                self._kept, self._every = self._kept[::2], 2 * self._every
         self._seen += 1
 
     def run(self) -> Audit:
@@ -43,7 +44,8 @@ class Auditor(Observer):
         waveform, order = self._config.waveform, self._config.constellation.order
         solver = OsqpSolver(waveform, order, tolerance=1e-7)
         losses = []
-        for channel, symbols, ridge, starts, x in self._kept:
+        for index in np.linspace(0, len(self._kept) - 1, min(self._room, len(self._kept))).astype(int):
+            channel, symbols, ridge, starts, x = self._kept[index]
             best, _ = solver.solve(channel, symbols, ridge, starts)
             losses.append(loss_db(waveform, channel, symbols[0], order, ridge, starts[0], x[0], best[0]))
         return Audit(len(losses), float(np.percentile(losses, 95)))

@@ -132,7 +132,6 @@ class Durations:
         self._longest = max(self._longest, seconds)
 
     def milliseconds(self) -> Percentiles:
-        """The median, the 99th percentile and the maximum."""
         totals = self._counts.cumsum()
         if not totals[-1]:
             return Percentiles(None, None, None)

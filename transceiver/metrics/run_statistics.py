@@ -84,7 +84,6 @@ class RunStatistics(Observer):
         )
 
     def data(self) -> Data | None:
-        """The packets so far, if the bursts carry any."""
         if self._packings is None:
             return None
         return Data(

@@ -17,6 +17,7 @@ from transceiver.radio.base import Event, RadioInfo
 from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, RecordingHeader, Step, decode_line, files_of
 from transceiver.settings.load import revalidated
 from transceiver.support.errors import InputError
+from transceiver.support.files import reading
 
 _HEAD_BYTES, _MOST_METADATA_BYTES, _MOST_LINE_BYTES = 200_000, 200_000_000, 10_000_000
 _ANNOTATIONS = b'\n    "annotations": ['
@@ -44,7 +45,7 @@ class Recording:
     def __init__(self, path: Path, raw_rate: float | None = None) -> None:
         self.path = path
         self.header: RecordingHeader | None = None
-        with _reading(path):
+        with reading(path):
             if path.suffix in (".sigmf-meta", ".sigmf-data") and (not raw_rate or path.suffix == ".sigmf-meta"):
                 self._file = self._open_sigmf(path.with_suffix(".sigmf-meta"))
             elif raw_rate:
@@ -62,7 +63,7 @@ class Recording:
         """As complex64, with zeros for any that are outside the file."""
         out, low, high = np.zeros(count, np.complex64), max(index, 0), min(index + count, self.count)
         if low < high:
-            with _reading(self.path):
+            with reading(self.path):
                 found = self._file.read_samples(low, high - low)
             out[low - index :][: len(found)] = found
         return out
@@ -70,7 +71,7 @@ class Recording:
     def entries(self) -> Iterator[Step | End]:
         """The journal, as far as its lines are whole. A power cut can leave zeros in place of the last ones."""
         assert self.journal is not None
-        with _reading(self.journal), self.journal.open("rb") as lines:
+        with reading(self.journal), self.journal.open("rb") as lines:
             for number, line in enumerate(iter(lambda: lines.readline(_MOST_LINE_BYTES), b""), 1):
                 if not line.endswith(b"\n") or b"\0" in line:
                     return
@@ -100,15 +101,6 @@ class Recording:
         name = Path(named).name if isinstance(named, str) and named.isprintable() else None
         data = path.parent / name if name else path.with_suffix(".sigmf-data")
         return _opened(data, meta.about, meta.captures)
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        reason = error.strerror or error
-        raise InputError(f"cannot read {error.filename or path}: {reason}. Check the name and the disk.") from None
 
 
 def _read_metadata(path: Path) -> _Metadata:
@@ -146,7 +138,7 @@ def recorded_subfolders(folder: Path) -> list[Path]:
 
 def recordings_in(folder: Path) -> list[Recording]:
     """Both ends of a run, or whichever one recording is there."""
-    with _reading(folder):
+    with reading(folder):
         found = [path for end in ("bs", "ue") if (path := files_of(folder, end)[0]).exists()]
         found = found or sorted(folder.glob("*.sigmf-meta"))
     recordings = [Recording(path) for path in found]

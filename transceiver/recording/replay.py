@@ -137,7 +137,6 @@ def replay_ue(settings: Settings, recording: Recording) -> Replayed:
 
 
 def statistics_for(settings: Settings, recording: Recording) -> RunStatistics:
-    """Empty ones, for the kind of payload that was recorded."""
     config, packets = phy_config(settings), recording.journal and recording.header and recording.header.packets
     return RunStatistics(config, packings(config, settings.link.fec) if packets else None)
 

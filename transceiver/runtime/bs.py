@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from transceiver.link.control.bs import BsControl
 from transceiver.link.control.messages import Summary, Welcome
-from transceiver.link.payload import Payload, RealData, packings
+from transceiver.link.payload import Payload, packings
 from transceiver.link.policy import Policy, make_scheme
 from transceiver.metrics.audit import Auditor
 from transceiver.metrics.result import Audit, Diagnosis, Result
@@ -25,10 +25,9 @@ from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
 from transceiver.runtime.radios import (
     hold_gain,
-    radio_faults_lose_the_session,
+    radio_faults_end_session,
     radio_warnings,
-    require_permission_to_transmit,
-    session_options,
+    require_transmit_permission,
     session_radio,
     timing_warnings,
     with_imposed_channel,
@@ -38,7 +37,7 @@ from transceiver.runtime.session_history import SessionHistory
 from transceiver.runtime.traffic import open_payload, payload_kind, transfer_failure
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import ENDLESS, Settings
+from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.errors import LinkError, SessionLost
 
@@ -68,7 +67,7 @@ class BsRun:
         options: RunOptions = NO_OPTIONS,
         policy: Policy | None = None,
     ) -> None:
-        require_permission_to_transmit(settings)
+        require_transmit_permission(settings)
         self._calibration = calibration_of(settings)
         if self._calibration and settings.radio.rx_gain is None:
             settings = changed(settings, {"radio.rx_gain": self._calibration.bs.rx_gain})
@@ -76,7 +75,6 @@ class BsRun:
         self._payload_kind = "test bits" if policy else payload_kind(settings, options)
         self._plan(settings, radio_warnings(settings) + (policy.notes if policy else []))
         self._name, self._has_worked = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}", False
-        self._auditor: Auditor | None = None
         self._shown_at = 0.0
 
     def run(self) -> Result:
@@ -98,7 +96,7 @@ class BsRun:
     def _plan(self, settings: Settings, notes: list[str]) -> None:
         self._settings, config = settings, phy_config(settings)
         packets = None if self._payload_kind == "test bits" else packings(config, settings.link.fec)
-        self._statistics = RunStatistics(config, packets)
+        self._statistics, self._auditor = RunStatistics(config, packets), Auditor(config)
         self._history = SessionHistory(settings, self._statistics, notes, bool(self._calibration), self._options.udp)
 
     def _result(self) -> Result:
@@ -109,7 +107,7 @@ class BsRun:
                 self._plan(settings, self._history.notes + notes)
             if (diagnosis := self._sessions()) is None and self._policy:
                 self._policy.conclude(self._history.radios)
-            audit = self._auditor.run() if self._auditor else audit
+            audit = self._auditor.run()
         except LinkError as error:
             diagnosis = after_outage(self._history.outage, Diagnosis(error.stage, str(error)))
         except KeyboardInterrupt:
@@ -156,8 +154,8 @@ class BsRun:
             afterwards = stack.enter_context(ExitStack())
             name = SessionId(control.session, welcome.number)
             radio = stack.enter_context(session_radio(settings, "bs", name, control.attend, history.sessions > 0))
-            session = afterwards.enter_context(closing(self._put_together(radio, payload, welcome)))
-            history.follow(session)
+            history.follow(session := self._put_together(radio, payload, welcome))
+            afterwards.callback(session.instruments.close)
             history.radios = {"bs": radio.info, "ue": control.await_ready()}
             history.notes += timing_warnings(settings, radio.info)
             if calibration:
@@ -168,28 +166,18 @@ class BsRun:
             return diagnosis
 
     def _put_together(self, radio: Radio, payload: Payload, welcome: Welcome) -> BsSession:
-        settings, config = self._settings, phy_config(self._settings)
-        radio = with_imposed_channel(radio, settings, welcome.number)
+        settings = changed(self._settings, {"run.frames": self._settings.run.frames - self._statistics.planned})
         correction = self._calibration.correction() if self._calibration else None
-        if (policy := self._policy) is None:
-            policy = Policy(make_scheme(config, correction))
-            self._auditor = self._auditor or Auditor(config, min(_frames_needed(payload), settings.run.frames))
-        return BsSession(
-            changed(settings, {"run.frames": settings.run.frames - self._statistics.planned}),
-            radio,
-            correction,
-            policy,
-            payload,
-            self._control,
-            session_options(self._options, welcome, has_recorded=False),
-            list(filter(None, [self._statistics, self._history, self._auditor])),
-        )
+        policy = self._policy or Policy(make_scheme(phy_config(settings), correction))
+        radio, options = with_imposed_channel(radio, settings, welcome.number), self._options.of_session(welcome)
+        observers = [self._statistics, self._history, *([] if self._policy else [self._auditor])]
+        return BsSession(settings, radio, correction, policy, payload, self._control, options, observers)
 
     def _frames(self, session: BsSession, radio: Radio) -> Diagnosis | None:
         """Run until the end of the run, and return why it failed if it did. Raises SessionLost or LinkError."""
         ending: Diagnosis | None = INTERRUPTED
         try:
-            with radio_faults_lose_the_session(), frame_loop():
+            with radio_faults_end_session(), frame_loop():
                 self._control.start(session.begin(self._history.radios["ue"]), radio.info.lockstep)
                 self._history.sessions, self._shown_at = self._history.sessions + 1, time.monotonic()
                 ending = session.loop.run(lambda: self._failure(session), lambda: self._between_frames(session, radio))
@@ -226,10 +214,3 @@ class BsRun:
             if stalled or (no_link and (self._has_worked or session.monitor.worked)):
                 raise SessionLost(diagnosis.stage, diagnosis.message)
         return diagnosis
-
-
-def _frames_needed(payload: Payload) -> int:
-    """The fewest in which a file can arrive. The audit is spread over those."""
-    if not isinstance(payload, RealData) or (sender := payload.sender) is None:
-        return ENDLESS
-    return sender.counts().size // (payload.outgoing.packets_per_burst * payload.outgoing.room) + 1

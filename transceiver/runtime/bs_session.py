@@ -22,7 +22,7 @@ from transceiver.settings.schema import Settings
 
 
 class BsSession:
-    """The stages, the loop and the observers for `run.frames` frames. Call `begin`, run `loop`, and then `close`."""
+    """The stages, the loop and its observers. Call `begin`, run `loop`, and close `instruments`."""
 
     def __init__(
         self,
@@ -57,7 +57,3 @@ class BsSession:
         if self.instruments.capture:
             self.instruments.capture.begin(start, radios, isinstance(self.payload, RealData), self._calibrated)
         return start
-
-    def close(self) -> None:
-        """Raises LinkError if a recording could not be written to its end."""
-        self.instruments.close()

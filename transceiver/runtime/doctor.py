@@ -46,7 +46,6 @@ class StreamTrial(Struct, frozen=True):
 
 
 def try_streaming(radio: Radio, tuning: Tuning, seconds: float) -> StreamTrial:
-    """Receive for `seconds` from a hardware radio."""
     step, first, began = round(tuning.sample_rate / 50), radio.now(), time.monotonic()
     for start in range(first, first + round(seconds * tuning.sample_rate), step):
         radio.read(start, step)

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 from msgspec.structs import replace
 
-from transceiver.link.control.messages import Welcome
 from transceiver.link.user_equipment import compile_radio_path
 from transceiver.phy.config import NOISE_SAMPLES
 from transceiver.radio.base import Radio, RadioInfo, Role, Tuning
@@ -19,7 +17,6 @@ from transceiver.radio.hardware.radio import HardwareRadio
 from transceiver.radio.hardware.soapy import SoapyDriver
 from transceiver.radio.safety import Permit, band_warnings
 from transceiver.radio.tuning import imposed_profile, tuning_of
-from transceiver.runtime.options import RunOptions
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import signals
@@ -31,7 +28,7 @@ _UNTIMED_GUARD_S = 8e-3
 _ALONE = wire.SessionId()
 
 
-def require_permission_to_transmit(settings: Settings) -> None:
+def require_transmit_permission(settings: Settings) -> None:
     """Raise InputError if a run would need hardware to transmit, and the user has not asked for that."""
     if is_hardware(settings.radio.device) and not settings.radio.transmit:
         raise InputError(
@@ -103,7 +100,7 @@ def with_imposed_channel(radio: Radio, settings: Settings, session_number: int =
 
 
 @contextmanager
-def radio_faults_lose_the_session(enabled: bool = True) -> Iterator[None]:
+def radio_faults_end_session(enabled: bool = True) -> Iterator[None]:
     """A radio that has worked may work again once it has been closed and opened."""
     try:
         yield
@@ -119,7 +116,7 @@ def session_radio(
 ) -> Iterator[Radio]:
     """The radio, which is silenced however the session ends. `meanwhile` is called while an emulator is awaited."""
     compile_radio_path(phy_config(settings))
-    with radio_faults_lose_the_session(has_worked):
+    with radio_faults_end_session(has_worked):
         radio = open_radio(settings, role, tuning_of(settings), session, meanwhile)
     with closing(radio):
         try:
@@ -128,10 +125,3 @@ def session_radio(
             if isinstance(radio, EmulatedRadio):
                 radio.close(for_now=isinstance(error, SessionLost) or signals.stopped_by_the_system())
             raise
-
-
-def session_options(options: RunOptions, welcome: Welcome, has_recorded: bool) -> RunOptions:
-    """Sample counts start afresh in a session, so each but the first has a subfolder, with one name at both ends."""
-    if options.record is None or (welcome.number == 1 and not has_recorded):
-        return options
-    return replace(options, record=str(Path(options.record) / f"{welcome.run}-session-{welcome.number}"))

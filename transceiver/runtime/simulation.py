@@ -77,7 +77,7 @@ class InProcessRadio:
 class Simulation(UeLink):
     """The BS and the UE take turns, and their messages take effect with the control link's lag.
 
-    `options` can give the BS a view or a recording. The caller then closes `bs`.
+    `options` can give the BS a view or a recording. The caller then closes `bs.instruments`.
     """
 
     def __init__(

@@ -18,13 +18,7 @@ from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.instruments import Instruments
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import frame_loop
-from transceiver.runtime.radios import (
-    hold_gain,
-    radio_faults_lose_the_session,
-    require_permission_to_transmit,
-    session_options,
-    session_radio,
-)
+from transceiver.runtime.radios import hold_gain, radio_faults_end_session, require_transmit_permission, session_radio
 from transceiver.runtime.resolve import checked_config
 from transceiver.runtime.traffic import open_payload, require_agreement
 from transceiver.settings.load import revalidated
@@ -37,7 +31,7 @@ from transceiver.support.errors import InputError, LinkError, SessionLost
 
 def run_ue(settings: Settings, on_progress: Callable[[Result], None], options: RunOptions = NO_OPTIONS) -> Result:
     """Run to the end, and return the BS's result. Without one, return its latest counts and the reason."""
-    require_permission_to_transmit(settings)
+    require_transmit_permission(settings)
     with closing(UeControl(settings.control.address, settings.run, settings.control.keys)) as control:
         return _UeRun(settings, control, on_progress, options).run()
 
@@ -96,7 +90,7 @@ class _UeRun:
                 self._earlier.append(EarlierRun(last.frames, last.downlink, last.uplink))
             self._bs, control.latest = welcome.run, None
         settings = _agreed_settings(self._settings, welcome)
-        options = session_options(self._options, welcome, self._has_begun)
+        options = self._options.of_session(welcome, self._has_begun)
         require_agreement(welcome.payload, options)
         with ExitStack() as stack:
             payload = open_payload(stack, settings, "ue", welcome.payload, options)
@@ -106,7 +100,7 @@ class _UeRun:
             radio = stack.enter_context(session_radio(settings, "ue", name, control.attend, has_worked))
             instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, radio)))
             ue = UserEquipment(phy_config(settings), instruments.radio, payload)
-            with radio_faults_lose_the_session(), frame_loop():
+            with radio_faults_end_session(), frame_loop():
                 ue.begin(start := control.ready(radio.info))
                 self._has_begun, self._outage = True, None
                 if instruments.capture:

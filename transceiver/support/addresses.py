@@ -71,7 +71,6 @@ def is_hardware(device: str) -> bool:
 
 
 def emulator_address(device: str) -> str:
-    """The address in a `radio.device` that names the emulator."""
     if is_hardware(device):
         raise InputError(f"radio.device cannot be {device!r} here. Write emulator, or emulator:HOST:PORT.")
     return radio_address(device).arguments["uri"]

@@ -36,11 +36,8 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The text of a small file in UTF-8, UTF-16 or Windows-1252, with any BOM and line ending."""
     from charset_normalizer import from_bytes
 
-    try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the name and the folder.") from None
+    with reading(path), path.open("rb") as file:
+        data = file.read(limit + 1)
     if len(data) > limit:
         raise InputError(f"{path} is over the limit of {limit:,} bytes. Is it the right file?")
     matches = from_bytes(
@@ -102,8 +99,16 @@ def write_bytes(path: Path, data: bytes, secret: bool = False) -> None:
 
 
 def write_json(path: Path, value: Any, secret: bool = False) -> None:
-    """Write a struct or plain data as indented JSON."""
     write_bytes(path, msgspec.json.format(msgspec.json.encode(value)) + b"\n", secret)
+
+
+@contextmanager
+def reading(path: Path, fix: str = "Check the name and the folder.") -> Iterator[None]:
+    """Turn a failure to read `path`, or a file beside it, into an InputError."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename or path}: {error.strerror or error}. {fix}") from None
 
 
 @contextmanager

@@ -80,7 +80,6 @@ class FileSender:
             self.stalled = 0
 
     def close(self) -> None:
-        """Close the file."""
         self._file.close()
 
     def _read(self) -> Packet:

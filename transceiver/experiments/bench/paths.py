@@ -102,7 +102,7 @@ def time_watching(settings: Settings, frames: int, correction: Correction | None
     with tempfile.TemporaryDirectory(prefix="afdm-") as folder, closing(Viewer("bs", settings, 0)) as viewer:
         plain, others_s = TimedLink(settings, frames, correction), time.process_time() - time.thread_time()
         watched = TimedLink(settings, frames, correction, options=RunOptions(view=viewer.address, record=folder))
-        with closing(watched.link.bs):
+        with closing(watched.link.bs.instruments):
             if files_of(Path(folder), "bs")[0].exists():
                 # Where open files can lose their names, a kill then leaves nothing behind.
                 shutil.rmtree(folder, ignore_errors=True)

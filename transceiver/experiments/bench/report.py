@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Literal
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_name
 from msgspec import Struct
 
 from transceiver.dsp.frontend.reciprocity import Correction
@@ -88,7 +89,7 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
     return BenchReport(
         settings=settings,
         host={
-            "processor": _processor(),
+            "processor": f"{platform.machine()} {get_host_cpu_name()}",
             "python": platform.python_version(),
             **{n: version(n) for n in ("numpy", "scipy", "numba", "osqp")},
         },
@@ -155,12 +156,6 @@ def _disagreements(slp: dict[str, SolverTiming], sbl: dict[str, EstimatorTiming]
     if not (gap := sbl["numba"].nmse_db - sbl["numpy"].nmse_db) <= _MOST_NMSE_GAP_DB:
         found.append(f"the SBL kernel's NMSE is {gap:.2f} dB worse than dense NumPy's")
     return found
-
-
-def _processor() -> str:
-    from llvmlite.binding import get_host_cpu_name
-
-    return f"{platform.machine()} {get_host_cpu_name()}"
 
 
 def time_decoding(settings: Settings, frames: int) -> float | None:

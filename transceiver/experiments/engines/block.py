@@ -82,7 +82,6 @@ class BlockModel(Sender, UeLink, Observer):
         return TrueChannel(self.settings)
 
     def channel(self) -> TapChannel:
-        """The true channel of the present frame."""
         return self.work.once(("channel", self.channel_key), lambda: self.truth.of_frame(self.work.frame))
 
     def uplink_channel(self) -> TapChannel:

@@ -44,7 +44,6 @@ _SELF_EXPLANATORY = ("precoder", "modulation", "waveform", "channel")
 
 
 def paper_style() -> Any:
-    """A context in which to draw and save."""
     return matplotlib.rc_context(_STYLE)
 
 
@@ -56,7 +55,6 @@ def new_figure(method: str, panels: int = 1, share_y: bool = True) -> tuple[Figu
 
 
 def line_styles() -> Iterable[dict[str, Any]]:
-    """A colour, a marker and a dash for each curve."""
     for colour, marker, dash in zip(cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES)):
         yield {"color": colour, "marker": marker, "linestyle": dash, "markerfacecolor": "none"}
 

@@ -51,7 +51,6 @@ def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> 
 
 
 def is_lossy(row: Row) -> bool:
-    """Whether over 1 % of the point's frames were lost."""
     return row["frames_lost"] > _LOSSY * row["frames"]
 
 
@@ -61,7 +60,6 @@ def settings_columns(row: Row) -> list[str]:
 
 
 def csv_of(rows: list[Row]) -> bytes:
-    """The file for rows that have the same columns."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerows([list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)])

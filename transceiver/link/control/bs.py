@@ -99,7 +99,6 @@ class BsControl(Control[UeReport], UeLink):
         self._await(Hello, "Start `afdm ue` with the same --control and --keys.")
 
     def await_ready(self) -> RadioInfo:
-        """Wait for the UE to open its radio."""
         if self._ready is None:
             # Repeating the welcome shows whether the UE is still there.
             return self._await(Ready, "It said hello, but has not opened its radio.", self._answers[Hello]).radio

@@ -18,7 +18,6 @@ _LIBIIO_FIX = "Run `conda install -c conda-forge 'libiio<1'`, or `sudo apt insta
 
 
 def load_soapy() -> ModuleType:
-    """SoapySDR's own binding."""
     try:
         return import_module("SoapySDR")
     except ImportError as error:

@@ -146,7 +146,6 @@ class SoapyDriver:
         self._device.close()
 
     def _why_unusable(self, serial: str | None) -> str | None:
-        """The reason why this radio cannot be used, or None."""
         device, model = self._device, self.identity.model
         if serial and serial.lstrip("0").lower() != self.identity.serial.lstrip("0").lower():
             return f"the driver opened serial {self.identity.serial}, not {serial}. Name the radio by its address."
