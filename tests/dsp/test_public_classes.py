@@ -17,7 +17,7 @@ def test_the_examples_in_a_docstring_run(name):
     # With no globals, an example has only what it imports itself.
     results = [doctest.DocTestRunner().run(test) for test in doctest.DocTestFinder().find(public, name, globs={})]
     assert not any(result.failed for result in results)
-    if public.__module__.startswith("transceiver.dsp"):
+    if isinstance(public, type):
         assert any(result.attempted for result in results)
 
 

@@ -156,6 +156,20 @@ def test_a_finished_sweep_gives_back_its_table_from_its_counts(afdm):
         assert_holds(row, stored_row)
 
 
+def test_a_stored_sweep_opens_under_another_version_number_and_with_new_keys(afdm, refusal, monkeypatch):
+    # No command can stand in for a later release, so this one test reaches into a private module.
+    from transceiver.experiments.sweep import folder
+
+    values_of = folder.values_of
+    monkeypatch.setattr(folder, "__version__", "99.0.0")
+    monkeypatch.setattr(folder, "KEYS", ["a.new_key", *folder.KEYS])
+    monkeypatch.setattr(folder, "values_of", lambda settings: {"a.new_key": 0, **values_of(settings)})
+    assert [point["frames"] for point in afdm(f"{SWEEP} --out sweep-finished")["points"]] == [300] * 4
+    # Away from its default, the new key makes it another campaign.
+    monkeypatch.setattr(folder, "values_of", lambda settings: {"a.new_key": settings.run.seed, **values_of(settings)})
+    assert "another campaign" in refusal(f"{SWEEP} --out sweep-finished")
+
+
 def test_a_finished_sweep_is_not_mixed_with_another(refusal):
     assert "run.seed" in refusal(f"{SWEEP.replace('--seed 7', '--seed 8')} --out sweep-finished")
     assert read_json("sweep-finished/state.json") == read_json(DATA / "sweep-finished/state.json")

@@ -18,7 +18,7 @@ CLOSING = b"\n]}\n"
 _Count = Annotated[int, Meta(ge=-(2**62), le=2**62)]
 
 
-class _Emulator(Struct):
+class _EmulatedAir(Struct):
     channel: ChannelSettings
     frontend: FrontendSettings
 
@@ -30,7 +30,7 @@ class _Imposed(Struct):
 class _Details(Struct):
     """Those of a radio's details that a result is made from."""
 
-    settings: _Emulator | UnsetType = UNSET
+    settings: _EmulatedAir | UnsetType = UNSET
     imposed: _Imposed | UnsetType = UNSET
     losses: dict[str, int] = {}
 
