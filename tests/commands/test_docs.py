@@ -1,6 +1,8 @@
+import pkgutil
 import re
 import runpy
 import shlex
+import tomllib
 from pathlib import Path
 from string import Template
 
@@ -105,6 +107,21 @@ def test_every_link_in_the_docs_leads_somewhere():
     assert [
         (page.name, heading) for page, target, heading in links if heading and heading not in headings(target)
     ] == []
+
+
+def test_the_files_and_functions_that_the_contributors_page_names_exist():
+    text, package = (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8"), ROOT / "transceiver"
+    steps = re.findall(r"^\| \d+ \| `(\S+)\.py` \| `(\S+)` \|", text, re.MULTILINE)
+    assert len(steps) > 10
+    for file, function in steps:
+        assert callable(pkgutil.resolve_name(f"transceiver.{file.replace('/', '.')}:{function}"))
+    files = re.findall(r"`([\w/]+\.py)`", text)
+    assert [file for file in files if not any((top / file).exists() for top in (package, ROOT, ROOT / "scripts"))] == []
+    layout = re.findall(r"^\| (`.*?) \|", text[text.index("## Layout") : text.index("## From")], re.MULTILINE)
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["importlinter"][
+        "contracts"
+    ]
+    assert [row.replace("`", "").replace(",", " |") for row in layout] == contracts[0]["layers"][1:]
 
 
 def test_the_python_example_runs():
