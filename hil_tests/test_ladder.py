@@ -1,4 +1,4 @@
-"""From opening a radio to a precoded downlink. Each step rests on those before it, so mend the first that fails."""
+"""From opening a radio to a precoded downlink. Each step rests on those before it, so fix the first that fails."""
 
 import signal
 

@@ -23,7 +23,7 @@ _CRYSTALS = [f"--set=frontend.{key}" for key in ("bs_ppm=2", "ue_ppm=-2", "drift
 # With this patience a stall of the host costs frames, and not the session.
 SCENE = ["--realtime", "--frontend=usrp", "--set=run.patience=5000", *_CRYSTALS]
 _PARTS = 6
-_MOST_BER_RATIO, _MOST_MEMORY_RATIO = 1.5, 1.02
+_MAX_BER_RATIO, _MAX_MEMORY_RATIO = 1.5, 1.02
 
 
 class Reading(NamedTuple):
@@ -67,7 +67,7 @@ def report(readings: list[Reading]) -> bool:
     growth = max(size / marks[0].memory[name] for name, size in marks[-1].memory.items())
     ratio = rates[-1] / rates[0] if rates[0] else float("inf") if rates[-1] else 1.0
     print(f"Emulated. The last part over the first: BER {ratio:.2f}, memory at most {growth:.3f}")
-    return ratio <= _MOST_BER_RATIO and growth <= _MOST_MEMORY_RATIO
+    return ratio <= _MAX_BER_RATIO and growth <= _MAX_MEMORY_RATIO
 
 
 def main() -> int:

@@ -6,7 +6,7 @@ from transceiver.cli.options import SHORT_FORMS
 from transceiver.dsp.pilots import MAX_ATOMS
 from transceiver.emulator.channel.measured import MAX_FILE_BYTES, MAX_LINE_BYTES
 from transceiver.emulator.channel.profile_csv import MAX_PATHS
-from transceiver.experiments.axes import MOST_POINTS
+from transceiver.experiments.axes import MAX_POINTS
 from transceiver.experiments.campaign import MAX_TAP_SAMPLES
 from transceiver.link.control.messages import MAX_BYTES
 from transceiver.radio.emulated.wire import MAX_SAMPLES
@@ -25,7 +25,7 @@ LIMITS = {
     "Paths in a channel CSV": MAX_PATHS,
     "A channel's paths × the radio samples in a burst": MAX_PATH_SAMPLES,
     "In the block model, with delays between samples: taps × the AFDM samples in a burst": MAX_TAP_SAMPLES,
-    "Points in a sweep": MOST_POINTS,
+    "Points in a sweep": MAX_POINTS,
     "Bytes in a settings, channel CSV, rig, calibration or keys file": MAX_TEXT_BYTES,
     "Bytes in a measured channel": MAX_FILE_BYTES,
     "Bytes in one of its lines": MAX_LINE_BYTES,

@@ -13,7 +13,7 @@ import subprocess
 import sys
 
 NOMINAL_HZ = 40_000_000
-MOST_PPM = 200
+MAX_PPM = 200
 # Older firmware reads the first two variables, and newer firmware the third.
 AD9364 = {"attr_name": "compatible", "attr_val": "ad9364", "compatible": "ad9364"}
 # Also reads the crystal correction in use: the factory calibration, unless the boot settings override it.
@@ -29,8 +29,8 @@ def parse_arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if not re.fullmatch(r"\w[\w.-]*", arguments.host):
         parser.error(f"{arguments.host!r} is not a host. Write it like 192.168.3.1")
-    if arguments.ppm is not None and not abs(arguments.ppm) <= MOST_PPM:
-        parser.error(f"--ppm must be within ±{MOST_PPM}. It is in parts per million, not in Hz")
+    if arguments.ppm is not None and not abs(arguments.ppm) <= MAX_PPM:
+        parser.error(f"--ppm must be within ±{MAX_PPM}. It is in parts per million, not in Hz")
     if not arguments.ad9364 and arguments.ppm is None:
         parser.error("say what to change, with --ad9364 or --ppm")
     return arguments

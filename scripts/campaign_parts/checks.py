@@ -13,7 +13,7 @@ from campaign_parts.rack import Process, Rack
 from transceiver.link.payload import packings
 
 # Bad samples make some frames half wrong. Counts that were garbled, or scored against the wrong bits, go beyond this.
-_MOST_BER = 0.25
+_MAX_BER = 0.25
 _ORPHAN_S = 30.0
 
 
@@ -105,7 +105,7 @@ def _of_counts(rack: Rack, name: str, result: dict[str, Any]) -> Iterator[str]:
             yield f"counts: {name} has {frames}"
         if downlink["bits"] != frames["delivered"] * bits:
             yield f"counts: {name} has {downlink['bits']} bits in {frames['delivered']} frames"
-        if frames["delivered"] > 100 and downlink["ber"] > _MOST_BER:
+        if frames["delivered"] > 100 and downlink["ber"] > _MAX_BER:
             yield f"counts: {name} has a BER of {downlink['ber']}"
     if not result["frames"]["delivered"] == stages["downlink_locked"] <= stages["downlink_sent"]:
         yield f"counts: {name} has {result['frames']} but {stages}"

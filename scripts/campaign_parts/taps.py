@@ -19,7 +19,7 @@ from transceiver.radio.emulated import wire
 
 Frames = list[bytes]
 # A burst's mean power may exceed the set level by this much: it is a mean over few symbols.
-_MOST_POWER = 10 ** (1 / 10)
+_MAX_POWER = 10 ** (1 / 10)
 
 
 class Relay:
@@ -173,5 +173,5 @@ class RadioTap(Relay):
             values = np.frombuffer(frames[1], np.float32)
             antenna.downlinks += antenna.role == "bs" and len(values) // 2 > self._downlink_samples
             peak, power = np.abs(values).max(), 2 * np.mean(values**2) / self._level**2
-            if not (peak <= 1 and power <= _MOST_POWER):
+            if not (peak <= 1 and power <= _MAX_POWER):
                 self.breaches.append(f"the {antenna.role} sent a burst with peak {peak:.3g} and power {power:.3g}")

@@ -128,7 +128,7 @@ def test_the_annotations_of_a_long_night_are_not_read(original, tmp_path):
 
 
 def test_a_long_outage_is_counted_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(one_end, "_MOST_WAITING", 3)
+    monkeypatch.setattr(one_end, "_MAX_WAITING", 3)
     numbers, heard = [0, 1, 2, 5, 5, 6, 7, 8, 9, 10, 11], (1, 10)
     schedule = phy_config(link_settings()).schedule
     records = [FrameRecord(number, schedule) for number in numbers]

@@ -13,7 +13,7 @@ from fractions import Fraction
 import pytest
 
 from transceiver.emulator.channel.profile_csv import MAX_PATHS, parse_taps
-from transceiver.experiments.axes import MOST_POINTS, read_axes
+from transceiver.experiments.axes import MAX_POINTS, read_axes
 from transceiver.settings.keys import KEYS
 from transceiver.settings.load import load_settings, revalidated
 from transceiver.support.errors import InputError, InputWarning
@@ -78,7 +78,7 @@ def test_a_damaged_value_or_range_is_within_limits_or_refused(rng):
         text = damaged(rng, rng.choice([low, high, f"{low},{high}", f"{high}:-{high}:{low}"]))
         one, many = attempt(key.read, text), attempt(read_axes, {key.name: text})
         values = ([] if one is InputError else [one]) + ([] if many is InputError else many[key.name])
-        assert len(values) <= MOST_POINTS + 1
+        assert len(values) <= MAX_POINTS + 1
         assert all(value is None or (type(value) is key.kind and key.low <= value <= key.high) for value in values)
         read += bool(values)
     assert read > ROUNDS / 10

@@ -21,7 +21,7 @@ _HEADROOM = 0.5
 _PAD = MAX_BLOCK + TAPS
 _NOISE_TABLE = 1 << 20
 # A read holds an uplink if enough of its blocks are this many times stronger than its quiet ones.
-_CONTRAST, _FEWEST_BLOCKS = 4, 2
+_CONTRAST, _MIN_BLOCKS = 4, 2
 
 
 class ImposedChannel:
@@ -122,9 +122,9 @@ class ImposedChannel:
         if not len(powers):
             return
         floor = float(powers[powers <= 2 * max(powers.min(), 0)].mean())
-        loud = powers[powers > max(_CONTRAST * floor, powers.max() / 2)]
-        if len(loud) >= _FEWEST_BLOCKS:
-            self._signal, self._floor = float(np.median(loud)) - floor, floor
+        bursts = powers[powers > max(_CONTRAST * floor, powers.max() / 2)]
+        if len(bursts) >= _MIN_BLOCKS:
+            self._signal, self._floor = float(np.median(bursts)) - floor, floor
 
     def _apply_channel(self, samples: Array, samples_start: int, start: int, count: int, draw_at: int) -> Array:
         """`count` output samples from `start` on, for the input `samples` and the draw in force at `draw_at`."""

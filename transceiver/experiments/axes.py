@@ -12,7 +12,7 @@ from transceiver.settings.units import parse_quantity, tidy
 from transceiver.support.errors import InputError, InputWarning
 from transceiver.support.plugin_files import is_plugin
 
-MOST_POINTS = 2000
+MAX_POINTS = 2000
 # These are never swept: their values hold commas and colons, or they only say how a point is run.
 _NOT_SWEPT = re.compile(r"run\.(?!seed)|control\.|radio\.device")
 _SPACE_BETWEEN_NUMBERS = re.compile(r"(?<=[\w°])\s+(?=[+-]?\.?\d)")
@@ -64,8 +64,8 @@ def _numbers(key: Key, text: str) -> list[Any]:
     values: list[Any] = []
     for parts in _with_units(_items(text)):
         values += [key.read(parts[0])] if len(parts) == 1 else _range(key, parts)
-        if len(values) > MOST_POINTS:
-            raise InputError(f"{key.name} has over {MOST_POINTS} values. Split the sweep.")
+        if len(values) > MAX_POINTS:
+            raise InputError(f"{key.name} has over {MAX_POINTS} values. Split the sweep.")
     return list(dict.fromkeys(values))
 
 
@@ -88,8 +88,8 @@ def _range(key: Key, parts: list[str]) -> list[Any]:
         start, step, stop = (parse_quantity(part, key.unit)[0] for part in parts)
         if step == 0 or (stop - start) / step < 0:
             raise ValueError("its step never leads from the start to the stop. A range is start:step:stop")
-        if (count := (stop - start) // step + 1) > MOST_POINTS:
-            raise ValueError(f"it has over {MOST_POINTS} values. Take a larger step")
+        if (count := (stop - start) // step + 1) > MAX_POINTS:
+            raise ValueError(f"it has over {MAX_POINTS} values. Take a larger step")
     except ValueError as error:
         raise InputError(f"{key.name} cannot be {typed!r}: {error}.") from None
     key.read(parts[0]), key.read(parts[2])

@@ -13,7 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from transceiver.emulator.channel.profiles import standard_name
-from transceiver.experiments.axes import MOST_POINTS, column
+from transceiver.experiments.axes import MAX_POINTS, column
 from transceiver.metrics.counter import ErrorCounter
 from transceiver.metrics.intervals import ErrorRate
 from transceiver.metrics.records import FrameRecord, SlotRecord
@@ -49,7 +49,7 @@ _EMULATED_RADIO = ("radio.frequency", *_NOT_IN_BLOCK)
 # What the BS can change between two frames without telling the UE.
 _RADIO_AXES = ("radio.tx_gain", "link.precoder", "link.estimator", "link.omp_atoms", "link.solver", "link.predict")
 # Fewer frames than this can look precise by having met no fade.
-_LEAST_FRAMES, _LEAST_CORRELATED = 100, 1000
+_MIN_FRAMES, _MIN_CORRELATED = 100, 1000
 
 
 class Point(Struct, frozen=True):
@@ -82,8 +82,8 @@ def plan_campaign(base: Settings, axes: Mapping[str, list[Any]], engine: Engine,
     if not 0 <= precision <= 1:
         raise InputError(f"--precision cannot be {precision:g}. Give a share from 0 to 1, such as 0.1 for ±10 %.")
     swept = {name: values for name, values in axes.items() if len(values) > 1}
-    if (count := math.prod(map(len, swept.values()))) > MOST_POINTS:
-        raise InputError(f"this sweep has {count:,} points, and the limit is {MOST_POINTS:,}. Split it.")
+    if (count := math.prod(map(len, swept.values()))) > MAX_POINTS:
+        raise InputError(f"this sweep has {count:,} points, and the limit is {MAX_POINTS:,}. Split it.")
     if engine == "radio" and (fixed := [name for name in swept if name not in _RADIO_AXES]):
         raise InputError(f"{fixed[0]} cannot be swept on radios. These can: {', '.join(_RADIO_AXES)}.")
     base = changed(base, {name: values[0] for name, values in axes.items()}, exact=True)
@@ -182,11 +182,7 @@ class PointProgress(ErrorCounter):
     def frames_left(self, precision: float) -> int:
         """0 if the budget is spent or the precision is met. Otherwise a guess at how many more that takes."""
         needed = float(self.budget)
-        if (
-            precision
-            and self.rate.errors
-            and self.delivered >= (_LEAST_CORRELATED if self.correlated else _LEAST_FRAMES)
-        ):
+        if precision and self.rate.errors and self.delivered >= (_MIN_CORRELATED if self.correlated else _MIN_FRAMES):
             low, high = self.interval()
             needed = min(needed, self.frames * ((high - low) / (2 * self.ber * precision)) ** 2)
         return max(math.ceil(needed) - self.frames, 0)

@@ -74,7 +74,7 @@ class BeaconSearch:
             return Diagnosis(
                 "no beacon",
                 "the UE hears something, but no beacon that it can follow. Look for an interferer or a second BS, and "
-                "check that both radios have the same rate and that the BS is loud enough.",
+                "check that both radios have the same rate and that the BS has enough --tx-gain.",
             )
         level_db = 10 * np.log10(power(samples - samples.mean()).mean() + 1e-30)
         return Diagnosis(

@@ -18,11 +18,11 @@ from transceiver.phy.config import PhyConfig
 from transceiver.radio.base import RadioInfo
 from transceiver.support.errors import LinkError
 
-_FEWEST = 4
+_MIN_SOUNDINGS = 4
 # A still channel at 10 dB of SNR leaves less than this unexplained.
-_MOST_UNEXPLAINED = 0.03
+_MAX_UNEXPLAINED = 0.03
 # A sounding with more than this share of its values at full scale is left out, as it would distort the ratio.
-_MOST_CLIPPED = 0.05
+_MAX_CLIPPED = 0.05
 
 
 class Sounding(Policy):
@@ -52,14 +52,14 @@ class Sounding(Policy):
     def conclude(self, radios: dict[str, RadioInfo]) -> None:
         config, bs, ue = self._config, radios["bs"], radios["ue"]
         pairs = [pair for frame in self._downlinks if (pair := self._responses(frame))]
-        if len(pairs) < _FEWEST:
+        if len(pairs) < _MIN_SOUNDINGS:
             raise LinkError(
                 "uplink estimate",
                 f"only {len(pairs)} of {self._planned} soundings were usable. Calibrate with nothing moving and no "
                 "clipping, at an SNR of 15 dB or more (on the emulator, with --speed 0).",
             )
         ratio, unexplained = fit_ratio([up for up, _ in pairs], [down for _, down in pairs], config.taps)
-        if unexplained > _MOST_UNEXPLAINED:
+        if unexplained > _MAX_UNEXPLAINED:
             raise LinkError(
                 "prediction",
                 "the two directions do not differ by one fixed filter: "
@@ -92,4 +92,4 @@ class Sounding(Policy):
 
 
 def _is_clipped(record: SlotRecord) -> bool:
-    return record.levels is not None and record.levels.clipped > _MOST_CLIPPED
+    return record.levels is not None and record.levels.clipped > _MAX_CLIPPED

@@ -27,7 +27,7 @@ _SETTLE = 8
 _SEARCH_AFTER = 4
 _GIVE_UP_AFTER = 32
 _EXPLAIN_AFTER, _EXPLAIN_EVERY = 8, 32
-_MOST_FRAMES_BEHIND = 8
+_MAX_FRAMES_BEHIND = 8
 # How far a beacon's number may be from the frame that the radio's count gives.
 _EXPECTED_WITHIN = 2
 
@@ -68,7 +68,7 @@ class UserEquipment:
             record = FrameRecord(report.frame, self._config.schedule, self.tick.counting)
             record.downlink.signals.samples = samples
         else:
-            if self._frame_at(self._radio.now()) > self.frame + _MOST_FRAMES_BEHIND:
+            if self._frame_at(self._radio.now()) > self.frame + _MAX_FRAMES_BEHIND:
                 self.frame = self._frame_at(self._radio.now()) + 1
             record = FrameRecord(self.frame, self._config.schedule, self.tick.counting)
             self.frame += 1

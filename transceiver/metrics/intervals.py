@@ -8,8 +8,8 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.metrics.result import Percentiles
 
-_MOST_BATCHES = 256
-_MOST_STRETCHES = 10
+_MAX_BATCHES = 256
+_MAX_STRETCHES = 10
 
 
 def decibels(ratio: float, undefined: float | None = None) -> float | None:
@@ -27,7 +27,7 @@ class Series:
 
     def add(self, value: float) -> None:
         if self.count % self.run == 0:
-            if len(self.sums) == _MOST_BATCHES:
+            if len(self.sums) == _MAX_BATCHES:
                 self.sums = [a + b for a, b in zip(self.sums[::2], self.sums[1::2], strict=True)]
                 self.run *= 2
             self.sums.append(0.0)
@@ -89,7 +89,7 @@ class ErrorRate:
             sums = self.series.parts(units)
             variance = max(alone, units * float(sums.var(ddof=1)))
             worst = max(worst, float(sums.max() - np.median(sums)))
-            if units < min(_MOST_STRETCHES, frames):
+            if units < min(_MAX_STRETCHES, frames):
                 fade_frames = frames / units
             else:
                 # With no errors there is no telling how long a fade lasts.
@@ -109,12 +109,12 @@ class ErrorRate:
 
     def _stretches(self) -> int:
         """How many stretches of the run can be taken as independent: fewer, the more its errors drift."""
-        levels = np.log1p(self.series.parts(min(4 * _MOST_STRETCHES, self.frames)))
+        levels = np.log1p(self.series.parts(min(4 * _MAX_STRETCHES, self.frames)))
         if not np.ptp(levels):
-            return _MOST_STRETCHES
+            return _MAX_STRETCHES
         # One minus the correlation of neighbours, in von Neumann's form, which a steady trend does not bias.
         change = float(np.mean(np.diff(levels) ** 2) / (2 * levels.var(ddof=1)))
-        return int(np.clip(len(levels) * change / 2, 2, _MOST_STRETCHES))
+        return int(np.clip(len(levels) * change / 2, 2, _MAX_STRETCHES))
 
 
 class Durations:

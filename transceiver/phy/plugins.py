@@ -16,7 +16,7 @@ from transceiver.dsp.waveform.afdm import Waveform, apply_channel
 from transceiver.support.plugin_files import PluginError, load, plugin_errors
 
 # Room for single precision.
-_MOST_POWER = 1.001
+_MAX_POWER = 1.001
 
 
 class PluginEstimator(PerPilotEstimator):
@@ -92,7 +92,7 @@ class PluginPrecoder:
             fault = "NaN or infinity. Check it for a division by zero"
         elif not energy(x) < MAX_AMPLITUDE**2:
             fault = f"values near {MAX_AMPLITUDE:g}. Scale x so that its energy is at most n = {x.shape[-1]}"
-        elif not (level := power(x).mean() if self._qam else power(x).mean(axis=-1).max()) <= _MOST_POWER:
+        elif not (level := power(x).mean() if self._qam else power(x).mean(axis=-1).max()) <= _MAX_POWER:
             fault = f"{level:.4g} times the allowed power. Scale x so that its energy is at most n = {x.shape[-1]}"
         else:
             return x

@@ -19,7 +19,7 @@ class Tuning(Struct, frozen=True):
         oversampling: stream samples per AFDM sample.
         frame_samples: the length of a frame. An emulated channel is redrawn at multiples of it.
         level: the RMS amplitude of a burst, where full scale is 1.
-        tx_gain, rx_gain: in dB, higher is louder. None leaves the choice to the radio.
+        tx_gain, rx_gain: in dB, never an attenuation. None leaves the choice to the radio.
     """
 
     sample_rate: float

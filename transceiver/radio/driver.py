@@ -37,7 +37,7 @@ class Tuned(NamedTuple):
 
 
 class Driver(Protocol):
-    """An open device. Gains are in dB, and higher is louder. One thread receives while another does the rest.
+    """An open device. Gains are in dB, never attenuations. One thread receives while another does the rest.
 
     Attributes:
         timed: whether samples carry the device's time. If not, both streams must run without a break.

@@ -12,7 +12,7 @@ from transceiver.radio.base import Tuning
 from transceiver.radio.driver import Family
 from transceiver.support.errors import InputError
 
-_MOST_RECEIVED_DBM = -15.0
+_MAX_RECEIVED_DBM = -15.0
 # A full-scale tone at the highest gain. USRPs differ, so theirs is the figure of the stronger boards.
 _FULL_POWER_DBM: dict[Family, float] = {"pluto": 7.0, "usrp": 20.0, "other": 20.0}
 # Tolerance for rounding in single-precision sums.
@@ -49,10 +49,10 @@ class Permit(NamedTuple):
             return
         full_power = _FULL_POWER_DBM[family] if self.full_power is None else self.full_power
         received = full_power - (highest_gain - gain) - self.attenuation
-        if (excess := received - _MOST_RECEIVED_DBM) > 1e-9:
+        if (excess := received - _MAX_RECEIVED_DBM) > 1e-9:
             raise InputError(
                 f"a transmit gain of {gain:g} dB through {self.attenuation:g} dB of attenuation could put "
-                f"{received:+.1f} dBm into the receiver, and the limit is {_MOST_RECEIVED_DBM:g} dBm. Lower "
+                f"{received:+.1f} dBm into the receiver, and the limit is {_MAX_RECEIVED_DBM:g} dBm. Lower "
                 f"--tx-gain by {math.ceil(excess)} dB, or add as much attenuation."
             )
 
@@ -90,7 +90,7 @@ def band_warnings(tuning: Tuning) -> list[str]:
 
 
 def require_within(asked: Tuning, allowed: Tuning) -> None:
-    """Raise InputError if the BS asks a UE to send elsewhere, wider or louder than its own user has set."""
+    """Raise InputError if the BS asks a UE to send elsewhere, wider or stronger than its own user has set."""
     (low, high), (lowest, highest) = _occupied_band(asked), _occupied_band(allowed)
     if asked.frequency != allowed.frequency or low < lowest - 1 or high > highest + 1:
         raise InputError(

@@ -11,13 +11,13 @@ from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.phy.config import PhyConfig
 from transceiver.support.files import write_bytes
 
-_MOST_FRAMES = 10_000
+_MAX_FRAMES = 10_000
 # Doppler lines, and taps at the edges, are left out while they hold less than this share of the power.
 _NEGLIGIBLE = 1e-3
 
 
 class ChannelExport(Observer):
-    """Keeps the tracker's channel of the first `_MOST_FRAMES` planned frames whose uplink was decoded."""
+    """Keeps the tracker's channel of the first `_MAX_FRAMES` planned frames whose uplink was decoded."""
 
     def __init__(self, config: PhyConfig) -> None:
         self._config, self._lines = config, list[bytes]()
@@ -30,7 +30,7 @@ class ChannelExport(Observer):
             return
         config, n = self._config, self._config.waveform.n
         profile = channel.profile(config.uplink.known_rows * config.waveform.length / n)
-        if len(self) >= _MOST_FRAMES or not 0 < profile.sum() < np.inf:
+        if len(self) >= _MAX_FRAMES or not 0 < profile.sum() < np.inf:
             return
         shares = profile.cumsum() / profile.sum()
         first, last = np.searchsorted(shares, [_NEGLIGIBLE, 1 - _NEGLIGIBLE])

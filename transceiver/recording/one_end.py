@@ -39,11 +39,11 @@ from transceiver.support import signals
 # The file must begin within this many frames of its run's start.
 _SEARCHED_FRAMES = 2**17
 _FILE = RadioInfo("replay", "file", False, True, 0.0, 0.0)
-_MOST_TRIES = 6
+_MAX_TRIES = 6
 # By chance, fewer than a quarter of this many bits are wrong about once in 10¹⁶ tries.
 _BITS_TO_MATCH = 256
 # Of a long outage, only this many frames keep their levels until the next burst shows that they count.
-_MOST_WAITING = 10_000
+_MAX_WAITING = 10_000
 
 
 def replay_end(
@@ -79,7 +79,7 @@ def _first_to_last_received(records: Iterator[FrameRecord], schedule: Schedule) 
     for record in records:
         signals.check()
         received = any(entry.counts for entry in record.slots)
-        if received or (expected is not None and len(waiting) < _MOST_WAITING):
+        if received or (expected is not None and len(waiting) < _MAX_WAITING):
             waiting.append(record)
         if received:
             for kept in waiting:
@@ -114,7 +114,7 @@ def _searched(settings: Settings, recording: Recording) -> Iterator[FrameRecord]
 def _first_frame(config: PhyConfig, recording: Recording) -> int | None:
     """About which frame the file begins with. A beacon tells the number's last part, and the sync symbols the rest."""
     receiver = DownlinkReceiver(config)
-    for tag, beacon_at, baseband, position in islice(_bursts(config, recording), _MOST_TRIES):
+    for tag, beacon_at, baseband, position in islice(_bursts(config, recording), _MAX_TRIES):
         for frame in range(tag, _SEARCHED_FRAMES, TAGS):
             if receiver.receive(baseband, position, frame):
                 return frame - int(beacon_at // config.frame_samples)
@@ -146,7 +146,7 @@ def _uplinks(settings: Settings, recording: Recording, observers: Sequence[Obser
     policy = Policy(make_scheme(config)._replace(schedule=config.schedule.with_slots(config.uplink)))
     frames = PlannedFrames(recording.count // config.frame_samples + 2, first=0)
     loop = BsLoop(BaseStation(timing, sender), policy, bits, UeLink(), frames, observers)
-    while bits.tries <= _MOST_TRIES and (record := loop.step()):
+    while bits.tries <= _MAX_TRIES and (record := loop.step()):
         record.uplink.found = record.uplink.counts is not None
         yield record
 
@@ -167,7 +167,7 @@ class _BitsFromAnyFrame(SeededBits):
         if self._shift is None and reception and reception.whole and levels and levels.signal > levels.noise > 0:
             self.tries += 1
             head = decoded.bits.ravel()[:_BITS_TO_MATCH]
-            for frame in range(_SEARCHED_FRAMES * (self.tries <= _MOST_TRIES)):
+            for frame in range(_SEARCHED_FRAMES * (self.tries <= _MAX_TRIES)):
                 if 4 * np.count_nonzero(self.bits(frame, record.slot).ravel()[: len(head)] != head) < len(head):
                     self._shift = frame - record.frame
                     break

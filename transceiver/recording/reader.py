@@ -19,7 +19,7 @@ from transceiver.settings.load import revalidated
 from transceiver.support.errors import InputError
 from transceiver.support.files import reading
 
-_HEAD_BYTES, _MOST_METADATA_BYTES, _MOST_LINE_BYTES = 200_000, 200_000_000, 10_000_000
+_HEAD_BYTES, _MAX_METADATA_BYTES, _MAX_LINE_BYTES = 200_000, 200_000_000, 10_000_000
 _ANNOTATIONS = b'\n    "annotations": ['
 _GARBLED = (msgspec.DecodeError, UnicodeError, RecursionError)
 _NEVER = 2**62
@@ -72,7 +72,7 @@ class Recording:
         """The journal, as far as its lines are whole. A power cut can leave zeros in place of the last ones."""
         assert self.journal is not None
         with reading(self.journal), self.journal.open("rb") as lines:
-            for number, line in enumerate(iter(lambda: lines.readline(_MOST_LINE_BYTES), b""), 1):
+            for number, line in enumerate(iter(lambda: lines.readline(_MAX_LINE_BYTES), b""), 1):
                 if not line.endswith(b"\n") or b"\0" in line:
                     return
                 try:
@@ -111,8 +111,8 @@ def _read_metadata(path: Path) -> _Metadata:
             meta = msgspec.json.decode(head.partition(_ANNOTATIONS)[0] + _ANNOTATIONS + CLOSING, type=_Metadata)
             if HEADER_KEY in meta.about:
                 return meta
-        if (size := path.stat().st_size) > _MOST_METADATA_BYTES:
-            raise InputError(f"{path} is over the limit of {_MOST_METADATA_BYTES:,} bytes. Remove its annotations.")
+        if (size := path.stat().st_size) > _MAX_METADATA_BYTES:
+            raise InputError(f"{path} is over the limit of {_MAX_METADATA_BYTES:,} bytes. Remove its annotations.")
         return msgspec.json.decode(head + file.read(size), type=_Metadata)
 
 

@@ -26,7 +26,7 @@ from transceiver.recording.journal import CLOSING, FORMAT, HEADER_KEY, End, Reco
 from transceiver.support.errors import LinkError
 from transceiver.support.files import cause_and_fix, write_bytes
 
-_MOST_WAITING_BYTES = 256_000_000
+_MAX_WAITING_BYTES = 256_000_000
 _WRITE_EVERY_S, _LONGEST_WAIT_S, _SYNC_EVERY_S = 0.1, 0.5, 2.0
 _encode = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 _Stretch = tuple[str, int, Array]
@@ -79,7 +79,7 @@ class Recorder:
 
     def add(self, entry: Step | End, stretches: list[_Stretch]) -> None:
         """Take a frame. Its samples must not be changed afterwards."""
-        while self._offered - self._written > _MOST_WAITING_BYTES and not self._failure:
+        while self._offered - self._written > _MAX_WAITING_BYTES and not self._failure:
             if self._lockstep:
                 self._thread.join(0.01)
             else:

@@ -22,7 +22,7 @@ from transceiver.support.addresses import radio_address
 from transceiver.support.errors import InputError, LinkError
 
 # SoapyPlutoSDR hides its losses, so they show only against the wall clock. Block edges account for less than this.
-_LEAST_SHARE = 0.99
+_MIN_SHARE = 0.99
 FORMAT = 1
 _PACKAGES = ("numpy", "scipy", "numba", "osqp", "zmq", "msgspec")
 _REINSTALL = "Run `pip install --force-reinstall .` in afdm's folder."
@@ -37,7 +37,7 @@ class StreamTrial(Struct, frozen=True):
 
     @property
     def clean(self) -> bool:
-        return not any(self.losses.values()) and (self.share is None or self.share >= _LEAST_SHARE)
+        return not any(self.losses.values()) and (self.share is None or self.share >= _MIN_SHARE)
 
     def __str__(self) -> str:
         counts = ", ".join(f"{name.replace('_', ' ')}: {count}" for name, count in self.losses.items() if count)

@@ -22,7 +22,7 @@ from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import LinkError
 
 # Above this many subcarriers a general solver takes seconds for one burst, and it has nothing to compile.
-_MOST_DENSE_TO_WARM = 256
+_MAX_DENSE_TO_WARM = 256
 _TRIALS = 12
 # The rest of the lead is for the radio, the filters and the scheduler.
 _SHARE = 0.75
@@ -61,7 +61,7 @@ class DryRun(Sender):
 def warm_up(config: PhyConfig) -> None:
     """Compile the BS's signal path, and let a plug-in fail before anything is on the air."""
     scheme = make_scheme(config)
-    if config.link.solver != "fast" and config.waveform.n > _MOST_DENSE_TO_WARM:
+    if config.link.solver != "fast" and config.waveform.n > _MAX_DENSE_TO_WARM:
         scheme = scheme._replace(schedule=config.schedule.with_slots(config.uplink))
     DryRun(config, scheme).step()
 

@@ -15,7 +15,7 @@ from transceiver.runtime.bs_session import BsSession
 from transceiver.settings.schema import Settings
 from transceiver.traffic.counts import Data, Datagrams
 
-_MOST_OUTAGES = 100
+_MAX_OUTAGES = 100
 
 
 class SessionHistory(Observer):
@@ -36,7 +36,7 @@ class SessionHistory(Observer):
         self.radios: dict[str, RadioInfo] = {}
         self._ue_udp, self._ue_transmission = Datagrams(), Transmission()
         self._earlier: Result | None = None
-        self._outages: deque[Outage] = deque(maxlen=_MOST_OUTAGES)
+        self._outages: deque[Outage] = deque(maxlen=_MAX_OUTAGES)
         self._down_at = 0.0
 
     @property

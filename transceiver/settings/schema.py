@@ -40,11 +40,11 @@ class RadioSettings(Section, frozen=True):
     ] = 4
     backoff: Annotated[float, about("Mean transmit power below full scale.", "dB", 0, 60)] = 12.0
     tx_gain: Annotated[
-        float | None, about("Higher is louder. Auto: the lowest; 0 on the emulator.", "dB", -200, 100)
+        float | None, about("A gain, not an attenuation. Auto: the lowest; 0 on the emulator.", "dB", -200, 100)
     ] = None
     rx_gain: Annotated[
         float | None,
-        about("Higher is louder. Auto: the calibration's, else found at start-up; 0 on the emulator.", "dB", -200, 100),
+        about("Receive gain. Auto: the calibration's, else found at start-up; 0 on the emulator.", "dB", -200, 100),
     ] = None
     calibration: Annotated[
         str | None,

@@ -6,7 +6,7 @@ from typing import Generic, Literal, TypeVar
 Name = TypeVar("Name")
 # Messages that the current peer sent before the new peer's first request have been read by then.
 _IN_FLIGHT_S = 0.5
-_MOST_PEERS = 16
+_MAX_PEERS = 16
 
 
 class Admission(Generic[Name]):
@@ -20,7 +20,7 @@ class Admission(Generic[Name]):
         """`heard` is when the current peer's last message came, by `time.monotonic`."""
         now = time.monotonic()
         asked = self._first_asked.setdefault(name, now)
-        if len(self._first_asked) > _MOST_PEERS:
+        if len(self._first_asked) > _MAX_PEERS:
             del self._first_asked[next(iter(self._first_asked))]
         if heard > asked + _IN_FLIGHT_S:
             return "refuse"

@@ -20,7 +20,7 @@ _RESULT_BYTES = 16_000
 # Windows-1252 lacks, so that a comment in another code page does not make a file unreadable.
 _ENCODING_RANKS = {"utf_8": 0, "utf_16": 0, "cp1252": 1, "latin_1": 2, "utf_16_le": 3, "utf_16_be": 3}
 # charset-normalizer's default of 0.2 suits prose. Tables of numbers score higher, and UTF-16 read as UTF-8 scores 4.
-_MOST_CHAOS = 2.5
+_MAX_CHAOS = 2.5
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
 _FIXES = {
     errno.ENOSPC: "Free some space, or choose another disk.",
@@ -42,7 +42,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
         raise InputError(f"{path} is over the limit of {limit:,} bytes. Is it the right file?")
     matches = from_bytes(
         data,
-        threshold=_MOST_CHAOS,
+        threshold=_MAX_CHAOS,
         cp_isolation=list(_ENCODING_RANKS),
         preemptive_behaviour=False,
         enable_fallback=False,

@@ -16,7 +16,7 @@ Address = tuple[str, int]
 _FIRST, _LAST, _REPLY = 1, 2, 4
 _LARGEST = 65_535
 # A flood must not keep a frame waiting. The system drops what is beyond this and its own buffer.
-_MOST_READS = 256
+_MAX_READS = 256
 
 
 class Bridge:
@@ -68,7 +68,7 @@ class Bridge:
     def _drain(self, end: socket.socket, flags: int) -> Any:
         """Queue the datagrams that have reached this socket, and return its last sender."""
         sender = None
-        for _ in range(_MOST_READS):
+        for _ in range(_MAX_READS):
             try:
                 data, sender = end.recvfrom(_LARGEST)
             except BlockingIOError:

@@ -21,7 +21,7 @@ from transceiver.traffic.reed_solomon import LONGEST, ReedSolomon
 # A prime, so that the known bits fall on every bit of a point and on every subcarrier in turn.
 _KNOWN_EVERY = 17
 _HEADER, _CRC = struct.Struct(">BIB"), struct.Struct(">I")
-LEAST_ROOM = 16
+MIN_ROOM = 16
 """A packet's payload can be at least this long."""
 
 
@@ -69,7 +69,7 @@ class Packing:
         self._code = ReedSolomon(parity) if fec else None
         self.correctable = self.packets_per_burst * parity // 2
         self.room = self._length - parity - _HEADER.size - _CRC.size
-        if self.room < LEAST_ROOM:
+        if self.room < MIN_ROOM:
             raise InputError(
                 f"the {direction}'s {bits} bits a frame are too few for a packet. Raise frame.{direction}_symbols."
             )

@@ -14,7 +14,7 @@ from transceiver.support.atomic_file import replace_file, spool_file
 from transceiver.support.errors import LinkError
 from transceiver.support.files import writing
 from transceiver.traffic.counts import Transfer
-from transceiver.traffic.packets import LEAST_ROOM, Kind, Packet
+from transceiver.traffic.packets import MIN_ROOM, Kind, Packet
 
 # The UE writes each uplink a frame ahead, so the uplink of frame f acknowledges the downlinks up to f − 2.
 _ACK_LAG = 2
@@ -87,7 +87,7 @@ class FileSender:
             chunk = self._file.read(self._room)
         self._digest.update(chunk)
         self._next, self._read_all = self._next + 1, not chunk
-        kind, payload = (Kind.FILE, chunk) if chunk else (Kind.FILE_END, self._digest.digest()[:LEAST_ROOM])
+        kind, payload = (Kind.FILE, chunk) if chunk else (Kind.FILE_END, self._digest.digest()[:MIN_ROOM])
         return Packet(kind, self._next - 1, payload)
 
 
@@ -137,7 +137,7 @@ class FileReceiver:
             return
         self._ended = True
         self._out_of_order.clear()
-        if packet.payload != self._digest.digest()[:LEAST_ROOM]:
+        if packet.payload != self._digest.digest()[:MIN_ROOM]:
             raise LinkError("output", "the file's SHA-256 is not the sender's, so it was not kept. Send it again.")
         if self._spool:
             replace_file(self._path, self._spool)

@@ -21,7 +21,7 @@ from transceiver.support import sockets
 
 MAX_BYTES = 4_000_000
 _EVERY_S = 0.2
-_MOST_SAMPLES, _MOST_POINTS = 8192, 2560
+_MAX_SAMPLES, _MAX_POINTS = 8192, 2560
 # While the link comes up, its frames look like those of one that never will.
 _FRAMES_TO_COME_UP = 40
 
@@ -113,8 +113,8 @@ class Probe(Observer):
         if self._end == "bs":
             figures["turnaround"] = 1e3 * self._slowest_s or None
         if samples is not None:
-            samples = samples[max(len(samples) - _MOST_SAMPLES, 0) // 2 :][:_MOST_SAMPLES]
-        points = None if self._values is None else self._values.ravel()[:: -(-self._values.size // _MOST_POINTS)]
+            samples = samples[max(len(samples) - _MAX_SAMPLES, 0) // 2 :][:_MAX_SAMPLES]
+        points = None if self._values is None else self._values.ravel()[:: -(-self._values.size // _MAX_POINTS)]
         taps, first_tap = self._snapshots[:2] if self._snapshots else (None, 0)
         arrays = _raw(samples), figures, _raw(points), _raw(taps), int(first_tap)
         self._feed.send(EndUpdate(self._end, self._settings, *arrays, trouble))

@@ -20,8 +20,8 @@ Scheduler = Annotated[str | None, Parameter(help="Run on the Dask cluster at thi
 
 STOPPED = "Stopped. The counts so far are kept, and the same command goes on from here."
 _BUDGET = 2000
-_MOST_WARNINGS = 4
-_DRAWS, _QUICK_DRAWS, _MOST_DRAWS = 3000, 400, 10**6
+_MAX_WARNINGS = 4
+_DRAWS, _QUICK_DRAWS, _MAX_DRAWS = 3000, 400, 10**6
 _FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -61,7 +61,7 @@ def sweep(
     job.folder.allow_json(options.json)
     if engine != "radio":
         linked = (point.settings for point in campaign.points if point.settings.experiment.frame == "link")
-        for warning in list(dict.fromkeys(text for settings in linked for text in advice(settings)))[:_MOST_WARNINGS]:
+        for warning in list(dict.fromkeys(text for settings in linked for text in advice(settings)))[:_MAX_WARNINGS]:
             warn_once(warning)
     try:
         with Progress() as progress:
@@ -111,8 +111,8 @@ def reproduce(
     json: Annotated[Path | None, Parameter(help="Write the verdicts to this file.")] = None,
 ) -> int:
     """Draw the paper's seven figures and one more, and test its claims against them."""
-    if draws is not None and (quick or not 2 <= draws <= _MOST_DRAWS):
-        raise InputError(f"--draws must be from 2 to {_MOST_DRAWS}, and cannot go with --quick.")
+    if draws is not None and (quick or not 2 <= draws <= _MAX_DRAWS):
+        raise InputError(f"--draws must be from 2 to {_MAX_DRAWS}, and cannot go with --quick.")
     from transceiver.experiments.paper.reproduction import Reproduction
     from transceiver.experiments.sweep.folder import FORMAT
     from transceiver.experiments.sweep.workers import open_workers

@@ -15,7 +15,7 @@ MAX_PATHS = 256
 _QUALIFIERS = "(?:excess|tap|path|relative|average|mean)*"
 _COLUMNS = {"delay_ns": "delay(?:in)?ns", "power_db": "power(?:in)?db", "doppler_hz": "doppler(?:shift)?(?:in)?hz"}
 _LIMITS = {"delay_ns": (0, 1e7), "power_db": (-300, 300), "doppler_hz": (-1e6, 1e6)}
-_MOST_TITLE_LINES = 100
+_MAX_TITLE_LINES = 100
 _LIKE_DOPPLER = re.compile(r"dop|^f_?d\b|^freq|(?<![a-z])k?hz")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
 # But not a spreadsheet's #REF!, #N/A or #####, which stand where a number should.
@@ -70,7 +70,7 @@ def _table(lines: list[tuple[int, str]]) -> tuple[str, list[_Row]]:
     header, rows = None, list[_Row]()
     for at, (number, line) in enumerate(lines):
         # A title or a comment may name the columns too, so the last header before the paths counts.
-        if not rows and at < _MOST_TITLE_LINES and (found := _header(number, line)):
+        if not rows and at < _MAX_TITLE_LINES and (found := _header(number, line)):
             header = found
         elif header and (row := _row(number, line, header)) is not None:
             if not rows and not any(re.search(r"\d|^#", cell) for cell in row.values()):
@@ -80,7 +80,7 @@ def _table(lines: list[tuple[int, str]]) -> tuple[str, list[_Row]]:
             else:
                 rows.append((number, row))
     if header is None:
-        raise ValueError(_no_header(lines[:_MOST_TITLE_LINES]))
+        raise ValueError(_no_header(lines[:_MAX_TITLE_LINES]))
     if not rows:
         raise ValueError(f"it has 0 paths. Give 1 to {MAX_PATHS}, one per line under the header.")
     return header.delimiter, rows

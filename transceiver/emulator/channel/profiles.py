@@ -43,7 +43,7 @@ _TDL = {
 TRACKS = {"hst": (1000.0, 50.0), "hst-tunnel": (300.0, 2.0), "hst-sfn": (1000.0, 50.0)}
 _NAMES = ("paper", "awgn", *_LTE, *_TDL, *TRACKS)
 # The masts of hst-sfn.
-_MOST_MODEL_PATHS = 4
+_MAX_MODEL_PATHS = 4
 _BY_PLAIN_NAME = {plain_name(name): name for name in _NAMES}
 
 
@@ -71,7 +71,7 @@ class Profile(NamedTuple):
         """How many paths a draw has, at most."""
         if self.measured:
             return round(self.longest_delay_s / self.measured.tap_spacing_s) + 1
-        return len(self.taps) or _MOST_MODEL_PATHS
+        return len(self.taps) or _MAX_MODEL_PATHS
 
     @property
     def has_whole_delays(self) -> bool:

@@ -27,7 +27,7 @@ from transceiver.support import signals
 
 SETTLING_FRAMES = 48
 # The recording has to fit in the temporary folder.
-_MOST_SAMPLES = 30_000_000
+_MAX_SAMPLES = 30_000_000
 
 
 class TimedLink(Observer):
@@ -98,7 +98,7 @@ def time_watching(settings: Settings, frames: int, correction: Correction | None
 
     Raises OSError or LinkError if the temporary folder cannot take the recording.
     """
-    frames = min(frames, max(_MOST_SAMPLES // phy_config(settings).frame_samples, 8))
+    frames = min(frames, max(_MAX_SAMPLES // phy_config(settings).frame_samples, 8))
     with tempfile.TemporaryDirectory(prefix="afdm-") as folder, closing(Viewer("bs", settings, 0)) as viewer:
         plain, others_s = TimedLink(settings, frames, correction), time.process_time() - time.thread_time()
         watched = TimedLink(settings, frames, correction, options=RunOptions(view=viewer.address, record=folder))

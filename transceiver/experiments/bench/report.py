@@ -28,7 +28,7 @@ from transceiver.traffic.packets import Packing
 
 FORMAT = 1
 _LARGE_N = 1024
-_MOST_LOSS_DB, _MOST_NMSE_GAP_DB = 0.05, 0.3
+_MAX_LOSS_DB, _MAX_NMSE_GAP_DB = 0.05, 0.3
 
 
 class PathTiming(Struct, frozen=True):
@@ -151,9 +151,9 @@ def _disagreements(slp: dict[str, SolverTiming], sbl: dict[str, EstimatorTiming]
     found = [
         f"{name} is {s.loss_db_p95:.2f} dB from the best answer"
         for name, s in slp.items()
-        if not s.loss_db_p95 <= _MOST_LOSS_DB
+        if not s.loss_db_p95 <= _MAX_LOSS_DB
     ]
-    if not (gap := sbl["numba"].nmse_db - sbl["numpy"].nmse_db) <= _MOST_NMSE_GAP_DB:
+    if not (gap := sbl["numba"].nmse_db - sbl["numpy"].nmse_db) <= _MAX_NMSE_GAP_DB:
         found.append(f"the SBL kernel's NMSE is {gap:.2f} dB worse than dense NumPy's")
     return found
 

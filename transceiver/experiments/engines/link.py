@@ -38,7 +38,7 @@ class _KeepingRecords(Policy):
             self.slots.append(counted_slot(record, self._direction))
 
 
-def run_link(settings: Settings, frames: range) -> tuple[list[SlotRecord], str | None]:
+def run_link_batch(settings: Settings, frames: range) -> tuple[list[SlotRecord], str | None]:
     """One run of the link, seeded by the settings' seed and the first frame. With no link, all are lost, and why."""
     seed, policy = int(generator(settings.run.seed, "batch", frames.start).integers(2**62)), _KeepingRecords(settings)
     link = Simulation(changed(settings, {"run.seed": seed, "run.frames": len(frames)}), policy.correction, policy)

@@ -15,7 +15,7 @@ from transceiver.support.errors import InputError
 
 # Taps kept on each side for the pulse's tails, in the paper's frame.
 _TAILS = 3
-_MOST_LINES = 1000
+_MAX_LINES = 1000
 
 
 class TrueChannel:
@@ -43,7 +43,7 @@ class TrueChannel:
             # A Jakes tap has dozens of rays. Over one frame, lines at Chebyshev nodes stand for any number.
             phase_span = math.pi * self.max_doppler * (self._span[1] - self._span[0])
             count = math.ceil(phase_span + 4 * phase_span ** (1 / 3)) + 1
-            if count > _MOST_LINES:
+            if count > _MAX_LINES:
                 raise InputError(
                     "this channel changes too often within one frame for the block model. "
                     "Shorten --lead, lower --speed, or use --engine link."

@@ -10,7 +10,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.experiments.paper import curves as c
 from transceiver.experiments.paper.curves import Curve, CurveCounts
 from transceiver.experiments.paper.evidence import LEVEL, Finding, Ratio, judge, ratio
-from transceiver.experiments.paper.probes import MOST_ITERATIONS, Bound, Convergence
+from transceiver.experiments.paper.probes import MAX_ITERATIONS, Bound, Convergence
 
 
 class Measurements(NamedTuple):
@@ -71,8 +71,8 @@ def _convergence(runs: dict[int, Convergence]) -> Iterator[Finding]:
     yield _find(
         1,
         "SBL converges in a finite number of iterations.",
-        f"The share of draws that meet the tolerance within {MOST_ITERATIONS} iterations",
-        [ratio(f"P = {paths}", [run.iterations < MOST_ITERATIONS]) for paths, run in runs.items()],
+        f"The share of draws that meet the tolerance within {MAX_ITERATIONS} iterations",
+        [ratio(f"P = {paths}", [run.iterations < MAX_ITERATIONS]) for paths, run in runs.items()],
         low=0.95,
     )
     dips = []

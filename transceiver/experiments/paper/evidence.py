@@ -12,7 +12,7 @@ Verdict = Literal["holds", "does not hold", "too close to tell"]
 LEVEL = 0.99
 _RESAMPLES = 2000
 # A bootstrap over fewer fades than this has not seen how much they vary.
-_FEWEST_EVENTS = 8
+_MIN_EVENTS = 8
 
 
 class Ratio(NamedTuple):
@@ -52,7 +52,7 @@ def ratio(where: str, above: Iterable[ArrayLike], below: Iterable[ArrayLike] = (
     ratios = product(tops) / product(bottoms)
     ratios = np.where(ratios > 1e100, np.inf, np.where(ratios < 1e-100, 0.0, ratios))
     events = max(min(np.count_nonzero(each) for each in side) for side in (tops, bottoms) if side)
-    if events < _FEWEST_EVENTS:
+    if events < _MIN_EVENTS:
         return Ratio(where, float(ratios[0]), 0.0, np.inf)
     low, high = np.quantile(ratios[1:], [(1 - LEVEL) / 2, (1 + LEVEL) / 2], method="nearest")
     return Ratio(where, float(ratios[0]), float(low), float(high))

@@ -18,12 +18,12 @@ from transceiver.link.payload import SeededBits
 from transceiver.metrics.intervals import Series
 
 PATH_COUNTS = (3, 6, 9)
-MOST_ITERATIONS = 100
+MAX_ITERATIONS = 100
 _TIMED_SYMBOLS = 10
 
 
 class Convergence(NamedTuple):
-    """‖μ‖ after each iteration, (draws, MOST_ITERATIONS), and how many iterations each draw took."""
+    """‖μ‖ after each iteration, (draws, MAX_ITERATIONS), and how many iterations each draw took."""
 
     norms: Array
     iterations: Array
@@ -41,9 +41,9 @@ def convergence(seed: int, draws: int, paths: int) -> Convergence:
     model = PaperModel(paper_settings(seed, {}), SharedWork())
     stopped = [
         SblEstimator(model.config.waveform, model.pilot, *model.grid, doppler_step=DOPPLER_STEP, max_iterations=count)
-        for count in range(1, MOST_ITERATIONS + 1)
+        for count in range(1, MAX_ITERATIONS + 1)
     ]
-    norms, iterations = np.empty((draws, MOST_ITERATIONS)), np.full(draws, MOST_ITERATIONS)
+    norms, iterations = np.empty((draws, MAX_ITERATIONS)), np.full(draws, MAX_ITERATIONS)
     for draw in range(draws):
         rng = generator(seed, f"convergence/{paths}", draw)
         gains = rng.normal(size=(paths, 2)) @ [1, 1j] / np.sqrt(2 * paths)

@@ -7,7 +7,7 @@ from transceiver.experiments.campaign import Campaign, Engine, file_digests, sig
 from transceiver.experiments.engines.block import AFTER_CHANNEL, AFTER_ESTIMATE, SharedWork, run_block
 from transceiver.experiments.engines.block_link import LinkModel
 from transceiver.experiments.engines.block_paper import PaperModel
-from transceiver.experiments.engines.link import run_link
+from transceiver.experiments.engines.link import run_link_batch
 from transceiver.metrics.records import SlotRecord
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.parameters import precoder_traits
@@ -17,7 +17,7 @@ from transceiver.support.errors import InputError, LinkError
 # Each run of the link spends some 30 frames on coming up.
 _LINK_FRAMES = 200
 _BLOCK_FRAMES = {"fast": 100, "osqp": 20, "socp": 2}
-_MOST_TOGETHER = 48
+_MAX_TOGETHER = 48
 
 
 class Batch(NamedTuple):
@@ -46,7 +46,7 @@ def sharing_groups(campaign: Campaign) -> list[list[int]]:
         shared = signature(settings, *(AFTER_CHANNEL if settings.experiment.frame == "paper" else AFTER_ESTIMATE))
         key = shared, settings.run.frames, batch_frames(campaign.engine, settings)
         groups.setdefault(key if campaign.engine == "block" else index, []).append(index)
-    return [group[at : at + _MOST_TOGETHER] for group in groups.values() for at in range(0, len(group), _MOST_TOGETHER)]
+    return [group[at : at + _MAX_TOGETHER] for group in groups.values() for at in range(0, len(group), _MAX_TOGETHER)]
 
 
 def run_batch(batch: Batch) -> list[tuple[list[SlotRecord], str | None]] | Diagnosis:
@@ -61,7 +61,7 @@ def run_batch(batch: Batch) -> list[tuple[list[SlotRecord], str | None]] | Diagn
             raise InputError(f"{path} is not as it was when the sweep began. Put it back, or use another --out.")
     if batch.engine == "link":
         try:
-            return [run_link(settings, batch.frames) for settings in batch.points]
+            return [run_link_batch(settings, batch.frames) for settings in batch.points]
         except InputError:
             raise
         except LinkError as error:

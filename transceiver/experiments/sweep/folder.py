@@ -30,7 +30,7 @@ from transceiver.support.files import (
 
 FORMAT = 1
 _MANIFEST, _STATE = "campaign.json", "state.json"
-# About what a point's counts and a figure take, with room for the draft beside the older file.
+# About what a point's counts and a figure take, with room for the new copy beside the older file.
 _POINT_BYTES, _OUTPUT_BYTES = 10_000, 150_000
 _LIBRARIES = ("numpy", "scipy", "numba", "osqp", "clarabel")
 # These may change when a sweep goes on: they say how to reach the other end, and not what is measured.

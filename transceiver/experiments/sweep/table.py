@@ -15,7 +15,7 @@ from transceiver.support.files import read_text
 Row = dict[str, Any]
 RESULTS = "results.csv"
 _LOSSY = 0.01
-_MOST_BYTES = 20_000_000
+_MAX_BYTES = 20_000_000
 _NUMBERS = ("bits", "errors", "ber", "ber_low", "ber_high", "frames", "frames_lost")
 
 
@@ -71,7 +71,7 @@ def read_results(place: Path) -> list[Row]:
     path = place / RESULTS if os.path.isdir(place) else place  # noqa: PTH112
     advice = "Give the folder that `afdm sweep` wrote."
     try:
-        lines = list(csv.DictReader(io.StringIO(read_text(path, _MOST_BYTES)), restval=""))
+        lines = list(csv.DictReader(io.StringIO(read_text(path, _MAX_BYTES)), restval=""))
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV file: {error}. {advice}") from None
     if not lines or any(name not in lines[0] for name in _NUMBERS) or "bits" in list(lines[0])[:1]:

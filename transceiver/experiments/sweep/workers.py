@@ -17,7 +17,7 @@ _CONNECT_S = 10
 # In a worker, held between batches. One that ended with half a result sent would leave the pool waiting for the rest.
 _between_batches = threading.Lock()
 _SENDING_S = 2
-_MOST = 61 if sys.platform == "win32" else 1024
+_MAX_WORKERS = 61 if sys.platform == "win32" else 1024
 
 
 class Workers(NamedTuple):
@@ -34,9 +34,11 @@ def open_workers(count: int | None, scheduler: str | None) -> contextlib.Abstrac
             raise InputError("--workers counts local processes, and a cluster has its own. Leave one flag out.")
         return _cluster(scheduler)
     if count is None:
-        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, _MOST)
-    if not 1 <= count <= _MOST:
-        raise InputError(f"--workers cannot be {count}. Give 1 to {_MOST}, or leave it out to use every core.")
+        count = (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, _MAX_WORKERS)
+        )
+    if not 1 <= count <= _MAX_WORKERS:
+        raise InputError(f"--workers cannot be {count}. Give 1 to {_MAX_WORKERS}, or leave it out to use every core.")
     return contextlib.nullcontext(Workers(_here, lambda: 1)) if count == 1 else _pool(count)
 
 

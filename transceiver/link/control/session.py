@@ -22,7 +22,7 @@ from transceiver.support.errors import LinkError, SessionLost
 
 REPEAT_S = 0.25
 # A peer whose messages are about none of this many frames has lost count.
-_MOST_UNANSWERED = 64
+_MAX_UNANSWERED = 64
 PerFrame = TypeVar("PerFrame", Tick, UeReport)
 Awaited = TypeVar("Awaited", bound=Message)
 
@@ -69,7 +69,7 @@ class Control(Generic[PerFrame]):
             self._unanswered, self._answered_at = 0, self._received_at
         else:
             self._unanswered += 1
-            if self._unanswered > _MOST_UNANSWERED and self._received_at - self._answered_at > timeout_s:
+            if self._unanswered > _MAX_UNANSWERED and self._received_at - self._answered_at > timeout_s:
                 raise SessionLost("control", f"the {self._peer_name} has lost count of the frames.")
         return due
 

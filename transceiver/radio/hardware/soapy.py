@@ -14,7 +14,7 @@ from transceiver.support.errors import LinkError
 _WAIT_US = 100_000
 # Small packets cut a USRP's latency. After an underflow it must drop the rest of the burst, not send it late.
 _USRP_STREAMS = {"rx": {"spp": "512"}, "tx": {"underflow_policy": "next_burst"}}
-_MOST_STATUSES = 1024
+_MAX_STATUSES = 1024
 
 
 class SoapyDriver:
@@ -124,7 +124,7 @@ class SoapyDriver:
             soapy.SOAPY_SDR_UNDERFLOW: "underflows",
             soapy.SOAPY_SDR_CORRUPTION: "underflows",
         }
-        for _ in range(_MOST_STATUSES if "tx" in self._streams else 0):
+        for _ in range(_MAX_STATUSES if "tx" in self._streams else 0):
             status = self._device.readStreamStatus(self._streams["tx"], 0)
             if status.ret in kinds:
                 stamped = status.flags & soapy.SOAPY_SDR_HAS_TIME
