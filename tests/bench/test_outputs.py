@@ -96,6 +96,7 @@ def recorded(tmp_path_factory):
     return folder, link.config
 
 
+@pytest.mark.long
 def test_every_command_refuses_a_full_disk_and_a_read_only_folder_before_it_runs(tmp_path, recorded):
     lines = [
         f"{SWEEP} --out {{}}",

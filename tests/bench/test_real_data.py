@@ -37,6 +37,7 @@ def test_a_file_crosses_a_fading_link_and_a_replay_counts_it_alike(tmp_path, rng
     assert again["data"]["downlink"] == counts["downlink"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("snr", "cause"), [(-10, ""), (3, "add --fec")])
 def test_a_file_that_cannot_arrive_leaves_nothing(tmp_path, rng, snr, cause):
     (tmp_path / "a.bin").write_bytes(rng.bytes(100_000))
@@ -46,6 +47,7 @@ def test_a_file_that_cannot_arrive_leaves_nothing(tmp_path, rng, snr, cause):
     assert names(tmp_path) == ["a.bin", "result.json"]
 
 
+@pytest.mark.long
 def test_a_udp_echo_passes_both_ways_in_real_time(launch, tmp_path, rng):
     # A narrow band and a long lead leave room for a machine that is busy with other tests.
     slow = ("--set", "waveform.spacing=2kHz", "--lead", "120ms", "--channel", "awgn", "--frequency", "400MHz")

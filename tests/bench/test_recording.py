@@ -99,6 +99,7 @@ def test_a_gap_is_annotated(recorded, tmp_path):
     assert [tuple(note.values()) for note in notes] == [(100, 50, "uplink", 9), (120, 7, "gap", 9)]
 
 
+@pytest.mark.long
 def test_a_slip_and_a_conventional_downlink_replay_alike(tmp_path, replay, assert_same_counts):
     faults = ("--preset", "pluto", "--frontend", "pluto", "--speed", 0, "--set", "frontend.slips=ue.rx@50:20000")
     live = afdm(tmp_path, "loopback", *faults, "--precoder", "mmse-receiver", "--frames", 30, "--record", "rec").result
@@ -187,6 +188,7 @@ def test_the_exported_channel_is_the_one_that_was_there(tmp_path, replay):
         settings(channel__profile=str(tmp_path / "measured.jsonl"))
 
 
+@pytest.mark.long
 @posix_only
 @pytest.mark.parametrize("how", ["killed", "full"])
 def test_a_recording_that_is_cut_off_opens_up_to_there(launch, tmp_path, replay, how):

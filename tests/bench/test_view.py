@@ -50,6 +50,7 @@ def address_of(process):
     return next(match[0] for line in process.stderr if (match := re.search(r"http://\S+", line)))
 
 
+@pytest.mark.long
 def test_the_page_draws_a_running_link_and_keeps_its_end(launch, page):
     link = launch("loopback", "--view", "--view-port", 0, "--frames", 10**6)
     page.goto(address_of(link))
@@ -108,6 +109,7 @@ def test_only_its_own_page_is_served():
                 assert client.getresponse().status == status
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
 def test_a_view_that_hangs_is_never_waited_for():
     with closing(viewer := Viewer("bs", settings(), 0)), closing(Feed(viewer.address)) as feed:

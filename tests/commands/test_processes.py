@@ -89,6 +89,7 @@ def test_loopback_reports_every_field_and_a_seed_repeats_it(tmp_path):
     assert counts(afdm(tmp_path, "loopback", "--config", "earlier.json", "--seed", 2).result) != counts(result)
 
 
+@pytest.mark.long
 def test_osqp_runs_the_live_link(tmp_path):
     result = afdm(tmp_path, "loopback", "--frames", 5, "--solver", "osqp", "--set", "frame.downlink_symbols=8").result
     assert result["frames"]["delivered"] == 5
@@ -96,6 +97,7 @@ def test_osqp_runs_the_live_link(tmp_path):
     assert result["audit"] == {"symbols": 0, "loss_db_p95": None}
 
 
+@pytest.mark.long
 def test_a_pluto_run_with_a_slip_calibrates_itself_and_repeats(tmp_path):
     words = ["--preset", "pluto", "--frontend", "pluto", "--speed", "1km/h", "--seed", 2, "--frames", 30]
     words += ["--set", "channel.redraw=0", "--set", "frontend.slips=ue.rx@40.5:137"]
@@ -106,6 +108,7 @@ def test_a_pluto_run_with_a_slip_calibrates_itself_and_repeats(tmp_path):
     assert counts(first) == counts(second)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [("emulator", "bs", "ue"), ("ue", "bs", "emulator")])
 def test_three_commands_link_up_in_any_order(order, start, tmp_path):
     radio, control = ("--radio", f"emulator:127.0.0.1:{free_port()}"), ("--control", f"127.0.0.1:{free_port()}")
@@ -136,6 +139,7 @@ def test_a_missing_peer_is_a_control_failure(name, advice, tmp_path):
     assert outcome.result["downlink"]["ber"] is None
 
 
+@pytest.mark.long
 def test_a_busy_port_a_second_ue_and_another_version_are_turned_away(start, tmp_path):
     control, radio = f"127.0.0.1:{free_port()}", ("--radio", f"emulator:127.0.0.1:{free_port()}")
     start("emulator", *radio)
@@ -156,6 +160,7 @@ def test_a_busy_port_a_second_ue_and_another_version_are_turned_away(start, tmp_
     assert bs.poll() is None
 
 
+@pytest.mark.long
 @posix_only
 @pytest.mark.parametrize(
     ("victim", "status", "stage"),
@@ -177,6 +182,7 @@ def test_an_early_end_leaves_no_process_and_writes_the_counts(victim, status, st
     assert not any(child.is_running() for child in children.values())
 
 
+@pytest.mark.long
 @posix_only
 def test_the_children_do_not_outlive_a_killed_parent(start):
     loopback = start("loopback", "--frames", 10**6)
@@ -197,6 +203,7 @@ def test_the_children_do_not_outlive_a_killed_parent(start):
     assert not alive()
 
 
+@pytest.mark.long
 def test_a_lead_that_the_radios_latency_eats_gives_late_bursts(tmp_path):
     outcome = afdm(tmp_path, "loopback", "--set", "frontend.latency=2.5ms", "--set", "run.patience=60")
     assert outcome.status == 1
@@ -207,6 +214,7 @@ def test_a_lead_that_the_radios_latency_eats_gives_late_bursts(tmp_path):
     assert "--lead" in outcome.stderr
 
 
+@pytest.mark.long
 @posix_only
 def test_in_real_time_a_stalled_bs_skips_its_frames_and_catches_up(start, tmp_path):
     # A narrow band and a long lead leave room for a machine that is busy with other tests. The channel is the same
@@ -227,6 +235,7 @@ def test_in_real_time_a_stalled_bs_skips_its_frames_and_catches_up(start, tmp_pa
     assert result["downlink"]["ber"] < 0.01
 
 
+@pytest.mark.long
 def test_a_calibration_file_restores_its_gains_and_warns_of_the_rest(tmp_path):
     rig = ("--frontend", "usrp", "--set", "frontend.filter_ripple=2")
     made = afdm(tmp_path, "calibrate", *rig, "--rx-gain", 4, "--out", "rig.json")
@@ -254,6 +263,7 @@ def test_a_calibration_file_restores_its_gains_and_warns_of_the_rest(tmp_path):
     assert "afdm calibrate" in damaged.stderr
 
 
+@pytest.mark.long
 def test_bench_checks_that_the_answers_agree(tmp_path):
     outcome = afdm(tmp_path, "bench", "--frames", 24)
     report = outcome.result
@@ -266,6 +276,7 @@ def test_bench_checks_that_the_answers_agree(tmp_path):
     assert report["downlink_ber"] < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="uses /dev/full")
 def test_a_log_on_a_full_disk_does_not_cost_the_result(tmp_path):
     with Path("/dev/full").open("w") as full:

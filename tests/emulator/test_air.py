@@ -45,7 +45,7 @@ def level_db(samples, frequency):
 @pytest.mark.parametrize("sender", ["bs", "ue"])
 def test_tones_meet_the_delays_and_dopplers_of_the_closed_form(sender):
     medium, start = air(channel__profile="paper", channel__fractional=True), 123_456
-    rays, counts = medium._draw(0)[0], start + np.arange(200, 7992)[:, None]
+    rays, counts = medium._draws.at(0)[0], start + np.arange(200, 7992)[:, None]
     frequencies = (0.06, 0.2, 0.39)
     heard = through(medium, sum(tone(f) for f in frequencies), sender, start)
     expected = sum(

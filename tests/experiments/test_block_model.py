@@ -36,6 +36,7 @@ def tail(x):
     return erfc(x / np.sqrt(2)) / 2
 
 
+@pytest.mark.long
 def test_ber_agrees_with_the_reference_table(measure):
     table = measure(
         **PAPER,
@@ -117,6 +118,7 @@ def test_prediction_matters_once_the_channel_moves(measure):
     assert held > 0.1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 def test_the_block_model_and_the_link_agree(measure, modulation):
     values = {
@@ -132,6 +134,7 @@ def test_the_block_model_and_the_link_agree(measure, modulation):
     np.testing.assert_allclose(link.snr_measured_db, 12, atol=0.8)
 
 
+@pytest.mark.long
 def test_a_link_that_never_comes_up_loses_every_frame(measure):
     row = measure("link", channel__snr=-25, run__frames=20, run__patience=60).iloc[0]
     assert (row.frames, row.frames_lost, row.bits, row.ber_high) == (20, 20, 0, 1)

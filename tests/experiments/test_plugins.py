@@ -86,6 +86,7 @@ def test_a_fault_names_the_plug_in(command, flag, source, hint, how):
     assert hint in said.stderr
 
 
+@pytest.mark.long
 def test_a_fault_comes_back_from_a_worker_and_an_edit_makes_another_campaign(command):
     line = "sweep --out out --frames 2 --precoder mine.py:Mine"
     Path("mine.py").write_text(PRECODER.format("symbols * 2"))
@@ -96,6 +97,7 @@ def test_a_fault_comes_back_from_a_worker_and_an_edit_makes_another_campaign(com
     assert "the hash of" in command(f"{line} --workers 1").stderr
 
 
+@pytest.mark.long
 def test_a_worker_that_dies_is_reported(command):
     Path("mine.py").write_text(PRECODER.format("__import__('os')._exit(9)"))
     said = command("sweep --out out --frames 2 --precoder mine.py:Mine --workers 2")
@@ -109,6 +111,7 @@ def test_a_fault_is_not_taken_for_a_fallback_on_the_link(tmp_path):
         inline(link__precoder=f"{tmp_path}/mine.py:Mine", run__frames=5).run()
 
 
+@pytest.mark.long
 def test_only_the_base_station_runs_the_file_that_it_names(tmp_path):
     witness = f"import os\nopen({str(tmp_path)!r} + f'/ran-{{os.getpid()}}', 'w').close()\n"
     (tmp_path / "mine.py").write_text(witness + PRECODER.format("symbols"))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import AFDM, free_port
 from scipy.special import erfc
 
@@ -27,6 +28,7 @@ def bench():
             child.wait()
 
 
+@pytest.mark.long
 def test_gain_steps_in_one_run_and_a_stopped_sweep_goes_on(command):
     line = "sweep --engine radio --out out --tx-gain -8:4:0 --precoder mmse-receiver,rslp --frames 30"
     with bench() as flags:

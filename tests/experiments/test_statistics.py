@@ -28,6 +28,7 @@ def stopped(errors, correlated, precision):
     return point
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("snr_db", [10, 20, 30])
 @pytest.mark.parametrize(("frames", "precision"), [(500, 0.0), (1500, 0.3)])
 @pytest.mark.parametrize("cycles_per_frame", [None, 0.05, 0.01], ids=["independent", "fast", "slow"])

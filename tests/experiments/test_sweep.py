@@ -49,6 +49,7 @@ def test_the_results_load_in_pandas(single_worker):
     assert (single_worker / "results.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.long
 def test_a_killed_sweep_goes_on_to_the_same_counts(single_worker, command):
     child = subprocess.Popen([*AFDM, *LONG.split(), "--workers", "2", "--out", "out"], stderr=subprocess.DEVNULL)
     try:
@@ -67,6 +68,7 @@ def test_a_killed_sweep_goes_on_to_the_same_counts(single_worker, command):
     assert Path("out/results.csv").read_bytes() == (single_worker / "results.csv").read_bytes()
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_counts(single_worker, command):
     from distributed import LocalCluster
 
@@ -217,6 +219,7 @@ def test_an_edited_table_is_plotted_or_refused(command, cells):
     assert said.status == 0 if cells.startswith("inf") else "a.csv, line 2" in said.stderr
 
 
+@pytest.mark.long
 def test_reproduce_writes_every_figure_and_verdict(command):
     assert command("reproduce --out out --draws 6 --workers 1 --json claims.json").status == 0
     for number in range(1, 9):

@@ -22,6 +22,7 @@ from transceiver.radio.emulated import wire
 from transceiver.radio.tuning import tuning_of
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scene", "faults"),
     [

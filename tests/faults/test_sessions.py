@@ -93,6 +93,7 @@ def test_no_request_from_a_stranger_stops_the_emulator():
         assert noise(radios, False).any()
 
 
+@pytest.mark.long
 def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, monkeypatch):
     loosen_a_cable(monkeypatch, after_frames=29)
     options = RunOptions(record=str(tmp_path / "run"))

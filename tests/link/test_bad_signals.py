@@ -95,6 +95,7 @@ def test_bad_input_from_the_start_is_diagnosed_and_the_link_comes_up_once_it_end
     link.result()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "values",
     [

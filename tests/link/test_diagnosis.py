@@ -3,6 +3,7 @@ from helpers import inline
 
 
 # The stages that need real processes, control and late bursts, are with the commands' tests.
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("stage", "advice", "values"),
     [
@@ -36,6 +37,7 @@ def test_a_downlink_that_the_ue_cannot_lock_on_is_named():
     assert result.downlink.ber_all == 0.5
 
 
+@pytest.mark.long
 def test_an_unusable_prediction_falls_back_to_the_last_estimate_and_is_counted():
     channel = {"channel__profile": "epa", "channel__speed": "60km/h", "run__frames": 60}
     predicted, held = (inline(link__predict=predict, **channel).run() for predict in (True, False))
@@ -48,6 +50,7 @@ def test_a_short_run_is_judged_too():
     assert inline(run__frames=20, channel__profile="eva", channel__speed="30km/h").run().diagnosis.stage == "prediction"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "values", [{"channel__snr": 0}, {"link__precoder": "none", "channel__profile": "eva", "channel__speed": "30km/h"}]
 )

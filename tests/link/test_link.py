@@ -72,6 +72,7 @@ def test_osqp_and_the_fast_solver_agree():
     assert osqp.downlink.errors == pytest.approx(fast.downlink.errors, rel=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "values",
     [

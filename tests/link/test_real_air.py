@@ -31,6 +31,7 @@ def test_usrp_at_625_km_h(fractional, usrp):
     assert result.downlink.ber < 1e-2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("profile", "speed", "redraw", "most"),
     [
@@ -57,6 +58,7 @@ def test_fifty_ppm_between_the_radios_at_4_ghz():
     assert max(result.downlink.ber, result.uplink.ber) < 8e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "values",
     [{"frontend__leakage": -200}, {"frontend__leakage": 40}, {"frontend__bs_ppm": 25, "frontend__ue_ppm": -25}],
@@ -69,6 +71,7 @@ def test_pluto_with_a_50_ms_lead(values):
     assert result.prediction.with_history > 20
 
 
+@pytest.mark.long
 def test_prediction_and_history_both_help_at_50_ms():
     full, one_frame, held = (
         inline("pluto", run__frames=100, **SLOW, **more).run().downlink.ber
@@ -78,6 +81,7 @@ def test_prediction_and_history_both_help_at_50_ms():
     assert 3 * full < held
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stream", ["bs.tx", "bs.rx", "ue.tx", "ue.rx"])
 @pytest.mark.parametrize(("samples", "most_lost"), [(137, 3), (960, 3), (20_000, 14)])
 def test_the_link_comes_back_after_a_slip(stream, samples, most_lost):
@@ -117,6 +121,7 @@ def test_the_calibration_is_the_ratio_of_the_filters_up_to_a_factor_and_a_delay(
     assert calibration.mismatch_db > -10
 
 
+@pytest.mark.long
 def test_calibration_repairs_a_broken_link_to_within_1_db_after_a_retune_and_a_change_of_gain():
     run = {"run__frames": 300, "channel__snr": 14, "radio__tx_gain": 6}
     broken = inline(**RIPPLED, **run).run().downlink

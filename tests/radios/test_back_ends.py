@@ -109,6 +109,7 @@ def test_a_burst_that_only_the_usrp_knows_to_be_late_is_reported_once(make_rig):
     assert rig.boards["bs"].sent == len(BURST)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ALL)
 def test_an_unplugged_radio_ends_the_run_with_advice(make_rig, kind):
     rig = make_rig(kind)
@@ -185,6 +186,7 @@ def test_a_pluto_is_chosen_by_its_serial(make_rig, monkeypatch):
         opened(rig, radio__device="pluto:serial=31e000")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("louder_db", [-15, 14])
 def test_the_receive_gain_is_found_before_the_count_and_then_held(make_rig, louder_db):
     rig, gains = make_rig("usrp", channel__snr=35), {"radio__tx_gain": TX_GAIN + louder_db}
@@ -218,11 +220,13 @@ def test_the_link_runs_on_a_radio_of_another_make(make_rig):
     assert (result.radios["ue"].details["model"], result.frames.delivered, result.downlink.errors) == ("Plain", 5, 0)
 
 
+@pytest.mark.long
 def test_the_link_runs_on_the_timestamp_firmware(make_rig):
     _, result, _ = link(make_rig(TIMESTAMP_PLUTO))
     assert (result.diagnosis, result.frames.delivered, result.downlink.errors) == (None, 20, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "role", "latency_s"),
     [("pluto-soapy", "bs", 5e-3), ("pluto-iio", "ue", 5e-3), ("pluto-soapy", "ue", 2.5e-4)],

@@ -59,6 +59,7 @@ def bare(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_emulator_needs_no_radio_library(bare):
     assert bare("loopback", "--frames=2").returncode == 0
     done = bare("doctor")

@@ -44,6 +44,7 @@ def signalled(rig, victim, number):
         return process.wait(), theirs.result()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("victim", "name"), [("bs", "SIGINT"), ("ue", "SIGTERM"), ("ue", "SIGHUP")])
 def test_a_signal_silences_both_ends(make_rig, kind, victim, name):
@@ -60,6 +61,7 @@ def test_a_signal_silences_both_ends(make_rig, kind, victim, name):
     assert all(board.silent for board in rig.boards.values())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "victim"), [("usrp", "bs"), ("pluto-soapy", "ue"), ("pluto-iio", "ue")])
 def test_after_a_kill_the_peer_falls_silent_and_afdm_off_does_the_rest(make_rig, tmp_path, kind, victim):
     rig = make_rig(kind)
@@ -71,6 +73,7 @@ def test_after_a_kill_the_peer_falls_silent_and_afdm_off_does_the_rest(make_rig,
     assert rig.boards[victim].silent
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_exception_silences_both_ends(make_rig, monkeypatch, kind):
     rig, step = make_rig(kind), BaseStation.step
@@ -86,6 +89,7 @@ def test_an_exception_silences_both_ends(make_rig, monkeypatch, kind):
     assert all(board.silent and board.sent for board in rig.boards.values())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["usrp", "pluto-iio"])
 def test_after_a_fault_both_radios_are_silenced_and_opened_again(make_rig, monkeypatch, kind):
     rig, silent = make_rig(kind), []

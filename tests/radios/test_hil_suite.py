@@ -43,6 +43,7 @@ def hil(folder, *words):
     return Report(done.returncode, done.stdout + done.stderr, results, outcomes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_passes_on_a_fixed_three_path_channel_at_20_db(make_rig, tmp_path, kind):
     rig = make_rig(kind, channel__profile=three_paths(tmp_path, kind), channel__snr=20)
@@ -59,6 +60,7 @@ def _defect(role, name, value):
     return lambda rig: setattr(rig.boards[role].defects, name, value)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("test", "kind", "air", "spoil", "symptom"),
     [
@@ -93,6 +95,7 @@ def test_without_a_rig_it_says_why(tmp_path, flags, status, word):
     assert "there is no rig" in report.output
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("flags", "outcome"), [([], "skipped"), (["--require-hardware"], "error")])
 def test_a_missing_radio_skips_unless_it_is_required(make_rig, tmp_path, flags, outcome):
     rig = make_rig("pluto-iio")
@@ -102,6 +105,7 @@ def test_a_missing_radio_skips_unless_it_is_required(make_rig, tmp_path, flags, 
     assert "a radio is missing" in report.output
 
 
+@pytest.mark.long
 def test_nothing_is_sent_without_transmit(make_rig, tmp_path):
     rig = make_rig("usrp")
     report = hil(tmp_path, write_rig(tmp_path, rig))

@@ -96,6 +96,7 @@ def test_a_channel_that_does_not_fit_is_refused(values, words):
         settings(**{"radio__impose_channel": "etu", **values})
 
 
+@pytest.mark.long
 def test_it_works_in_loopback_and_the_result_says_so(tmp_path):
     outcome = afdm(tmp_path, "loopback", "--impose-channel", "paper", "--frames", 60, "--precoder", "none")
     result = outcome.result
@@ -105,6 +106,7 @@ def test_it_works_in_loopback_and_the_result_says_so(tmp_path):
     assert [result[way]["snr_db"] for way in ("downlink", "uplink")] == pytest.approx([20, 20], abs=1)
 
 
+@pytest.mark.long
 def test_on_a_usrp_it_needs_precoding_and_is_within_1_db_of_the_emulator(make_rig, tmp_path):
     rig = make_rig("usrp", channel__snr=45)
     asked = {"radio__impose_channel": "paper", **PAPER_DOPPLER, **calibrated(rig, tmp_path)}

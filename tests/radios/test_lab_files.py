@@ -40,6 +40,7 @@ def test_a_settings_file_fits_its_radio_and_allows_nothing(radio, cabling):
     assert config.max_offset * config.rate_hz * config.oversampling > 50e-6 * 2.45e9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "name"), [("usrp", "usrp-air"), ("pluto-iio", "pluto-air")])
 def test_the_files_for_the_air_bring_a_link_up(make_rig, kind, name):
     rig = make_rig(kind)

@@ -5,6 +5,7 @@ from radios.driving import link
 from radios.virtual.rig import KINDS
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("down", "up"), [(0, 25), (25, 0)])
 def test_the_measured_snr_is_within_half_a_decibel(make_rig, kind, down, up):

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import free_port
 from radios.driving import end_settings
 from radios.virtual.board import TX_GAIN
@@ -12,6 +13,7 @@ from transceiver.cli.main import run
 from transceiver.runtime.ue import run_ue
 
 
+@pytest.mark.long
 def test_the_measured_snr_follows_the_gain(make_rig, tmp_path):
     rig, control = make_rig("usrp", channel__profile="awgn"), f"127.0.0.1:{free_port()}"
     values = rig.values("bs") | {"radio.tx_gain": f"{TX_GAIN - 10}:5:{TX_GAIN}", "control.address": control}
