@@ -17,6 +17,7 @@ def names(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.long
 def test_a_file_crosses_a_fading_link_and_a_replay_counts_it_alike(tmp_path, rng, assert_same_counts):
     (tmp_path / "a.bin").write_bytes(data := rng.bytes(20_000))
     sent = afdm(tmp_path, "loopback", *FILES, "--snr", 15, "--fec", "--record", "rec")
@@ -73,6 +74,7 @@ def test_a_udp_echo_passes_both_ways_in_real_time(launch, tmp_path, rng):
     assert result["data"]["udp"]["bs"]["taken"] >= result["data"]["udp"]["bs"]["delivered"] >= 1
 
 
+@pytest.mark.long
 def test_a_ue_that_was_not_started_for_a_file_says_so(launch, tmp_path):
     (tmp_path / "a.bin").write_bytes(b"x")
     where = ("--control", free_port(), "--radio", f"emulator:127.0.0.1:{free_port()}")

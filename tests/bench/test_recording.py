@@ -118,6 +118,7 @@ def test_another_estimator_changes_the_uplink_alone(recorded, replay, estimator)
     assert again["uplink"]["ber"] < 0.05
 
 
+@pytest.mark.long
 def test_one_end_alone_can_be_replayed(recorded, replay):
     folder, live = recorded
     for end, way in (("bs", "uplink"), ("ue", "downlink")):
@@ -130,6 +131,7 @@ def test_one_end_alone_can_be_replayed(recorded, replay):
         assert raw[way]["ber"] == pytest.approx(live[way]["ber"], rel=0.7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("end", "way"), [("ue", "downlink"), ("bs", "uplink")])
 def test_raw_and_16_bit_files_that_begin_anywhere_are_read(tmp_path, replay, end, way):
     link = inline(run__frames=10**6, channel__snr=15, run__seed=3)

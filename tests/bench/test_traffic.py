@@ -24,6 +24,7 @@ def spoil(words, counts, rng):
     return words
 
 
+@pytest.mark.long
 def test_the_code_is_that_of_galois(rng):
     import galois
 

@@ -76,6 +76,7 @@ def test_the_page_draws_a_running_link_and_keeps_its_end(launch, page):
     assert link.wait(60) == 130
 
 
+@pytest.mark.long
 def test_text_stays_text_and_the_radio_s_state_is_always_shown(page):
     markup = "<img src=x onerror=\"document.title='run'\"><b>x</b>"
     asked = settings()

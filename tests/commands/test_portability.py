@@ -36,6 +36,7 @@ transceiver.cli.main.main()
 """
 
 
+@pytest.mark.long
 def test_every_module_loads_and_a_command_runs_without_posix():
     done = subprocess.run([sys.executable, "-c", WITHOUT_POSIX], capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr

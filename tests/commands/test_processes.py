@@ -51,6 +51,7 @@ def await_counting(process):
         assert line, "it ended before it counted a frame"
 
 
+@pytest.mark.long
 def test_loopback_reports_every_field_and_a_seed_repeats_it(tmp_path):
     first = afdm(tmp_path, "loopback", "--frames", 60, "--snr", 12)
     result = first.result
@@ -130,6 +131,7 @@ def test_three_commands_link_up_in_any_order(order, start, tmp_path):
     assert result["settings"]["channel"]["snr"] == 23
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "advice"), [("bs", "afdm ue"), ("ue", "afdm bs")])
 def test_a_missing_peer_is_a_control_failure(name, advice, tmp_path):
     outcome = afdm(tmp_path, name, "--control", free_port(), "--set", "run.wait=0.5s")

@@ -47,6 +47,7 @@ def read(tmp_path_factory):
     return write_and_read
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("encoding", "bom"), FORMS)
 @settings(derandomize=True, deadline=None, max_examples=150)
 @given(FILES, st.sampled_from(["\n", "\r\n", "\r"]), st.sampled_from(["", "\n"]), st.sampled_from(["", "\x1a"]))

@@ -51,6 +51,7 @@ def test_ber_agrees_with_the_reference_table(measure):
         assert (np.abs(rows.ber - REFERENCE_BER[scheme]) < np.sqrt(2) * (rows.ber_high - rows.ber_low) / 2).all()
 
 
+@pytest.mark.long
 def test_nmse_agrees_with_the_reference_table(measure):
     table = measure(
         **PAPER,
@@ -140,6 +141,7 @@ def test_a_link_that_never_comes_up_loses_every_frame(measure):
     assert (row.frames, row.frames_lost, row.bits, row.ber_high) == (20, 20, 0, 1)
 
 
+@pytest.mark.long
 def test_the_link_engine_calibrates_and_counts_either_direction(measure):
     table = measure(
         "link",

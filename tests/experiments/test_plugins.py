@@ -45,6 +45,7 @@ def test_a_plug_in_may_take_the_whole_burst(measure, tmp_path):
     assert table.errors[2:].tolist() == pytest.approx(table.errors[:2].tolist(), rel=0.002)
 
 
+@pytest.mark.long
 def test_both_examples_run_on_the_live_link(tmp_path, examples):
     mine = (
         "--precoder",

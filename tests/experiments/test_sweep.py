@@ -199,6 +199,7 @@ def test_no_errors_is_drawn_as_a_bound_and_lost_frames_are_marked():
     assert (drawn["o"], drawn["v"], drawn["x"]) == ([[0, 0.01], [5, 0.001]], [[10, 0.02]], [[0, 0.01]])
 
 
+@pytest.mark.long
 def test_plot_overlays_campaigns(command, single_worker):
     assert command(f"{TINY} --snr -5:5:5 --set waveform.kind=ofdm --out ofdm --json r.json").status == 0
     assert [point["snr_db"] for point in json.loads(Path("r.json").read_text())["points"]] == [-5, 0, 5]

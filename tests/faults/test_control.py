@@ -63,6 +63,7 @@ def test_no_changed_bit_and_no_cut_passes_for_a_message(message):
     assert [messages.decode(data[:length]) for length in range(len(data))] == [None] * len(data)
 
 
+@pytest.mark.long
 @given(st.binary(max_size=200) | values.map(msgspec.msgpack.encode))
 def test_any_bytes_are_garbled_or_of_another_version(data):
     try:

@@ -116,6 +116,7 @@ def test_two_sessions_add_up_and_each_recording_replays_to_its_share(tmp_path, m
     assert sum(part["uplink"]["errors"] for part in parts) == result.uplink.errors
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("realtime", "worked", "sessions"), [(True, True, 2), (True, False, 1), (False, True, 1)], ids=str
 )

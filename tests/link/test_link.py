@@ -20,6 +20,7 @@ def test_the_papers_frame_is_within_its_limits():
     assert np.diff(config.uplink.known_rows).max() <= 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hidden", [{}, {"channel__timing_offset": 1234.4, "channel__frequency_offset": 300}])
 def test_at_625_km_h_and_15_db_the_link_is_near_perfect_knowledge(hidden):
     result = inline(channel__snr=15, run__frames=600, **hidden).run()
@@ -44,6 +45,7 @@ def test_awgn_matches_the_closed_form(modulation, snr, expected):
     assert result.downlink.ber_ci95[0] < result.downlink.ber < result.downlink.ber_ci95[1] < 1.1 * result.downlink.ber
 
 
+@pytest.mark.long
 def test_the_precoders_rank_as_theory_says_and_do_not_change_the_measured_snr():
     results = {
         name: inline(link__precoder=name, channel__snr=12, run__frames=100).run().downlink
@@ -63,6 +65,7 @@ def test_holding_the_estimate_fails_at_speed_and_works_standing_still():
     assert still.downlink.ber < 5e-3
 
 
+@pytest.mark.long
 def test_osqp_and_the_fast_solver_agree():
     fast, osqp = (
         inline(link__solver=solver, channel__snr=12, run__frames=30, frame__downlink_symbols=16).run()
@@ -130,6 +133,7 @@ def test_an_estimator_that_returns_zeros_breaks_the_link(rng):
     assert result.diagnosis.stage == "uplink estimate"
 
 
+@pytest.mark.long
 def test_a_noisier_estimator_worsens_the_link(rng):
     clean, noisy, noisier = (spoilt(1, noise, rng).downlink.ber for noise in (0, 30, 300))
     assert 1.5 * clean < noisy < noisier / 2

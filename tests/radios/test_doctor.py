@@ -67,6 +67,7 @@ def test_the_emulator_needs_no_radio_library(bare):
     assert "apt install python3-soapysdr" in done.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("radio", "fix"),
     [

@@ -137,6 +137,7 @@ def test_a_stopped_sweep_resumes_to_the_table_of_an_unbroken_run(afdm):
     assert_same_table(read_csv("sweep-stopped/results.csv"), read_csv("sweep-finished/results.csv"))
 
 
+@pytest.mark.long
 def test_a_stopped_sweep_keeps_its_counts_and_does_not_start_again(afdm):
     # A fresh start would reach the same table, so mark the stored counts.
     state, marked_errors = read_json("sweep-stopped/state.json"), 20_000
