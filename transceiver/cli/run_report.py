@@ -81,9 +81,8 @@ def _print_result(result: "Result") -> None:
     for role, radio in result.radios.items():
         if "model" in radio.details:
             print(
-                f"{role.upper()} radio: "
-                f"{'virtual ' * radio.details['virtual']}{radio.details['model']} {radio.serial}, "
-                f"gain {radio.tx_gain:g} dB to send and {radio.rx_gain:g} dB to receive"
+                f"{role.upper()} radio: {'virtual ' * radio.details['virtual']}{radio.details['model']} "
+                f"{radio.serial}, gain {radio.tx_gain:g} dB to send and {radio.rx_gain:g} dB to receive"
             )
     if result.imposed_channel:
         print(

@@ -64,11 +64,9 @@ class BeaconSearch:
             if abs(offset_khz) > limit * rate_khz:
                 return Diagnosis(
                     "frequency out of range",
-                    f"the beacon is {offset_khz:+.0f} kHz "
-                    f"({1e9 * offset_khz / config.carrier_hz:+.0f} ppm) from where "
-                    f"it should be, and the UE follows ±{limit * rate_khz:.0f} "
-                    "kHz. Correct a radio's crystal, or raise "
-                    "radio.oversampling if the band is what limits it.",
+                    f"the beacon is {offset_khz:+.0f} kHz ({1e9 * offset_khz / config.carrier_hz:+.0f} ppm) from "
+                    f"where it should be, and the UE follows ±{limit * rate_khz:.0f} kHz. Correct a radio's crystal, "
+                    "or raise radio.oversampling if the band is what limits it.",
                 )
         if found or self._has_signal(samples):
             return Diagnosis(
@@ -79,9 +77,8 @@ class BeaconSearch:
         level_db = 10 * np.log10(power(samples - samples.mean()).mean() + 1e-30)
         return Diagnosis(
             "no signal",
-            f"the UE hears only noise, at {level_db:.0f} dBFS. Check "
-            "antennas, cables and frequency, and raise the BS's "
-            "--tx-gain or the UE's --rx-gain (on the emulator, --snr).",
+            f"the UE hears only noise, at {level_db:.0f} dBFS. Check antennas, cables and frequency, and raise the "
+            "BS's --tx-gain or the UE's --rx-gain (on the emulator, --snr).",
         )
 
     def _has_signal(self, samples: Array) -> bool:

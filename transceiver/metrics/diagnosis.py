@@ -108,10 +108,9 @@ class LinkMonitor(Observer):
             )
         if stage == "prediction":
             return (
-                f"the channel cannot be predicted over the lead of {lead_ms:g} "
-                f"ms in {frames}. Its Doppler spread is about "
-                f"±{self._spread / self._unpredictable * self._config.spacing_hz:.0f} Hz, and the expected error is "
-                f"{10 * math.log10(self._error / self._power):.1f} dB where {link.modulation} needs "
+                f"the channel cannot be predicted over the lead of {lead_ms:g} ms in {frames}. Its Doppler spread is "
+                f"about ±{self._spread / self._unpredictable * self._config.spacing_hz:.0f} Hz, and the expected "
+                f"error is {10 * math.log10(self._error / self._power):.1f} dB where {link.modulation} needs "
                 f"{10 * math.log10(_allowed_error(self._config)):.1f} dB. A shorter --lead or downlink, more pilots "
                 "(frame.pilots and frame.uplink_symbols) or a lower --modulation would help."
             )

@@ -67,10 +67,8 @@ class PhyConfig:
 
         self.edge, self.timing_reach = self.taps + PULSE_REACH + 8, self.taps // 2 + 4
         self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * PULSE_REACH + 16
-        self.guard, self.lead = (
-            max(round(frame.guard * self.rate_hz), self.shortest_gap),
-            round(link.lead * self.rate_hz),
-        )
+        self.guard = max(round(frame.guard * self.rate_hz), self.shortest_gap)
+        self.lead = round(link.lead * self.rate_hz)
         self.segment = max(waveform.n, 64)
         beacon_start, beacon_length = self.guard // 2, 3 * self.segment
         start = beacon_start + beacon_length + self.guard

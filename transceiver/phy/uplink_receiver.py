@@ -78,10 +78,8 @@ class UplinkReceiver:
         """The burst's data. Its error power is against the nearest points."""
         waveform, constellation = self._config.waveform, self._config.constellation
         with self._timer("BS: uplink MMSE"):
-            values, starts = (
-                self._daft.demodulate(symbols, self._slot.data_rows),
-                self._slot.data_rows * waveform.length,
-            )
+            values = self._daft.demodulate(symbols, self._slot.data_rows)
+            starts = self._slot.data_rows * waveform.length
             if 0 < state.prediction.power < math.inf:
                 first, last = float(starts[0]) / waveform.n, float(starts[-1]) / waveform.n
                 channel, _ = trimmed(state.prediction.channel, first, last, state.noise_var)

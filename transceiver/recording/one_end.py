@@ -129,10 +129,8 @@ def _bursts(config: PhyConfig, recording: Recording) -> Iterator[tuple[int, floa
         samples = recording.samples(first, 2 * config.frame_samples)
         window = samples[: config.radio_count(1, schedule.beacon_length + config.edge)]
         if window.any() and (found := search.find(first, window, 0, config.centre, config.max_offset)):
-            baseband, beacon_at = (
-                Baseband(samples, first, config.oversampling, found.frequency),
-                found.estimate.position,
-            )
+            baseband = Baseband(samples, first, config.oversampling, found.frequency)
+            beacon_at = found.estimate.position
             position = beacon_at + (config.downlink.start - schedule.beacon_start) * config.oversampling
             level = baseband.mean_power(position, 0, config.downlink.length)
             if level > 0.3 * baseband.mean_power(beacon_at, 0, schedule.beacon_length):

@@ -44,16 +44,12 @@ def _propagate(
 ) -> None:
     paths, blocks = positions.shape
     block = len(out) // 2 // blocks
-    delayed, real, imag = (
-        np.empty(2 * block, np.float32),
-        np.empty(block, np.float32),
-        np.empty(block, np.float32),
-    )
-    across, cosines, sines = (
-        np.empty(block, np.float32),
-        np.empty(block, np.float32),
-        np.empty(block, np.float32),
-    )
+    delayed = np.empty(2 * block, np.float32)
+    real = np.empty(block, np.float32)
+    imag = np.empty(block, np.float32)
+    across = np.empty(block, np.float32)
+    cosines = np.empty(block, np.float32)
+    sines = np.empty(block, np.float32)
     for i in range(block):
         across[i], cosines[i], sines[i] = 2 * i / block - 1, np.cos(phase_step * i), np.sin(phase_step * i)
     for b in range(blocks):
@@ -110,10 +106,8 @@ def _convolve(source: Array, real_taps: Array, imag_taps: Array, out: Array) -> 
         _fir(source, start // 2, imag_taps, by_imag)
         target = out[start : start + 2 * MAX_BLOCK]
         for i in range(len(target) // 2):
-            target[2 * i], target[2 * i + 1] = (
-                by_real[2 * i] - by_imag[2 * i + 1],
-                by_real[2 * i + 1] + by_imag[2 * i],
-            )
+            target[2 * i] = by_real[2 * i] - by_imag[2 * i + 1]
+            target[2 * i + 1] = by_real[2 * i + 1] + by_imag[2 * i]
 
 
 def filtered(samples: Array, taps: Array) -> Array:

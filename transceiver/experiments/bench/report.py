@@ -136,10 +136,8 @@ def _scaling(seed: int, frames: int) -> dict[str, float]:
 def _ue_baselines(config: PhyConfig, sync: Stopwatch, frames: int) -> dict[str, PathTiming]:
     """Each one's time over that of the UE's sync and DAFT, which start from the oversampled stream."""
     waveform, symbols = config.waveform, config.downlink.symbols
-    rows, bare = (
-        downlink_sounding(config.downlink, 0).reshape(symbols, -1)[:, waveform.prefix :].astype(np.complex64),
-        Stopwatch(),
-    )
+    rows = downlink_sounding(config.downlink, 0).reshape(symbols, -1)[:, waveform.prefix :].astype(np.complex64)
+    bare = Stopwatch()
     for _ in range(frames):
         bare.time(np.fft.fft, rows)
     watches = {"numpy_fft": bare, "liquid_ofdm": time_liquid(waveform.n, waveform.prefix, symbols, frames)}

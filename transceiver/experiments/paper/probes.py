@@ -90,10 +90,8 @@ def solver_times(seed: int, solver: Literal["osqp", "socp"]) -> Array:
     config = model.config
     precoder, times = SlpPrecoder(config.waveform, 4, solver), []
     for draw in range(_TIMED_SYMBOLS + 1):
-        channel, symbols = (
-            model.truth.of_frame(draw),
-            config.constellation.modulate(SeededBits(seed).bits(draw, config.downlink)[0]),
-        )
+        channel = model.truth.of_frame(draw)
+        symbols = config.constellation.modulate(SeededBits(seed).bits(draw, config.downlink)[0])
         began = time.perf_counter()
         precoder.precode(channel, symbols)
         times.append(time.perf_counter() - began)

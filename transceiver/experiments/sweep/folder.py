@@ -140,10 +140,8 @@ def _fingerprint(campaign: Campaign, version: str, keys: Iterable[str]) -> str:
     ignored = _INCIDENTAL + ("radio.device",) * points[0]["radio.device"].startswith("emulator")
     later = [name for name in defaults if any(point[name] != defaults[name] for point in points)]
     names = [name for name in dict.fromkeys([*keys, *later]) if not name.startswith(ignored)]
-    values, files = (
-        [[point.get(name) for name in names] for point in points],
-        file_digests([p.settings for p in campaign.points]),
-    )
+    values = [[point.get(name) for name in names] for point in points]
+    files = file_digests([p.settings for p in campaign.points])
     return hashlib.sha256(
         msgspec.json.encode((campaign.engine, campaign.precision, values, files, version))
     ).hexdigest()

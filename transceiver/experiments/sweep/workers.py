@@ -109,7 +109,6 @@ def _cluster(address: str) -> Iterator[Workers]:
         except (OSError, ImportError, RuntimeError, CancelledError, KilledWorker) as error:
             raise LinkError(
                 "control",
-                f"the cluster at {address} failed ({str(error) or 'it is gone'}). Check "
-                "that it is up, and that its scheduler and workers "
-                "have this package. The same command goes on from here.",
+                f"the cluster at {address} failed ({str(error) or 'it is gone'}). Check that it is up, and that its "
+                "scheduler and workers have this package. The same command goes on from here.",
             ) from None
