@@ -110,6 +110,7 @@ def test_bad_flags_are_refused_before_anything_starts(tmp_path, monkeypatch, cap
     assert names(tmp_path) == ["a.bin"]
 
 
+@pytest.mark.long
 def test_one_python_call_gives_the_typed_result():
     result = tr.run_link({"channel.profile": "awgn", "channel.snr": 7, "link.precoder": "none", "run.frames": 20})
     assert isinstance(result, tr.Result)

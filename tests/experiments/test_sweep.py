@@ -35,6 +35,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
+@pytest.mark.long
 def test_the_results_load_in_pandas(single_worker):
     table = pd.read_csv(single_worker / "results.csv")
     assert " ".join(table).startswith("snr_db precoder bits errors ber ber_low ber_high frames frames_lost ")
@@ -87,6 +88,7 @@ def test_a_missing_scheduler_is_named(command, monkeypatch):
     assert "no Dask scheduler answers" in said.stderr
 
 
+@pytest.mark.long
 def test_nothing_is_overwritten(command):
     assert command(f"{TINY} --snr 0,5 --out out").status == 0
     Path("out/results.png").write_bytes(b"retouched")

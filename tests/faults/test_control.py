@@ -186,6 +186,7 @@ def test_a_ue_that_talks_but_has_lost_count_cannot_hold_the_run(stack):
         frames()
 
 
+@pytest.mark.long
 def test_the_final_result_is_repeated_until_the_ue_confirms_it(stack):
     bs, ue = listening(stack)
     session = open_session(bs, ue, 1)

@@ -60,6 +60,7 @@ def assert_normal(link, frames, **values):
         assert errors <= 1.5 * usual + 10 < np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("role", ["bs", "ue"])
 def test_the_link_recovers_from_each_kind_of_bad_input(role):
     link = tampered()
@@ -79,6 +80,7 @@ def test_a_long_disturbance_does_not_stay_in_the_precoders_idea_of_the_noise():
     assert_normal(link, link.run(8))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("role", "name", "stage"),
     [

@@ -149,6 +149,7 @@ def test_scoring_against_the_wrong_bits_gives_one_half():
     assert result.downlink.goodput_bps == 0
 
 
+@pytest.mark.long
 def test_lost_frames_are_counted_as_half_wrong():
     result = inline(channel__snr=-5, run__frames=150).run()
     frames, down = result.frames, result.downlink

@@ -131,6 +131,7 @@ def test_calibration_repairs_a_broken_link_to_within_1_db_after_a_retune_and_a_c
     assert mended.ber < matched_less_1_db.ber
 
 
+@pytest.mark.long
 def test_calibration_refuses_a_channel_that_moves():
     with pytest.raises(LinkError, match="nothing moving"):
         calibrate(channel__frontend="usrp", channel__profile="eva", channel__speed="100km/h")

@@ -111,6 +111,7 @@ def test_every_key_takes_its_released_values(afdm, kind):
         assert flat(afdm("config --set", f"{name}={typed}"))[name] == exactly(name, value), f"{name}={typed}"
 
 
+@pytest.mark.long
 def test_a_sweep_takes_the_released_experiment_keys(afdm):
     points = afdm(
         "sweep --out new --subcarriers 32 --frames 4 --precision 0 --workers 1 --snr 30 --set experiment.frame=paper "

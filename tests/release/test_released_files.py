@@ -118,6 +118,7 @@ def test_a_recording_exports_the_channel_that_it_did(afdm):
         assert frame["power"] == pytest.approx(stored["power"], rel=0.02)
 
 
+@pytest.mark.long
 def test_a_measured_channel_plays_back_to_the_same_counts(afdm):
     result = afdm("loopback --config small.toml --channel measured-channel.jsonl --precoder mmse")
     assert_same_run(result, read_json("result-measured-channel.json"))

@@ -32,6 +32,7 @@ def test_a_precoder_does_what_its_built_in_twin_does(sweep, modulation, snr_db):
     assert [point["frames_fallback"] for point in points] == [0, 0, 0, 0, FRAMES]
 
 
+@pytest.mark.long
 def test_an_estimators_paths_are_what_the_bs_precodes_for(sweep):
     right, wrong = sweep("--snr 20 --estimator mine.py:Estimator,mine.py:EstimatorWithWrongSigns")
     assert (right["frames"], right["frames_fallback"]) == (FRAMES, 0)

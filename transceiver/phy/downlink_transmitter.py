@@ -8,13 +8,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.dsp.modulation import inner_gain
-from transceiver.dsp.precoding.precoders import (
-    MIN_FALLBACK_RIDGE,
-    LinearPrecoder,
-    Precoder,
-    SlpPrecoder,
-    at_full_power,
-)
+from transceiver.dsp.precoding.precoders import MIN_FALLBACK_RIDGE, LinearPrecoder, Precoder, SlpPrecoder, at_full_power
 from transceiver.dsp.tracking.tracker import trimmed
 from transceiver.dsp.waveform.afdm import apply_channel
 from transceiver.dsp.waveform.simd_daft import SimdDaft

@@ -22,12 +22,7 @@ class Precoder(Protocol):
     """Maps wanted symbols to the subcarrier values to send."""
 
     def precode(
-        self,
-        paths: Paths | TapChannel,
-        symbols: ArrayLike,
-        noise_var: float = 0.0,
-        *,
-        starts: ArrayLike | None = None,
+        self, paths: Paths | TapChannel, symbols: ArrayLike, noise_var: float = 0.0, *, starts: ArrayLike | None = None
     ) -> Array:
         """See `SlpPrecoder.precode`."""
 
@@ -86,12 +81,7 @@ class SlpPrecoder:
         return f"SlpPrecoder({self._waveform}, order={self._order}, solver={self._solver_name!r}, qam={self._qam})"
 
     def precode(
-        self,
-        paths: Paths | TapChannel,
-        symbols: ArrayLike,
-        noise_var: float = 0.0,
-        *,
-        starts: ArrayLike | None = None,
+        self, paths: Paths | TapChannel, symbols: ArrayLike, noise_var: float = 0.0, *, starts: ArrayLike | None = None
     ) -> Array:
         """Return x, shaped like `symbols`, with ‖x‖² = n in each row.
 
@@ -125,12 +115,7 @@ class LinearPrecoder:
         self._inverse = RegularisedInverse(waveform, np.float64 if zero_forcing else np.float32)
 
     def precode(
-        self,
-        paths: Paths | TapChannel,
-        symbols: ArrayLike,
-        noise_var: float = 0.0,
-        *,
-        starts: ArrayLike | None = None,
+        self, paths: Paths | TapChannel, symbols: ArrayLike, noise_var: float = 0.0, *, starts: ArrayLike | None = None
     ) -> Array:
         """See `SlpPrecoder.precode`."""
         x = self._inverse.apply(paths, symbols, 0.0 if self._zero_forcing else noise_var, starts)
