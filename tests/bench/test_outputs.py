@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sigmf
-from helpers import settings, slot_with
+from helpers import free_port, settings, slot_with
 
 from transceiver.cli.main import run
 from transceiver.experiments.bench import report
@@ -213,6 +213,65 @@ def test_no_output_may_replace_what_its_command_needs(tmp_path, monkeypatch, cap
     ):
         assert run(line.split()) == 2
         assert "would overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"{command} --config lab.toml --json lab.toml" for command in ("loopback", "bs", "ue", "emulator", "config")),
+        "sweep --out out --config lab.toml --json ./out/../lab.toml",
+        "sweep --out out --channel eva,hall.csv --speed 3km/h --json hall.csv",
+        "loopback --config lab.toml --json link-to-lab",
+        "loopback --keys keys.json --json keys.json",
+        "loopback --calibration rig.json --json rig.json",
+        "loopback --channel hall.csv --json hall.csv",
+        "loopback --impose-channel hall.csv --json hall.csv",
+        "loopback --precoder mine.py:MyPrecoder --json mine.py",
+        "loopback --record new --json new/ue.sigmf-meta",
+        "loopback --send hall.csv --receive hall.csv",
+        "loopback --send hall.csv --receive b.bin --json b.bin",
+        "ue --config lab.toml --receive lab.toml",
+        "ue --config names-keys.toml --receive keys.json",
+        "ue --record new --receive new/ue.sigmf-data",
+        "calibrate --keys keys.json --out keys.json",
+    ],
+)
+def test_no_output_may_replace_an_input_or_another_output(line, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    root = Path(__file__).parents[2]
+    Path("lab.toml").write_text("channel.snr = 5")
+    Path("link-to-lab").symlink_to("lab.toml")
+    Path("names-keys.toml").write_text("control.keys = 'keys.json'")
+    Path("hall.csv").write_text("delay_ns,power_db\n0,0\n")
+    Path("mine.py").write_bytes((root / "examples/my_precoder.py").read_bytes())
+    Path("rig.json").write_bytes((root / "tests/release/data/calibration.json").read_bytes())
+    assert run(["keys", "--out", "keys.json"]) == 0
+    before = contents(tmp_path)
+    # If one of these did start, it would have only this host's free ports to talk to, and soon give up.
+    ports = f"--control 127.0.0.1:{free_port()} --radio emulator:127.0.0.1:{free_port()} --set run.wait=1s"
+    assert run([*line.split(), *ports.split() * line.startswith(("bs", "ue", "emulator"))]) == 2
+    assert "would overwrite" in capsys.readouterr().err
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("earlier", ["result.json", "corridor.csv"])
+def test_a_run_that_never_starts_keeps_the_earlier_result_once(earlier, tmp_path, capsys):
+    night = (Path(__file__).parents[1] / "release" / "data" / earlier).read_bytes()
+    (path := tmp_path / "night.json").write_bytes(night)
+    for _ in range(2):
+        assert run(f"ue --control 127.0.0.1:{free_port()} --set run.wait=1s --json {path}".split()) == 1
+        assert json.loads(path.read_text())["frames"]["planned"] == 0
+        (kept,) = tmp_path.glob("night.earlier-*.json")
+        assert kept.read_bytes() == night
+    assert capsys.readouterr().err.count(kept.name) == 1
+
+
+@pytest.mark.parametrize(("text", "frames"), [("run.frames = 500", 500), ("run.seed = 2", 2000)])
+def test_the_default_number_of_frames_in_a_file_is_a_sweeps_budget(text, frames, tmp_path):
+    (config := tmp_path / "lab.toml").write_text(text)
+    line = f"sweep --out {tmp_path} --config {config} --snr 0 --precision 1 --workers 1 --set experiment.frame=paper"
+    assert run(line.split()) == 0
+    assert json.loads((tmp_path / "state.json").read_text())["tallies"]["0"]["budget"] == frames
 
 
 def test_a_sweep_that_fills_the_disk_goes_on_to_the_same_counts(tmp_path, monkeypatch, capsys):

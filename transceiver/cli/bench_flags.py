@@ -16,7 +16,7 @@ from transceiver.settings.load import changed
 from transceiver.settings.schema import ENDLESS, Settings
 from transceiver.support.addresses import is_loopback, tcp_address
 from transceiver.support.errors import InputError, LinkError
-from transceiver.support.files import require_folder, require_writable
+from transceiver.support.files import require_folder
 
 if TYPE_CHECKING:
     from transceiver.metrics.result import Result
@@ -52,7 +52,7 @@ class BenchFlags:
         from transceiver.metrics.result import Diagnosis
         from transceiver.runtime.viewer import Viewer
 
-        run_options = self._run_options(command, settings, options.json)
+        run_options = self._run_options(command, settings, options)
         if endless := command != "ue" and (run_options.send or run_options.udp) and not options.limits_frames():
             settings = changed(settings, {"run.frames": ENDLESS})
         if command != "ue" and (run_options.send or run_options.udp or settings.link.fec):
@@ -89,7 +89,7 @@ class BenchFlags:
             if viewer:
                 viewer.close(trouble)
 
-    def _run_options(self, command: str, settings: Settings, json: Path | None) -> "RunOptions":
+    def _run_options(self, command: str, settings: Settings, options: Options) -> "RunOptions":
         from transceiver.runtime.options import RunOptions
 
         if (command == "bs" and self.receive) or (command == "ue" and self.send):
@@ -104,12 +104,8 @@ class BenchFlags:
             raise InputError(f"--view-port cannot be {self.view_port}. It must be from 0 to 65535.")
         if self.send and not (self.send.is_file() and os.access(self.send, os.R_OK)):
             raise InputError(f"cannot send {self.send}: it is not a file that can be read. Check the name.")
-        if self.receive:
-            if self.receive.exists() and not self.receive.is_file():
-                raise InputError(f"--receive would replace {self.receive}, which is not a file. Give a file name.")
-            require_writable(self.receive)
-        if json and json.resolve() in [path.resolve() for path in (self.send, self.receive) if path]:
-            raise InputError(f"--json would overwrite {json}, the file to be moved. Choose another name.")
+        if self.receive and self.receive.exists() and not self.receive.is_file():
+            raise InputError(f"--receive would replace {self.receive}, which is not a file. Give a file name.")
         udp_in, udp_out = _address(self.udp_in, "--udp-in"), _address(self.udp_out, "--udp-out")
         if udp_in and not (settings.control.insecure or is_loopback(f"{udp_in[0]}:0")):
             raise InputError(
@@ -117,8 +113,9 @@ class BenchFlags:
             )
         if udp_in and udp_in == udp_out:
             raise InputError("--udp-in and --udp-out are the same, so datagrams would go round for ever. Change one.")
-        if self.record:
-            _require_fresh(self.record, ("bs", "ue") if command == "loopback" else (command,))
+        ends = ("bs", "ue") if command == "loopback" else (command,)
+        recorded = _new_recording(self.record, ends) if self.record else []
+        options.require_outputs(settings, self.send, *recorded, receive=self.receive)
         record, send, receive = (str(path) if path else None for path in (self.record, self.send, self.receive))
         return RunOptions(None, record, send, receive, udp_in, udp_out)
 
@@ -135,10 +132,12 @@ def _address(text: str | None, flag: str) -> tuple[str, int] | None:
     return "0.0.0.0" if host == "*" else host, int(port)
 
 
-def _require_fresh(folder: Path, ends: tuple[str, ...]) -> None:
+def _new_recording(folder: Path, ends: tuple[str, ...]) -> list[Path]:
+    """Its files. Raises InputError unless they are free, and can be written."""
     from transceiver.recording.journal import files_of
 
     paths = [path for end in ends for path in files_of(folder, end)]
     if any(map(os.path.exists, paths)):
         raise InputError(f"{folder} already holds a recording. Choose another folder, or remove it.")
-    require_folder(folder, [path.name for path in paths], _RECORDING_ROOM)
+    require_folder(folder, paths, _RECORDING_ROOM)
+    return paths

@@ -1,4 +1,4 @@
-"""Keeps a long run's counts on the disk, so that a kill or a power cut does not lose them."""
+"""Keeps a long run's counts on the disk, so that no kill, power cut or failed restart loses them."""
 
 import contextlib
 import os
@@ -7,10 +7,12 @@ import time
 from datetime import UTC, datetime
 from pathlib import Path
 
+from msgspec import DecodeError, json
 from msgspec.structs import replace
 
+from transceiver.cli.output import note
 from transceiver.metrics.result import Diagnosis, Result
-from transceiver.support.files import write_json
+from transceiver.support.files import write_json, writing
 
 _EVERY_S = 10.0
 _UNFINISHED = Diagnosis("interrupted", "the run had not ended when this was written. The counts are those so far.")
@@ -22,8 +24,7 @@ class Checkpoint:
     def __init__(self, result: Path | None) -> None:
         self._path = None
         if result and (result.is_file() or not result.exists()):
-            name = f"{result.stem}.unfinished-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{os.getpid()}.json"
-            self._path = result.resolve().with_name(name)
+            self._path = _beside(result, "unfinished")
         self._due, self._writer = time.monotonic() + _EVERY_S, threading.Thread()
 
     def offer(self, result: Result) -> None:
@@ -39,6 +40,20 @@ class Checkpoint:
             self._writer.join()
             with contextlib.suppress(OSError):
                 self._path.unlink()
+
+
+def keep_earlier(path: Path) -> None:
+    """Before a result with no frames is written to `path`, move aside what is there, unless that has none either."""
+    with writing(path):
+        with contextlib.suppress(DecodeError, UnicodeError):
+            if not (path.is_file() and json.decode(path.read_bytes(), type=Result).frames.planned):
+                return
+        kept = path.resolve().rename(_beside(path, "earlier"))
+    note(f"no frame was counted, so the earlier {path} is kept as {kept}.")
+
+
+def _beside(result: Path, kind: str) -> Path:
+    return result.resolve().with_name(f"{result.stem}.{kind}-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{os.getpid()}.json")
 
 
 def _write(path: Path, result: Result) -> None:

@@ -9,9 +9,10 @@ from cyclopts import Parameter
 from transceiver.settings.keys import KEYS, Key, find_key
 from transceiver.settings.load import PRESETS, load_settings
 from transceiver.settings.schema import Settings
+from transceiver.settings.settings_file import read_values
 from transceiver.settings.units import unquoted
 from transceiver.support.errors import InputError
-from transceiver.support.files import require_writable
+from transceiver.support.files import require_outputs
 
 
 def _flag(name: str) -> tuple[Key, Parameter]:
@@ -74,8 +75,8 @@ class Options:
         return values
 
     def limits_frames(self) -> bool:
-        """Whether `run.frames` was chosen, by a flag or in a file, and is not just the default."""
-        return "run.frames" in self.values() or self.settings(checked=False).run.frames != Settings().run.frames
+        """Whether a flag or the settings file gives `run.frames`."""
+        return "run.frames" in self.values() or (self.config is not None and "run.frames" in read_values(self.config))
 
     def settings(self, checked: bool = True) -> Settings:
         """The resolved settings. Also checks now that the result can be written later.
@@ -88,9 +89,15 @@ class Options:
         from transceiver.runtime.resolve import resolve
 
         settings = resolve(settings)
-        if self.json is not None:
-            require_writable(self.json)
+        self.require_outputs(settings)
         return settings
+
+    def require_outputs(self, settings: Settings, *needed: Path | None, **outputs: Path | None) -> None:
+        """Raise InputError unless `--json` and these flags' files can be written, and spare all that is read."""
+        from transceiver.runtime.resolve import files_named_by
+
+        flags = {f"--{name.replace('_', '-')}": path for name, path in {**outputs, "json": self.json}.items()}
+        require_outputs(flags, [self.config, *files_named_by(settings), *needed])
 
 
 NO_FLAGS = Options()

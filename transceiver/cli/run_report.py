@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 
 def finish(result: "Result", path: Path | None) -> int:
     """Write and print a run's result, and return the exit status."""
+    from transceiver.cli.checkpoint import keep_earlier
+
     try:
+        if path and not result.frames.planned:
+            keep_earlier(path)
         save(path, result)
     finally:
         if result.frames.planned:

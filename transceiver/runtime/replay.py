@@ -21,7 +21,7 @@ from transceiver.settings.load import changed, flatten, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import parse_quantity
 from transceiver.support.errors import InputError
-from transceiver.support.files import require_distinct, require_writable, writing
+from transceiver.support.files import writing
 from transceiver.support.plugin_files import absolute_name, is_plugin
 
 _RECEIVER_KEYS = ("link.estimator", "link.omp_atoms", "link.history")
@@ -45,7 +45,7 @@ class Replay:
         export_to: Path | None,
     ) -> None:
         self._recordings = recordings_in(path) if os.path.isdir(path) else [Recording(path, _rate(rate))]  # noqa: PTH112
-        self._inputs = [config, *(file for recording in self._recordings for file in recording.files)]
+        self.files = [file for recording in self._recordings for file in recording.files]
         if end and len(self._recordings) > 1:
             self._recordings = [self._recordings[end == "ue"]]
         first, header = self._recordings[0], self._recordings[0].header
@@ -65,24 +65,18 @@ class Replay:
             )
         # Nothing is precoded here, so a plug-in's file is not needed.
         precoder = "mmse" if is_plugin(link.precoder) else link.precoder
-        self._link, self._settings = link, replace(settings, link=replace(link, precoder=precoder))
-        self._config = checked_config(self._settings)
+        self._link, self.settings = link, replace(settings, link=replace(link, precoder=precoder))
+        self._config = checked_config(self.settings)
         self._check(first, export_to)
         self._export_to, self._channels = export_to, ChannelExport(self._config)
-        self._allow("--export-channel", export_to)
-
-    def allow_json(self, path: Path | None) -> None:
-        """Raise InputError unless `--json` can write there, and spares the recording and the exported channel."""
-        require_distinct("--json", path, [self._export_to])
-        self._allow("--json", path)
 
     def run(self, progress: Progress) -> Result:
         first, *others = self._recordings
         observers = [self._channels] if self._export_to else []
         if self._end == "bs" and first.journal:
-            result = replay_run(self._settings, first, others[0] if others else None, observers, progress)
+            result = replay_run(self.settings, first, others[0] if others else None, observers, progress)
         else:
-            result = replay_end(self._settings, first, self._end, observers, progress)
+            result = replay_end(self.settings, first, self._end, observers, progress)
         return replace(result, settings=replace(result.settings, link=self._link))
 
     def export(self) -> int:
@@ -93,13 +87,8 @@ class Replay:
                 self._channels.write(self._export_to, header.radios["bs"].source if header else "unknown")
         return len(self._channels)
 
-    def _allow(self, flag: str, output: Path | None) -> None:
-        if output:
-            require_distinct(flag, output, self._inputs)
-            require_writable(output)
-
     def _check(self, first: Recording, export_to: Path | None) -> None:
-        wanted = tuning_of(self._settings).sample_rate
+        wanted = tuning_of(self.settings).sample_rate
         if not isinstance(first.rate, int | float):
             raise InputError(f"{first.path} does not give its sample rate. Give it with --rate.")
         if not 0.9999 * wanted <= first.rate <= 1.0001 * wanted:

@@ -19,7 +19,7 @@ from transceiver.settings.schema import ExperimentSettings, Settings
 from transceiver.settings.units import format_quantity
 from transceiver.support.addresses import radio_address, tcp_address
 from transceiver.support.errors import InputError
-from transceiver.support.plugin_files import absolute_name
+from transceiver.support.plugin_files import absolute_name, is_plugin, split
 
 MAX_FRAME_SAMPLES = MAX_SAMPLES // 2
 MAX_DENSE_SUBCARRIERS = 1024
@@ -102,6 +102,13 @@ def checked_config(settings: Settings) -> PhyConfig:
 
 def profile_of(settings: Settings) -> Profile:
     return load_profile(settings.channel, settings.radio.frequency, 1 / phy_config(settings).rate_hz)
+
+
+def files_named_by(settings: Settings) -> list[Path]:
+    """The keys, calibration, channels and plug-ins that a run reads."""
+    profiles = [name for name in (settings.channel.profile, imposed_profile(settings)) if not standard_name(name or "")]
+    plugins = [split(name)[0] for name in (settings.link.estimator, settings.link.precoder) if is_plugin(name)]
+    return [Path(name) for name in (settings.control.keys, settings.radio.calibration, *profiles) if name] + plugins
 
 
 def derived(settings: Settings) -> dict[str, float]:

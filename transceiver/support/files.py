@@ -4,7 +4,7 @@ import errno
 import io
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -70,21 +70,33 @@ def require_writable(path: Path, room: int = _RESULT_BYTES) -> None:
         raise InputError(f"cannot write {path}: {cause_and_fix(error)}") from None
 
 
-def require_folder(folder: Path, names: Iterable[str], room: int) -> None:
-    """Make `folder`. Raise InputError unless the files `names`, of `room` bytes in all, can be written there."""
+def require_folder(folder: Path, files: Iterable[Path], room: int) -> None:
+    """Make `folder`. Raise InputError unless its `files`, of `room` bytes in all, can be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {cause_and_fix(error)}") from None
-    for index, name in enumerate(names):
-        require_writable(folder / name, 0 if index else room)
+    for index, file in enumerate(files):
+        require_writable(file, 0 if index else room)
 
 
-def require_distinct(flag: str, output: Path | None, others: Iterable[Path | None]) -> None:
-    """Raise InputError if `output`, which `flag` names, is one of the `others` that the command reads or writes."""
-    for other in filter(None, others):
-        if output and os.path.realpath(output) == os.path.realpath(other) and not _is_stream(output):
-            raise InputError(f"{flag} would overwrite {other}, which this command needs. Choose another name.")
+def require_outputs(outputs: Mapping[str, Path | None], needed: Iterable[Path | None]) -> None:
+    """Raise InputError unless the `outputs`, by flag, can be written, and spare each other and the `needed` files."""
+    taken = {_identity(path): path for path in needed if path}
+    for flag, output in outputs.items():
+        if output:
+            if (other := taken.get(_identity(output))) and not _is_stream(output):
+                raise InputError(f"{flag} would overwrite {other}, which this command needs. Choose another name.")
+            require_writable(output)
+            taken[_identity(output)] = output
+
+
+def _identity(path: Path) -> object:
+    """Equal for two names of one file, even on a disk that ignores letter case."""
+    try:
+        return (status := path.stat()).st_dev, status.st_ino or os.path.realpath(path)
+    except (OSError, ValueError):
+        return os.path.realpath(path)
 
 
 def write_bytes(path: Path, data: bytes, secret: bool = False) -> None:

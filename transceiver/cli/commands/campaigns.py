@@ -10,9 +10,8 @@ from transceiver.cli.options import NO_FLAGS, Options
 from transceiver.cli.output import check_before_transmitting, note, print_table, save, warn_once
 from transceiver.cli.progress import Progress
 from transceiver.settings.load import load_settings
-from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
-from transceiver.support.files import require_writable, writing
+from transceiver.support.files import require_outputs, require_writable, writing
 
 Out = Annotated[Path, Parameter(help="The folder for the results. The same command goes on from where it was.")]
 WorkerCount = Annotated[int | None, Parameter(help="How many processes to use. By default, one for each core.")]
@@ -47,18 +46,19 @@ def sweep(
     from transceiver.experiments.campaign import plan_campaign
     from transceiver.experiments.sweep.folder import FORMAT
     from transceiver.experiments.sweep.run import Sweep
-    from transceiver.runtime.resolve import advice
+    from transceiver.runtime.resolve import advice, files_named_by
 
     axes = read_axes(options.values())
     # Loading checks what the radio may do, so it has to see what was typed about that.
     radio = {name: values[0] for name, values in axes.items() if name.startswith("radio.")}
     base = load_settings(options.preset, options.config, radio)
-    if base.run.frames == Settings().run.frames:
-        axes.setdefault("run.frames", [_BUDGET])
+    if not options.limits_frames():
+        axes["run.frames"] = [_BUDGET]
     campaign = plan_campaign(base, axes, engine, precision)
     check_before_transmitting(campaign.points[0].settings)
     job = Sweep(campaign, out)
-    job.folder.allow_json(options.json)
+    inputs = {file for point in campaign.points for file in files_named_by(point.settings)}
+    options.require_outputs(base, *inputs, *job.folder.files)
     if engine != "radio":
         linked = (point.settings for point in campaign.points if point.settings.experiment.frame == "link")
         for warning in list(dict.fromkeys(text for settings in linked for text in advice(settings)))[:_MAX_WARNINGS]:
@@ -119,7 +119,7 @@ def reproduce(
 
     pool = open_workers(workers, scheduler)
     job = Reproduction(out, seed, draws or (_QUICK_DRAWS if quick else _DRAWS))
-    job.folder.allow_json(json)
+    require_outputs({"--json": json}, job.folder.files)
     try:
         with Progress() as progress:
             found = job.run(pool, progress.say)

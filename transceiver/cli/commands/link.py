@@ -14,7 +14,6 @@ from transceiver.cli.progress import STARTING, Progress
 from transceiver.cli.run_report import exit_status
 from transceiver.settings.load import changed
 from transceiver.settings.schema import FORMAT
-from transceiver.support.files import require_distinct, require_writable
 
 
 def loopback(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
@@ -89,8 +88,7 @@ def calibrate(
     named = None if (options.calibration or "").lower() in ("off", "none") else options.calibration
     out = out or Path(named or options.json or "calibration.json")
     settings = replace(options, calibration="off", impose_channel="off").settings()
-    require_distinct("--out", out, [options.config])
-    require_writable(out)
+    replace(options, json=None).require_outputs(settings, out=out)
     if settings.radio.device == "emulator" and options.radio is None and options.control is None:
         if settings.run.realtime:
             note("warning: the emulated radios are calibrated in lock-step, so --realtime changes nothing.")

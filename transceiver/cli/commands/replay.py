@@ -29,7 +29,7 @@ def replay(
     from transceiver.runtime.replay import Replay
 
     run = Replay(path, end, rate, options.preset, options.config, options.values(), export_channel)
-    run.allow_json(options.json)
+    options.require_outputs(run.settings, *run.files, export_channel=export_channel)
     if further := recorded_subfolders(path):
         note(f"warning: subfolders of {path} hold more recordings, such as {further[0]}. Replay each by itself.")
     with Progress("Replaying.") as progress:

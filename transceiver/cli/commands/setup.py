@@ -97,6 +97,8 @@ def off(*, options: Options = NO_FLAGS) -> int:
         silence(driver, settings.radio.device)
     identity = driver.identity
     print(f"{identity.model} {identity.serial} is silent.")
+    if options.json:
+        options.require_outputs(settings)
     source = "emulated" if identity.virtual else "hardware"
     save(options.json, {"format": FORMAT, "source": source, "serial": identity.serial, "silent": True})
     return 0

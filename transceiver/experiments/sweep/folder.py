@@ -19,14 +19,7 @@ from transceiver.settings.keys import KEYS
 from transceiver.settings.load import flatten
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
-from transceiver.support.files import (
-    require_distinct,
-    require_folder,
-    require_writable,
-    write_bytes,
-    write_json,
-    writing,
-)
+from transceiver.support.files import require_folder, write_bytes, write_json, writing
 
 FORMAT = 1
 _MANIFEST, _STATE = "campaign.json", "state.json"
@@ -70,13 +63,13 @@ class Folder:
     """
 
     def __init__(self, path: Path, campaign: Campaign, outputs: Iterable[str]) -> None:
-        self.path, self._manifest, self._names = path, _manifest(campaign), (_STATE, _MANIFEST, *outputs)
-        self._campaign = campaign
+        self.path, self._campaign, self._manifest = path, campaign, _manifest(campaign)
+        self.files = [path / name for name in (_STATE, _MANIFEST, *outputs)]
         if os.path.lexists(path / _MANIFEST):
             _require_same(path, campaign, self._manifest)
-        elif taken := [name for name in self._names if os.path.lexists(path / name)]:
-            raise InputError(f"{path / taken[0]} is there already, and would be overwritten. Choose another --out.")
-        require_folder(path, self._names, _POINT_BYTES * len(campaign.points) + _OUTPUT_BYTES * len(self._names))
+        elif taken := list(filter(os.path.lexists, self.files)):
+            raise InputError(f"{taken[0]} is there already, and would be overwritten. Choose another --out.")
+        require_folder(path, self.files, _POINT_BYTES * len(campaign.points) + _OUTPUT_BYTES * len(self.files))
         on_radios = campaign.engine == "radio"
         self.state = SweepState(
             points={i: PointProgress.of(point.settings, on_radios) for i, point in enumerate(campaign.points)}
@@ -87,12 +80,6 @@ class Folder:
                 raise InputError(f"{path / _STATE} belongs to another campaign. Delete it to start again.")
         self._writer = ThreadPoolExecutor(1)
         self._saving: Future[None] | None = None
-
-    def allow_json(self, path: Path | None) -> None:
-        """Raise InputError unless `--json` can write there, and spares this folder's files."""
-        if path is not None:
-            require_distinct("--json", path, (self.path / name for name in self._names))
-            require_writable(path)
 
     def writing(self, name: str = "") -> AbstractContextManager[None]:
         """Around a write of the file `name`, or of several."""
