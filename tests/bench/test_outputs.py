@@ -241,6 +241,7 @@ def test_no_output_may_replace_an_input_or_another_output(line, tmp_path, monkey
     root = Path(__file__).parents[2]
     Path("lab.toml").write_text("channel.snr = 5")
     Path("link-to-lab").symlink_to("lab.toml")
+    Path("new").mkdir()
     Path("names-keys.toml").write_text("control.keys = 'keys.json'")
     Path("hall.csv").write_text("delay_ns,power_db\n0,0\n")
     Path("mine.py").write_bytes((root / "examples/my_precoder.py").read_bytes())
@@ -311,7 +312,7 @@ def test_an_export_that_fills_the_disk_costs_neither_the_counts_nor_the_old_file
     assert (recorded[0] / "channel").stat().st_size > 1000
     (old := tmp_path / "old").write_text("good")
     with pytest.MonkeyPatch.context() as patch, room_for(1000):
-        patch.setattr("transceiver.runtime.replay.require_writable", lambda path: None)
+        patch.setattr("transceiver.support.files.require_writable", lambda path: None)
         status = run(["replay", str(recorded[0]), "--export-channel", str(old)])
     said = capsys.readouterr()
     assert (status, "too large" in said.err, "planned" in said.out) == (1, True, True)

@@ -95,3 +95,12 @@ def test_a_measured_channel_may_have_a_bom_but_not_overflow(refusal):
     assert measured.read_measured(Path("a.jsonl")).frames[0][1].tolist() == [[0.6, 0.8j]]
     Path("b.jsonl").write_text(HEADER + FRAME.replace("0.6", "1e300"))
     assert "powers are not those of its taps" in refusal("config --channel b.jsonl")
+
+
+@pytest.mark.parametrize(
+    ("flags", "status"),
+    [("", 2), ("--radio usrp:serial=NONE", 0), ("--radio usrp:serial=NONE --impose-channel paper", 2)],
+)
+def test_the_emulators_channel_limits_hardware_only_where_it_is_imposed(flags, status, capsys):
+    assert run(f"config --set link.taps=2 {flags}".split()) == status
+    assert ("link.taps is 2, too few" in capsys.readouterr().err) == bool(status)

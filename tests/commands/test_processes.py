@@ -1,6 +1,7 @@
 """The commands as real processes, over real sockets on this machine."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -182,6 +183,18 @@ def test_an_early_end_leaves_no_process_and_writes_the_counts(victim, status, st
     assert 0 < result["frames"]["delivered"] == result["frames"]["planned"] - result["frames"]["lost"]
     assert result["downlink"]["bits"] == 5120 * result["frames"]["delivered"]
     assert not any(child.is_running() for child in children.values())
+    assert victim != "ctrl-c" or result["frames"]["lost"] == 0
+
+
+@pytest.mark.long
+@posix_only
+def test_ctrl_c_does_not_hide_why_the_link_fails(start, tmp_path):
+    loopback = start("loopback", "--frames", 10**6, "--channel", "eva", "--set", "run.patience=100000")
+    while not re.search(r"Frame \d{3}", line := loopback.stderr.readline()):
+        assert line, "it ended before it counted a hundred frames"
+    loopback.send_signal(signal.SIGINT)
+    status, _, result = finish(loopback, tmp_path, "loopback")
+    assert (status, result["diagnosis"]["stage"]) == (1, "prediction")
 
 
 @pytest.mark.long

@@ -71,3 +71,16 @@ def test_kernels_run_when_the_disk_fills_as_they_are_saved(start):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (on_a_full_disk, start(), start()) == ((21, False), (21, False), (21, True))
+
+
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[: len(data) // 2], lambda data: bytes(len(data))],
+    ids=["empty", "cut", "zeros"],
+)
+def test_a_cache_file_that_a_power_cut_damaged_is_made_again(start, tmp_path, files, damage):
+    start()
+    for path in tmp_path.rglob(files):
+        path.write_bytes(damage(path.read_bytes()))
+    assert (start(), start()) == ((21, False), (21, True))

@@ -1,6 +1,7 @@
 """`afdm sweep`, `afdm plot` and `afdm reproduce`, as a user meets them."""
 
 import json
+import re
 import subprocess
 import time
 from pathlib import Path
@@ -86,6 +87,20 @@ def test_a_missing_scheduler_is_named(command, monkeypatch):
     said = command(f"sweep --out out --scheduler tcp://127.0.0.1:{free_port()}")
     assert said.status == 1
     assert "no Dask scheduler answers" in said.stderr
+
+
+@pytest.mark.long
+def test_files_of_one_name_are_two_curves_and_no_name_is_a_formula(command):
+    files = ["a/hall.csv", "b/hall.csv", "c/lab.csv", "=1+1.csv", "@home.csv"]
+    for file in map(Path, files):
+        file.parent.mkdir(exist_ok=True)
+        file.write_text("delay_ns,power_db,doppler_hz\n0,0,0\n")
+    assert command(f"{TINY} --snr 0,5 --channel {','.join(files)} --out out").status == 0
+    written = list(pd.read_csv("out/results.csv")["channel"].unique())
+    assert written == [*files[:3], "./=1+1.csv", "./@home.csv"]
+    assert command("plot out --out plot.svg").status == 0
+    legend = re.findall(r"<!-- (\S+\.csv) -->", Path("plot.svg").read_text(encoding="utf-8"))
+    assert legend == ["a/hall.csv", "b/hall.csv", "lab.csv", "=1+1.csv", "@home.csv"]
 
 
 @pytest.mark.long

@@ -11,6 +11,8 @@ from transceiver.support.errors import Stage
 _TOO_CLIPPED = 0.2
 # A link that is too poor from the start seldom has this many good frames in a row.
 _PROOF_FRAMES = 20
+# While the link comes up, its frames look like those of one that never will.
+_FRAMES_TO_COME_UP = 40
 
 
 def is_unpredictable(config: PhyConfig, prediction: PredictionQuality | None) -> bool:
@@ -70,6 +72,10 @@ class LinkMonitor(Observer):
             return None
         stage, count = Counter(stage for stage in self._recent if stage).most_common(1)[0]
         return Diagnosis(stage, self._message(stage, f"{count} of the last {frames} frames"))
+
+    def diagnosis_so_far(self) -> Diagnosis | None:
+        """The same without waiting for `patience` frames, once the link has had its time to come up."""
+        return self.diagnosis(final=len(self._recent) > _FRAMES_TO_COME_UP)
 
     def _failed_stage(self, record: FrameRecord) -> Stage | None:
         uplink, downlink = record.uplink, record.downlink

@@ -55,8 +55,8 @@ class Diagnosis(Struct, frozen=True):
 
     @property
     def aborts(self) -> bool:
-        """Whether it ends a run from outside, so that the frames in the air will never be reported."""
-        return self.stage in ("control", "radio", "output", "interrupted")
+        """Whether a fault outside the link ends the run, so that the frames in the air are lost."""
+        return self.stage in ("control", "radio", "output")
 
 
 class Outage(Struct, frozen=True):

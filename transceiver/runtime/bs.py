@@ -100,7 +100,7 @@ class BsRun:
         self._history = SessionHistory(settings, self._statistics, notes, bool(self._calibration), self._options.udp)
 
     def _result(self) -> Result:
-        audit = Audit()
+        audit, diagnosis = Audit(), None
         try:
             if not self._policy:
                 settings, notes = fitted_to_lead(self._settings)
@@ -111,7 +111,9 @@ class BsRun:
         except LinkError as error:
             diagnosis = after_outage(self._history.outage, Diagnosis(error.stage, str(error)))
         except KeyboardInterrupt:
-            diagnosis = INTERRUPTED
+            # A failure that is known already says more. A service manager's stop leaves the UE waiting for us.
+            session = None if signals.stopped_by_the_system() else self._history.session
+            diagnosis = diagnosis or (session and session.monitor.diagnosis_so_far()) or INTERRUPTED
         if diagnosis and diagnosis.aborts:
             self._history.abandon()
         return replace(self._history.result(diagnosis), audit=audit)

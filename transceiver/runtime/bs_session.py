@@ -38,7 +38,7 @@ class BsSession:
     ) -> None:
         config, self.radio, self.payload, self._calibrated = phy_config(settings), radio, payload, bool(correction)
         self.monitor = LinkMonitor(config, settings.run.patience, policy.tolerant)
-        self.instruments = Instruments(options, "bs", settings, radio, self.monitor.diagnosis)
+        self.instruments = Instruments(options, "bs", settings, radio, self.monitor.diagnosis_so_far)
         self.sender = RadioSender(config, self.instruments.radio, correction)
         self._timing = UplinkTiming(config, self.instruments.radio, self.sender.send_beacon, timer)
         station, planned = BaseStation(self._timing, self.sender), PlannedFrames(settings.run.frames)

@@ -19,7 +19,7 @@ class Instruments:
         end: Role,
         settings: Settings,
         radio: Radio,
-        diagnose: Callable[[bool], Diagnosis | None] | None = None,
+        diagnose: Callable[[], Diagnosis | None] | None = None,
     ) -> None:
         self.capture, self.radio = None, radio
         if options.record:

@@ -112,7 +112,7 @@ class _Processes:
         finally:
             self._end()
         result = self._final
-        if result is None or (trouble and (result.diagnosis or trouble.stage == "output")):
+        if result is None or (trouble and trouble.aborts and (result.diagnosis or trouble.stage == "output")):
             result = cut_short(self._asked, result or self._latest, trouble)
         # The ports were this run's own. What was asked for is what repeats it.
         asked, used = self._asked, result.settings

@@ -14,10 +14,11 @@ from transceiver.phy.config import DOPPLER_STEP, PhyConfig
 from transceiver.radio.emulated.wire import MAX_SAMPLES
 from transceiver.radio.tuning import imposed_profile, tuning_of
 from transceiver.runtime.calibration import calibration_of
+from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ExperimentSettings, Settings
 from transceiver.settings.units import format_quantity
-from transceiver.support.addresses import radio_address, tcp_address
+from transceiver.support.addresses import is_hardware, radio_address, tcp_address
 from transceiver.support.errors import InputError
 from transceiver.support.plugin_files import absolute_name, is_plugin, split
 
@@ -38,7 +39,9 @@ def resolve(settings: Settings, in_sweep: bool = False) -> Settings:
     _check_radio(settings)
     planned_slips(impairments_of(settings).slips)
     calibration_of(settings)
-    _check_channel(config, profile_of(settings))
+    profile = profile_of(settings)
+    if not is_hardware(settings.radio.device):
+        _check_channel(config, profile)
     return replace(
         settings,
         waveform=replace(settings.waveform, c1=config.waveform.c1, c2=config.waveform.c2, pilot_root=config.pilot_root),
@@ -155,9 +158,8 @@ def _check_radio(settings: Settings) -> None:
         read_keys(Path(settings.control.keys))
     if profile := imposed_profile(settings):
         # An imposed channel must fit the link just as an emulated one must.
-        channel, radio = replace(settings.channel, profile=profile), replace(settings.radio, impose_channel=None)
         try:
-            resolve(replace(settings, channel=channel, radio=radio))
+            _check_channel(phy_config(settings), profile_of(changed(settings, {"channel.profile": profile})))
         except InputError as error:
             raise InputError(str(error).replace("channel.profile", "radio.impose_channel")) from None
 

@@ -22,8 +22,6 @@ from transceiver.support import sockets
 MAX_BYTES = 4_000_000
 _EVERY_S = 0.2
 _MAX_SAMPLES, _MAX_POINTS = 8192, 2560
-# While the link comes up, its frames look like those of one that never will.
-_FRAMES_TO_COME_UP = 40
 
 
 class Status(Struct, frozen=True, tag=True):
@@ -79,14 +77,14 @@ class Feed:
 
 
 class Probe(Observer):
-    """Sends to the view at `address`. At the BS, `diagnose` is its monitor's `diagnosis`."""
+    """Sends to the view at `address`. At the BS, `diagnose` is its monitor's `diagnosis_so_far`."""
 
     def __init__(
-        self, address: str, end: Role, settings: Settings, diagnose: Callable[[bool], Diagnosis | None] | None
+        self, address: str, end: Role, settings: Settings, diagnose: Callable[[], Diagnosis | None] | None
     ) -> None:
         self._feed, self._end, self._settings, self._diagnose = Feed(address), end, settings, diagnose
         self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
-        self._slowest_s, self._due_at, self._frames = 0.0, 0.0, 0
+        self._slowest_s = self._due_at = 0.0
         self._snapshots: Any = None
         self._values: Array | None = None
 
@@ -98,11 +96,11 @@ class Probe(Observer):
         self._add_snr("uplink_snr", uplink.levels if uplink.found else None)
         if uplink.prediction:
             self._add("prediction", uplink.prediction.error, uplink.prediction.power)
-        self._slowest_s, self._frames = max(self._slowest_s, downlink.turnaround_s or 0.0), self._frames + 1
+        self._slowest_s = max(self._slowest_s, downlink.turnaround_s or 0.0)
         self._snapshots = uplink.signals.snapshots or self._snapshots
         self._values = downlink.signals.decoded.values if downlink.signals.decoded else self._values
         if time.monotonic() >= self._due_at:
-            trouble = self._diagnose(self._frames > _FRAMES_TO_COME_UP) if self._diagnose else record.trouble
+            trouble = self._diagnose() if self._diagnose else record.trouble
             self._send((uplink if self._end == "bs" else downlink).signals.samples, trouble)
 
     def close(self) -> None:

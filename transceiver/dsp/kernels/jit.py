@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import pickle
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -31,14 +32,20 @@ def kernel(function: F) -> F:
     finally:
         numba.config.CACHE_DIR = previous
     if disk_cache := getattr(compiled, "_cache", None):
-        # numba raises on a full disk, although the kernel is compiled by then. It has no public way to prevent that.
-        disk_cache.save_overload = partial(_save_if_possible, disk_cache.save_overload)
+        # numba raises on a full disk and on a damaged cache file. It has no public way to prevent that.
+        for name in ("load_overload", "save_overload"):
+            setattr(disk_cache, name, partial(_if_possible, getattr(disk_cache, name), disk_cache.flush))
     return compiled
 
 
-def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
+def _if_possible(use_cache: Callable[..., Any], empty_cache: Callable[[], None], *arguments: Any) -> Any:
+    """None has numba compile the kernel again."""
     with contextlib.suppress(OSError):
-        save(*arguments)
+        try:
+            return use_cache(*arguments)
+        except (EOFError, pickle.UnpicklingError):
+            empty_cache()
+    return None
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:

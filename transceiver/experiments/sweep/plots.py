@@ -3,6 +3,7 @@
 import io
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import cycle
 from pathlib import Path
@@ -102,7 +103,7 @@ def plot_campaigns(campaigns: Mapping[str, list[Row]], paths: Iterable[Path], x:
     """Overlay the campaigns, by name, against the column `x`. By default that is the SNR, if it varies."""
     x = x or _abscissa(next(iter(campaigns.values())))
     curves: dict[str, list[Row]] = {}
-    for name, rows in campaigns.items():
+    for name, rows in zip(campaigns, _with_short_names(list(campaigns.values())), strict=True):
         along = next((column for column in (x, "snr_measured_db" * (x == "snr_db")) if column in rows[0]), x)
         levels = ("snr_db", "tx_gain_db") if along == "snr_measured_db" else ()
         varying = [column for column in _varying(rows) if column not in (along, *levels)]
@@ -133,6 +134,14 @@ def save_figure(figure: Figure, paths: Iterable[Path]) -> None:
         write_bytes(path, data.getvalue())
 
 
+def _with_short_names(tables: list[list[Row]]) -> list[list[Row]]:
+    """Files lose their folders, unless two would then have one name."""
+    texts = {row[name] for rows in tables for row in rows for name in settings_columns(row) if type(row[name]) is str}
+    names = Counter(Path(text).name for text in texts)
+    short = {text: Path(text).name for text in texts if names[Path(text).name] == 1}
+    return [[{name: short.get(value, value) for name, value in row.items()} for row in rows] for rows in tables]
+
+
 def _method(row: Row) -> str:
     source, method = (str(row.get(name, "unknown")) for name in ("source", "method"))
     return f"{source.capitalize()}: {method.replace(' / ', ', ')}."
@@ -155,7 +164,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _shown(value: Any) -> str:
-    return f"{value:.6g}" if _is_number(value) else str(value).lower() if isinstance(value, bool) else Path(value).name
+    return f"{value:.6g}" if _is_number(value) else str(value).lower() if isinstance(value, bool) else value
 
 
 def _described(column: str, value: Any) -> str:

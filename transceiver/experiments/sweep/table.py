@@ -89,6 +89,9 @@ def read_results(place: Path) -> list[Row]:
 def _cell(value: Any) -> Any:
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, str) and value.startswith(tuple("=+-@")):
+        # Only a file's name begins so. This is the same file, and no spreadsheet takes it for a formula.
+        return f"./{value}"
     return ("NaN" if math.isnan(value) else f"{value:.10g}") if isinstance(value, float) else value
 
 
