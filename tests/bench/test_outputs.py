@@ -110,7 +110,7 @@ def test_every_command_refuses_a_full_disk_and_a_read_only_folder_before_it_runs
         "doctor --json {}/old",
         f"replay {recorded[0]} --json {{}}/old",
         f"replay {recorded[0]} --export-channel {{}}/old",
-        "loopback --send full/old --receive {}/old",
+        "loopback --send protected --receive {}/old",
     ]
     for name, mode in (("locked", 0o555), ("full", 0o755)):
         (tmp_path / name).mkdir()
