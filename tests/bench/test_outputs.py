@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sigmf
-from helpers import free_port, settings, slot_with
+from helpers import AFDM, free_port, settings, slot_with
 
 from transceiver.cli.main import run
 from transceiver.experiments.bench import report
@@ -255,6 +255,7 @@ def test_no_output_may_replace_an_input_or_another_output(line, tmp_path, monkey
     assert contents(tmp_path) == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("earlier", ["result.json", "corridor.csv"])
 def test_a_run_that_never_starts_keeps_the_earlier_result_once(earlier, tmp_path, capsys):
     night = (Path(__file__).parents[1] / "release" / "data" / earlier).read_bytes()
@@ -267,6 +268,17 @@ def test_a_run_that_never_starts_keeps_the_earlier_result_once(earlier, tmp_path
     assert capsys.readouterr().err.count(kept.name) == 1
 
 
+@pytest.mark.long
+def test_a_log_that_takes_the_json_is_no_earlier_result(tmp_path):
+    (log := tmp_path / "log").write_text("earlier lines\n")
+    line = f"ue --control 127.0.0.1:{free_port()} --set run.wait=1s --json /dev/stdout"
+    with log.open("a") as output:
+        assert subprocess.run([*AFDM, *line.split()], stdout=output, stderr=subprocess.DEVNULL).returncode == 1
+    assert list(tmp_path.iterdir()) == [log]
+    assert log.read_text().startswith("earlier lines\n{")
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(("text", "frames"), [("run.frames = 500", 500), ("run.seed = 2", 2000)])
 def test_the_default_number_of_frames_in_a_file_is_a_sweeps_budget(text, frames, tmp_path):
     (config := tmp_path / "lab.toml").write_text(text)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from transceiver.cli.output import note, print_table, save, warn_once
 from transceiver.phy.parameters import precoder_traits
 from transceiver.support.addresses import is_hardware
+from transceiver.support.files import is_stream
 
 if TYPE_CHECKING:
     from transceiver.metrics.result import Direction, Result
@@ -17,7 +18,7 @@ def finish(result: "Result", path: Path | None) -> int:
     from transceiver.cli.checkpoint import keep_earlier
 
     try:
-        if path and not result.frames.planned:
+        if path and not (result.frames.planned or is_stream(path)):
             keep_earlier(path)
         save(path, result)
     finally:

@@ -21,7 +21,7 @@ from transceiver.runtime.calibration import calibration_bench, needs_calibration
 from transceiver.runtime.child import GRACE_S, ChildMessage, Job
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import spawn
-from transceiver.runtime.resolve import resolve
+from transceiver.runtime.resolve import advice, resolve
 from transceiver.settings.load import changed, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.support.addresses import is_hardware
@@ -117,7 +117,7 @@ class _Processes:
         # The ports were this run's own. What was asked for is what repeats it.
         asked, used = self._asked, result.settings
         settings = replace(used, control=asked.control, radio=replace(used.radio, device=asked.radio.device))
-        return replace(result, settings=settings)
+        return replace(result, settings=settings, notes=advice(asked) + result.notes)
 
     def _spawn(self, role: str) -> None:
         child = self._children[role] = spawn("transceiver.runtime.child", role)

@@ -138,17 +138,25 @@ def derived(settings: Settings) -> dict[str, float]:
 
 def advice(settings: Settings) -> list[str]:
     """What is allowed, but will probably not give what the user expects."""
-    config = phy_config(settings)
-    doppler_hz, notes = profile_of(settings).fastest_hz, []
-    pilot_rate_hz = settings.frame.pilots / config.uplink.length * config.rate_hz
+    config, imposed = phy_config(settings), imposed_profile(settings)
+    if is_hardware(settings.radio.device) and not imposed:
+        return []
+    doppler_hz = profile_of(changed(settings, {"channel.profile": imposed}) if imposed else settings).fastest_hz
+    notes, doppler = [], f"the channel's Doppler of {doppler_hz:.0f} Hz"
     if doppler_hz > 1.05 * config.max_doppler * settings.waveform.spacing:
-        notes.append(f"the channel's Doppler reaches {doppler_hz:.0f} Hz, beyond link.max_doppler. Raise that.")
-    if 2 * doppler_hz > pilot_rate_hz:
-        notes.append(
-            f"pilots come at {pilot_rate_hz:.0f} Hz, under twice the channel's "
-            f"Doppler of {doppler_hz:.0f} Hz. Raise frame.pilots."
-        )
+        notes.append(f"{doppler} is beyond link.max_doppler. {_fix(settings, 'link.max_doppler', doppler_hz)}")
+    if (pilots := 2 * doppler_hz * config.uplink.length / config.rate_hz) > settings.frame.pilots:
+        notes.append(f"the pilots' rate is under twice {doppler}. {_fix(settings, 'frame.pilots', pilots)}")
     return notes
+
+
+def _fix(settings: Settings, key: str, needed: float) -> str:
+    """Advice to raise `key`, only if the link can then run."""
+    try:
+        checked_config(changed(settings, {key: math.ceil(needed)}))
+    except InputError:
+        return "Lower the Doppler, or raise waveform.spacing."
+    return f"Give --set {key}={math.ceil(needed)}."
 
 
 def _check_radio(settings: Settings) -> None:

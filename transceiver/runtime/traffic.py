@@ -60,7 +60,7 @@ def transfer_failure(payload: Payload, settings: Settings, out_of_frames: bool) 
     counts = sender.counts()
     so_far = f"{counts.acknowledged:,} of the file's {counts.size:,} bytes were acknowledged"
     if out_of_frames:
-        return Diagnosis("output", f"only {so_far} in {settings.run.frames} frames. Raise --frames, or leave it out.")
+        return Diagnosis("output", f"only {so_far} in {settings.run.frames} frames. Give a higher --frames.")
     return Diagnosis(
         "output",
         f"{so_far}, and then none for {settings.run.patience} frames: too many packets have errors. "

@@ -61,7 +61,7 @@ def require_writable(path: Path, room: int = _RESULT_BYTES) -> None:
             raise InputError(f"{path} is a folder. Give a file name, such as {path / 'result.json'}.")
         if path.exists() and not os.access(path, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-        if not _is_stream(path):
+        if not is_stream(path):
             clear_leftovers(path)
             # Not zeros, which a disk that compresses would find room for.
             with scratch_copy(path, io.BytesIO(os.urandom(room))):
@@ -85,7 +85,7 @@ def require_outputs(outputs: Mapping[str, Path | None], needed: Iterable[Path | 
     taken = {_identity(path): path for path in needed if path}
     for flag, output in outputs.items():
         if output:
-            if (other := taken.get(_identity(output))) and not _is_stream(output):
+            if (other := taken.get(_identity(output))) and not is_stream(output):
                 raise InputError(f"{flag} would overwrite {other}, which this command needs. Choose another name.")
             require_writable(output)
             taken[_identity(output)] = output
@@ -101,7 +101,7 @@ def _identity(path: Path) -> object:
 
 def write_bytes(path: Path, data: bytes, secret: bool = False) -> None:
     """Replace `path` in one step, or raise OSError and leave it as it was. Only its owner can read a `secret` file."""
-    if _is_stream(path):
+    if is_stream(path):
         sys.stdout.flush()
         descriptor = _STANDARD_STREAMS.get(str(path))
         with open(descriptor or path, "wb", closefd=not descriptor) as stream:
@@ -137,6 +137,6 @@ def cause_and_fix(error: OSError) -> str:
     return f"{error.strerror or error}. {_FIXES.get(error.errno or 0, 'Check the name, the folder and the disk.')}"
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """A pipe or a device is written to and never replaced. Nor is a log that /dev/stdout leads to."""
     return str(path) in _STANDARD_STREAMS or (os.path.exists(path) and not path.is_file())  # noqa: PTH110

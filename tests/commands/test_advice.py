@@ -1,0 +1,36 @@
+"""A warning's advice can be followed, and the warning is kept with the result."""
+
+import re
+
+import pytest
+from helpers import settings
+
+import transceiver as tr
+from transceiver.runtime.resolve import advice
+
+
+@pytest.mark.parametrize("pilots", [2, 32, 47])
+@pytest.mark.parametrize("speed_km_h", [700, 1500, 4000, 4200])
+def test_a_setting_that_is_advised_is_accepted_and_ends_that_warning(speed_km_h, pilots):
+    values = {"channel__speed": f"{speed_km_h}km/h", "frame__pilots": pilots}
+    notes = advice(settings(**values))
+    # 4 GHz, and a symbol of 80 samples at 960 kS/s. The BS allows for one subcarrier, and 47 pilots, at most.
+    doppler_hz = speed_km_h / 3.6 * 4e9 / 299_792_458
+    needed = 2 * doppler_hz * 48 * 80 / 960e3
+    followed = dict(re.findall(r"--set (\S+)=(\d+)", " ".join(notes)))
+    assert len(notes) == 1 + (needed > pilots)
+    assert ("link.max_doppler" in followed, "frame.pilots" in followed) == (doppler_hz < 15e3, pilots < needed <= 47)
+    after = advice(settings(**values | {key.replace(".", "__"): value for key, value in followed.items()}))
+    assert after == [note for note in notes if "raise waveform.spacing" in note]
+
+
+def test_hardware_is_warned_only_of_a_channel_that_is_imposed():
+    values = {"channel__speed": "1000km/h", "radio__device": "usrp:serial=NONE"}
+    assert advice(settings(**values)) == advice(settings(**values, radio__impose_channel="awgn")) == []
+    assert "link.max_doppler" in advice(settings(**values, radio__impose_channel="eva"))[0]
+
+
+@pytest.mark.long
+def test_the_warning_is_in_the_results_notes():
+    (note,) = tr.run_link({"run.frames": 4, "channel.speed": "700km/h"}).notes
+    assert note.endswith("link.max_doppler=2595.")
