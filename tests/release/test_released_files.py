@@ -51,6 +51,12 @@ def test_a_result_gives_back_every_setting(afdm, name):
     assert_holds(afdm(f"config --config {name}"), read_json(name)["settings"])
 
 
+def test_the_same_command_makes_the_same_calibration(afdm):
+    made = afdm("calibrate --config small.toml --frontend usrp --out again.json")
+    for part in ("real", "imag"):
+        assert made[part] == pytest.approx(read_json("calibration.json")[part], abs=1e-4)
+
+
 @pytest.mark.long
 def test_a_calibration_still_says_what_it_was_made_on(afdm):
     result = afdm("loopback --config result.json --frontend ideal --frequency 2.4G --rx-gain 3")

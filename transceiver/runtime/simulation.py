@@ -41,7 +41,8 @@ class InProcessRadio:
         self._air, self._role, self._frontend = air, role, air.radios[role]
         gains = self._frontend.tx_gain, self._frontend.rx_gain
         self.info = RadioInfo("emulated", self._frontend.serial, air.faults.timestamps, True, *gains)
-        self._now = self._frontend.rx.count(0)
+        # Where the emulator process starts a radio's stream, so that both give one calibration.
+        self._now = self._frontend.rx.count(self._frontend.crystal.clock(-self._frontend.latency) - 1e-3)
         self.air_s = self.turnaround_s = self._read_at = 0.0
 
     def read(self, start: int, count: int) -> Array:
