@@ -37,12 +37,12 @@ class InProcessRadio:
         turnaround_s: from the end of the latest read to the start of the first write after it.
     """
 
-    def __init__(self, air: Air, role: Role) -> None:
+    def __init__(self, air: Air, role: Role, as_served: bool) -> None:
         self._air, self._role, self._frontend = air, role, air.radios[role]
         gains = self._frontend.tx_gain, self._frontend.rx_gain
         self.info = RadioInfo("emulated", self._frontend.serial, air.faults.timestamps, True, *gains)
-        # Where the emulator process starts a radio's stream, so that both give one calibration.
-        self._now = self._frontend.rx.count(self._frontend.crystal.clock(-self._frontend.latency) - 1e-3)
+        clock = self._frontend.crystal.clock(-self._frontend.latency) - 1e-3 if as_served else 0
+        self._now = self._frontend.rx.count(clock)
         self.air_s = self.turnaround_s = self._read_at = 0.0
 
     def read(self, start: int, count: int) -> Array:
@@ -78,7 +78,8 @@ class InProcessRadio:
 class Simulation(UeLink):
     """The BS and the UE take turns, and their messages take effect with the control link's lag.
 
-    `options` can give the BS a view or a recording. The caller then closes `bs.instruments`.
+    `options` can give the BS a view or a recording. The caller then closes `bs.instruments`. With
+    `as_served` the streams begin one latency early, as the emulator process's do, so a calibration equals theirs.
     """
 
     def __init__(
@@ -89,9 +90,10 @@ class Simulation(UeLink):
         options: RunOptions = NO_OPTIONS,
         observers: Sequence[Observer] = (),
         timer: StageTimer = nullcontext,
+        as_served: bool = False,
     ) -> None:
         self.settings, self.config, self.air = settings, phy_config(settings), Air(settings, tuning_of(settings))
-        self.radios = {"bs": InProcessRadio(self.air, "bs"), "ue": InProcessRadio(self.air, "ue")}
+        self.radios = {"bs": InProcessRadio(self.air, "bs", as_served), "ue": InProcessRadio(self.air, "ue", as_served)}
         self.statistics, bits = RunStatistics(self.config), SeededBits(settings.run.seed)
         policy, observers = policy or Policy(make_scheme(self.config, correction, timer)), [self.statistics, *observers]
         self.bs = BsSession(settings, self.radios["bs"], correction, policy, bits, self, options, observers, timer)
@@ -136,7 +138,7 @@ def correction_for(settings: Settings) -> Correction | None:
 def calibrate(settings: Settings) -> Calibration:
     """Calibrate the emulated radios, on the channel of `settings` as it is. Raises LinkError if that fails."""
     sounding = Sounding(phy_config(settings))
-    result = Simulation(settings, policy=sounding).run()
+    result = Simulation(settings, policy=sounding, as_served=True).run()
     if result.diagnosis:
         raise LinkError(result.diagnosis.stage, f"while calibrating, {result.diagnosis.message}")
     sounding.conclude(result.radios)
