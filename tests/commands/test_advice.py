@@ -6,6 +6,7 @@ import pytest
 from helpers import settings
 
 import transceiver as tr
+from transceiver.runtime.loopback import run_loopback
 from transceiver.runtime.resolve import advice
 
 
@@ -34,3 +35,15 @@ def test_hardware_is_warned_only_of_a_channel_that_is_imposed():
 def test_the_warning_is_in_the_results_notes():
     (note,) = tr.run_link({"run.frames": 4, "channel.speed": "700km/h"}).notes
     assert note.endswith("link.max_doppler=2595.")
+
+
+@pytest.mark.long
+def test_a_channel_file_that_is_removed_during_the_run_does_not_cost_the_result(tmp_path):
+    (path := tmp_path / "hall.csv").write_text("delay_ns,power_db,doppler_hz\n0,0,0\n")
+
+    def remove_once_counting(result):
+        if result.frames.planned:
+            path.unlink(missing_ok=True)
+
+    result = run_loopback(settings(channel__profile=str(path), run__frames=200), remove_once_counting)
+    assert (path.exists(), result.frames.delivered) == (False, 200)

@@ -102,6 +102,7 @@ class _Processes:
 
     def run(self) -> Result:
         """Whatever happens, no process is left, and the result has the counts so far."""
+        notes = advice(self._asked)
         try:
             for role in _NAMES:
                 self._spawn(role)
@@ -117,7 +118,7 @@ class _Processes:
         # The ports were this run's own. What was asked for is what repeats it.
         asked, used = self._asked, result.settings
         settings = replace(used, control=asked.control, radio=replace(used.radio, device=asked.radio.device))
-        return replace(result, settings=settings, notes=advice(asked) + result.notes)
+        return replace(result, settings=settings, notes=notes + result.notes)
 
     def _spawn(self, role: str) -> None:
         child = self._children[role] = spawn("transceiver.runtime.child", role)

@@ -103,8 +103,9 @@ def checked_config(settings: Settings) -> PhyConfig:
     return config
 
 
-def profile_of(settings: Settings) -> Profile:
-    return load_profile(settings.channel, settings.radio.frequency, 1 / phy_config(settings).rate_hz)
+def profile_of(settings: Settings, imposed: str | None = None) -> Profile:
+    channel = replace(settings.channel, profile=imposed or settings.channel.profile)
+    return load_profile(channel, settings.radio.frequency, 1 / phy_config(settings).rate_hz)
 
 
 def files_named_by(settings: Settings) -> list[Path]:
@@ -141,7 +142,7 @@ def advice(settings: Settings) -> list[str]:
     config, imposed = phy_config(settings), imposed_profile(settings)
     if is_hardware(settings.radio.device) and not imposed:
         return []
-    doppler_hz = profile_of(changed(settings, {"channel.profile": imposed}) if imposed else settings).fastest_hz
+    doppler_hz = profile_of(settings, imposed).fastest_hz
     notes, doppler = [], f"the channel's Doppler of {doppler_hz:.0f} Hz"
     if doppler_hz > 1.05 * config.max_doppler * settings.waveform.spacing:
         notes.append(f"{doppler} is beyond link.max_doppler. {_fix(settings, 'link.max_doppler', doppler_hz)}")
@@ -167,7 +168,7 @@ def _check_radio(settings: Settings) -> None:
     if profile := imposed_profile(settings):
         # An imposed channel must fit the link just as an emulated one must.
         try:
-            _check_channel(phy_config(settings), profile_of(changed(settings, {"channel.profile": profile})))
+            _check_channel(phy_config(settings), profile_of(settings, profile))
         except InputError as error:
             raise InputError(str(error).replace("channel.profile", "radio.impose_channel")) from None
 
