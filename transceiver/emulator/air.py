@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.emulator.channel.array import ArrayDraw
 from transceiver.emulator.channel.fading import GaussianFading
 from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
@@ -73,7 +73,7 @@ class Air:
 
     def send(self, name: str, start: int, samples: Array) -> None:
         """Put a burst on the air at the transmit count `start`. It is (antennas, count), or (count,) for one."""
-        radio, rows = self.radios[name], samples[None] if samples.ndim == 1 else samples
+        radio, rows = self.radios[name], by_antenna(samples)
         for index, clock, length in radio.tx.pieces(start, rows.shape[1]):
             sent = radio.transmit(rows[:, index : index + length], _MARGIN)
             departure, heard = radio.crystal.time(clock - _MARGIN), {}

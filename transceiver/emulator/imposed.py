@@ -5,7 +5,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_length, propagate
@@ -107,7 +107,7 @@ class ImposedChannel:
     def write(self, start: int, samples: Array) -> None:
         first = max(start - self._quiet, self._written_to)
         count = start + samples.shape[-1] + self._memory - first
-        self._send(first, self._apply_channel(np.atleast_2d(samples), start, first, count, start), start)
+        self._send(first, self._apply_channel(by_antenna(samples), start, first, count, start), start)
         oldest = start - _REMEMBERED_FRAMES * self._tuning.frame_samples
         self._starts = {sent: asked for sent, asked in self._starts.items() if asked > oldest} | {first: start}
         frame_start = self._written_to - self._written_to % self._tuning.frame_samples

@@ -25,7 +25,7 @@ class Auditor(Observer):
 
     def on_frame(self, record: FrameRecord) -> None:
         # Each user's record has the same problem.
-        problem = None if record.downlink.slot.user else record.downlink.signals.problem
+        problem = None if record.user else record.downlink.signals.problem
         if not (self._room and record.planned and problem):
             return
         if self._seen % self._every == 0:

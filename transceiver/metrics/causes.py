@@ -29,7 +29,7 @@ class Setup:
     Attributes:
         timestamps: whether all have them.
         uncalibrated: whether they have filters, and no calibration is applied.
-        antennas_calibrated: whether the factors between the BS's antennas have been measured.
+        antennas_calibrated: whether the run measures the factors between the BS's antennas.
     """
 
     timestamps: bool = True

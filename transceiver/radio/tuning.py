@@ -5,7 +5,7 @@ from typing import Literal
 from transceiver.radio.base import Tuning
 from transceiver.radio.driver import VIRTUAL_KEY
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import Settings, is_off
 from transceiver.support.addresses import radio_address
 
 
@@ -31,7 +31,7 @@ def tuning_of(settings: Settings) -> Tuning:
 def imposed_profile(settings: Settings) -> str | None:
     """The channel that the BS is to impose on its radio's samples."""
     name = settings.radio.impose_channel
-    return None if name is None or name.lower() in ("none", "off") else name
+    return None if is_off(name) else name
 
 
 def expected_source(settings: Settings) -> Literal["emulated", "hardware"]:

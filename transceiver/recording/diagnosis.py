@@ -4,9 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from itertools import product
 
-import numpy as np
-
-from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.arrays import Array, by_antenna, energy
 from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.link.beacon_search import BeaconSearch
@@ -87,7 +85,7 @@ class _BurstFinder:
         length = 2 * self._config.frame_samples
         for first in range(0, stream.count, max(length, stream.count // _WINDOWS)):
             signals.check()
-            if (samples := zero_invalid(np.atleast_2d(stream.samples(first, length))[0])).any():
+            if (samples := zero_invalid(by_antenna(stream.samples(first, length))[0])).any():
                 yield samples
 
     def _has_beacon(self, samples: Array) -> bool:

@@ -23,11 +23,10 @@ from transceiver.metrics.run_statistics import RunStatistics
 from transceiver.phy.config import StageTimer
 from transceiver.radio.base import Radio, RadioInfo, end_name
 from transceiver.recording.journal import Antennas
-from transceiver.runtime.calibration import calibration_is_off
 from transceiver.runtime.instruments import Instruments
 from transceiver.runtime.options import RunOptions
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import Settings, is_off
 from transceiver.support.addresses import is_hardware
 
 
@@ -55,7 +54,7 @@ class BsSession:
         users = [user for scheme in policy.schemes for user in scheme.users]
         self._sounding = any(slot.sounding for user in users for slot in user.schedule.slots)
         self._returned = self._sounding or any(user.conventional for user in users)
-        wanted = config.antennas > 1 and not (self._sounding or calibration_is_off(settings))
+        wanted = config.antennas > 1 and not (self._sounding or is_off(settings.radio.calibration))
         self._antennas = AntennaCalibration(config, correction) if wanted else None
 
         self.monitor = LinkMonitor(

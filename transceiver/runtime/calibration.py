@@ -10,16 +10,12 @@ from transceiver.link.calibration_file import SOUNDINGS, Calibration, read_calib
 from transceiver.phy.parameters import FrameSettings, LinkSettings, precoder_traits
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import ExperimentSettings, Settings
-
-
-def calibration_is_off(settings: Settings) -> bool:
-    return (settings.radio.calibration or "").lower() in ("off", "none")
+from transceiver.settings.schema import ExperimentSettings, Settings, is_off
 
 
 def calibration_of(settings: Settings) -> Calibration | None:
     name = settings.radio.calibration
-    return None if name is None or calibration_is_off(settings) else read_calibration(Path(name))
+    return None if name is None or is_off(name) else read_calibration(Path(name))
 
 
 def correction_of(calibration: Calibration | None, settings: Settings) -> Correction | None:

@@ -190,6 +190,11 @@ def with_redraw(channel: ChannelSettings, cycles: bool, in_sweep: bool = False) 
     return replace(channel, redraw=usual) if channel.redraw is None else channel
 
 
+def is_off(name: str | None) -> bool:
+    """Whether a setting that names a file or a profile has been turned off, and not just left unset."""
+    return name is not None and name.lower() in ("off", "none")
+
+
 def snr_db(channel: ChannelSettings, uplink: bool) -> float:
     """The SNR that is set for one direction."""
     return channel.uplink_snr if uplink and channel.uplink_snr is not None else channel.snr

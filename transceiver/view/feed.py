@@ -11,7 +11,7 @@ import numpy as np
 import zmq
 from msgspec import Struct
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.metrics.intervals import decibels
 from transceiver.metrics.records import FrameRecord, Levels, Observer, SlotRecord
 from transceiver.metrics.result import Diagnosis, Result
@@ -129,7 +129,7 @@ class Probe(Observer):
         if self._end == "bs":
             figures["turnaround"] = 1e3 * self._slowest_s or None
         if samples is not None:
-            samples = np.atleast_2d(samples)[0]
+            samples = by_antenna(samples)[0]
             samples = samples[max(len(samples) - _MAX_SAMPLES, 0) // 2 :][:_MAX_SAMPLES]
         points = None if self._values is None else self._values.ravel()[:: -(-self._values.size // _MAX_POINTS)]
         config, taps, times = self._config, [], []

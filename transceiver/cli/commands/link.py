@@ -14,7 +14,7 @@ from transceiver.cli.progress import STARTING, Progress
 from transceiver.cli.run_report import exit_status
 from transceiver.radio.tuning import imposed_profile
 from transceiver.settings.load import changed
-from transceiver.settings.schema import FORMAT
+from transceiver.settings.schema import FORMAT, is_off
 
 if TYPE_CHECKING:
     from transceiver.link.control.bs import BsControl
@@ -101,7 +101,7 @@ def calibrate(
     from transceiver.runtime.calibration import in_one_cycle, on_a_still_channel
     from transceiver.settings.phy_config import phy_config
 
-    named = None if (options.calibration or "").lower() in ("off", "none") else options.calibration
+    named = None if is_off(options.calibration) else options.calibration
     out = out or Path(named or options.json or "calibration.json")
     settings = in_one_cycle(replace(options, calibration="off", impose_channel="off").settings())
     replace(options, json=None).require_outputs(settings, out=out)

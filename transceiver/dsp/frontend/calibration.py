@@ -9,7 +9,7 @@ AFDM sample.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from transceiver.dsp.arrays import Array, energy, power
+from transceiver.dsp.arrays import Array, by_antenna, energy, power
 from transceiver.dsp.frontend.band import root_spectrum
 from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.frontend.reciprocity import GRID
@@ -24,7 +24,7 @@ def sound(baseband: Baseband, position: float, known: Array, reach: int) -> Arra
     The antennas are those of `baseband`, or those that sent the rows of `known`. It is a least-squares fit of ±reach
     taps at each of two sampling phases. None if the fit is poor.
     """
-    sent = np.hstack([sliding_window_view(row, 2 * reach + 1)[:, ::-1] for row in np.atleast_2d(known)])
+    sent = np.hstack([sliding_window_view(row, 2 * reach + 1)[:, ::-1] for row in by_antenna(known)])
     received = baseband.rows(position, [reach, reach + 0.5], len(sent)).reshape(-1, len(sent)).T.astype(complex)
     pseudo_inverse = np.linalg.solve(sent.conj().T @ sent, sent.conj().T)
     # The residual carrier offset is found from the phase rotation along the burst: coarsely, then finely.
@@ -37,8 +37,8 @@ def sound(baseband: Baseband, position: float, known: Array, reach: int) -> Arra
     taps = pseudo_inverse @ received
     if not energy(sent @ taps) > 0.5 * energy(received):
         return None
-    by_antenna = taps.reshape(len(taps), -1, 2).swapaxes(0, 1).reshape(-1, 4 * reach + 2)
-    return by_antenna @ np.exp(-2j * np.pi * np.outer(np.arange(-2 * reach, 2 * reach + 2) / 2, GRID)) / 2
+    responses = taps.reshape(len(taps), -1, 2).swapaxes(0, 1).reshape(-1, 4 * reach + 2)
+    return responses @ np.exp(-2j * np.pi * np.outer(np.arange(-2 * reach, 2 * reach + 2) / 2, GRID)) / 2
 
 
 def _alignment(product: Array, reach: float) -> Array:

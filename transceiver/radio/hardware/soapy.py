@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.radio.driver import VIRTUAL_KEY, Direction, Family, Identity, StreamError, Tuned, stream_shape
 from transceiver.radio.hardware.libraries import MODULE_FIXES, load_soapy
 from transceiver.radio.hardware.usrp_clocks import prepare_clocks
@@ -105,7 +105,7 @@ class SoapyDriver:
                 self.block = self._device.getStreamMTU(self._streams["tx"]) or block
         self._set_up("rx")
         self._buffer = np.empty(stream_shape(self._in_use, self.block), np.complex64)
-        self._rows = list(np.atleast_2d(self._buffer))
+        self._rows = list(by_antenna(self._buffer))
         if transmit:
             self._check(self._device.activateStream(self._streams["tx"]), "starting TX")
         self._start_receiving()
@@ -136,7 +136,7 @@ class SoapyDriver:
             stamped = first or self.identity.family == "pluto"
             flags = soapy.SOAPY_SDR_END_BURST | (soapy.SOAPY_SDR_HAS_TIME if stamped else 0)
         taken = self._device.writeStream(
-            self._streams["tx"], list(np.atleast_2d(samples)), samples.shape[-1], flags, time_ns or 0, _WAIT_US
+            self._streams["tx"], list(by_antenna(samples)), samples.shape[-1], flags, time_ns or 0, _WAIT_US
         ).ret
         if taken == soapy.SOAPY_SDR_UNDERFLOW:
             self._stream_errors.append(("underflows", time_ns))
