@@ -151,6 +151,11 @@ def test_a_result_that_could_not_be_written_is_refused_before_the_run(tmp_path, 
     assert "cannot write" in capsys.readouterr().err
 
 
+def test_numpy_is_not_loaded_before_its_threads_are_limited():
+    code = "import sys, transceiver.cli.main; print('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "False\n"
+
+
 def test_help_does_not_import_numba():
     code = (
         "import sys; from transceiver.cli.main import run; run(['loopback', '--help']); print('numba' in sys.modules)"

@@ -12,7 +12,6 @@ from transceiver.cli.options import NO_FLAGS, Options
 from transceiver.cli.output import check_before_transmitting, note, save, warn_once
 from transceiver.cli.progress import STARTING, Progress
 from transceiver.cli.run_report import exit_status
-from transceiver.radio.tuning import imposed_profile
 from transceiver.settings.load import changed
 from transceiver.settings.schema import FORMAT, is_off
 
@@ -41,6 +40,7 @@ def loopback(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS)
 def bs(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
     """Run the base station. It hands the link's settings to each user device."""
     from transceiver.link.control.bs import BsControl
+    from transceiver.radio.tuning import imposed_profile
     from transceiver.runtime.bs import BsRun
     from transceiver.runtime.resolve import advice
 
