@@ -6,7 +6,8 @@ import twins
 from helpers import settings
 
 import transceiver as tr
-from transceiver.dsp.frontend.pulse import Baseband, Shaper
+from transceiver.dsp.frontend.baseband import Baseband
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.pursuit import pursue
 from transceiver.dsp.sync.beacon import Beacon
 from transceiver.dsp.sync.uplink import UplinkSync

@@ -6,7 +6,9 @@ from helpers import settings
 from hypothesis import given
 from hypothesis import strategies as st
 
-from transceiver.dsp.frontend.pulse import Baseband, Shaper, raised_cosine
+from transceiver.dsp.frontend.baseband import Baseband
+from transceiver.dsp.frontend.pulse import raised_cosine
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.sync.beacon import Beacon
 from transceiver.dsp.sync.downlink import DownlinkSync
 from transceiver.dsp.sync.uplink import UplinkSync

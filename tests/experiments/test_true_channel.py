@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers import settings
 
-from transceiver.dsp.frontend.pulse import Baseband, Shaper
+from transceiver.dsp.frontend.baseband import Baseband
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.experiments.engines.true_channel import TrueChannel
 from transceiver.experiments.engines.true_pulse import REACH, pulse
 

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 import transceiver as tr
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.precoding import slp_osqp
 from transceiver.dsp.sync.beacon import Beacon
 from transceiver.dsp.tracking.prediction import Prediction

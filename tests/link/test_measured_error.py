@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import settings
 
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.emulator.air import Air
 from transceiver.link.transmitter import Transmitter
 from transceiver.metrics.records import Observer

@@ -13,7 +13,8 @@ from scipy.special import erfc
 import transceiver as tr
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.antenna_factors import antenna_factors, fit_sounding
-from transceiver.dsp.frontend.pulse import Baseband, Shaper
+from transceiver.dsp.frontend.baseband import Baseband
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.emulator.channel.users import per_user
 from transceiver.link.calibration_file import read_calibration
 from transceiver.link.control.messages import UeLink

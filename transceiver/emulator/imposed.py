@@ -104,7 +104,7 @@ class ImposedChannel:
         received *= np.float32(_HEADROOM / math.sqrt(1 + noise_ratio))
         return _as_a_radio_has_them(received)
 
-    def write(self, start: int, samples: Array) -> None:
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
         first = max(start - self._quiet, self._written_to)
         count = start + samples.shape[-1] + self._memory - first
         self._send(first, self._apply_channel(by_antenna(samples), start, first, count, start), start)

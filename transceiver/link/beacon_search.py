@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.clipping import clipped_share
-from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.sync.beacon import TAGS, Beacon, BeaconEstimate
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import PhyConfig

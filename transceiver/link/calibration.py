@@ -6,8 +6,8 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.frontend.band import root_spectrum
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.calibration import fit_ratio, sound
-from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.frontend.reciprocity import GRID
 from transceiver.link.calibration_file import ARRAY_FORMAT, FORMAT, CalibratedRadio, Calibration, Response
 from transceiver.link.policy import Policy, make_scheme

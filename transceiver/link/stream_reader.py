@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy, mean
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.full_scale import zero_invalid
-from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.sync.correlation import tone_share
 from transceiver.metrics.records import ReturnedSamples
 from transceiver.phy.config import NOISE_SAMPLES, PhyConfig

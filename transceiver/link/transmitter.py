@@ -9,8 +9,8 @@ from transceiver.dsp.arrays import Array, by_antenna, power
 from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.frontend.clipping import add_levels, clipped_and_energy
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
-from transceiver.dsp.frontend.pulse import Shaper
 from transceiver.dsp.frontend.reciprocity import Correction
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.metrics.intervals import decibels
 from transceiver.metrics.result import AntennaResult, Transmission
 from transceiver.phy.config import PhyConfig

@@ -8,8 +8,8 @@ from contextlib import nullcontext
 import numpy as np
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.clipping import clipped_share
-from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.dsp.sync.uplink import UplinkBurst
 from transceiver.link.steady_window import SteadyWindow
 from transceiver.link.stream_reader import Silence, StreamReader, silence_before

@@ -5,8 +5,9 @@ from contextlib import nullcontext
 import numpy as np
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.clipping import add_levels, clipped_share
-from transceiver.dsp.frontend.pulse import Baseband, Shaper
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.sync.beacon import Beacon, RemoteClock
 from transceiver.dsp.sync.downlink import DownlinkSync
 from transceiver.link.beacon_search import BeaconSearch, FoundBeacon

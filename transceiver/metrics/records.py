@@ -17,7 +17,7 @@ from transceiver.radio.base import RadioInfo
 from transceiver.traffic.counts import Datagrams
 
 if TYPE_CHECKING:
-    from transceiver.dsp.frontend.pulse import Baseband
+    from transceiver.dsp.frontend.baseband import Baseband
 
 
 class BurstCounts(Struct, frozen=True):

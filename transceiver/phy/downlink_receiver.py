@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.sync.downlink import DownlinkSync, Lock, common_frequency
 from transceiver.phy.bursts import Decoded, joined, sync_symbols
 from transceiver.phy.config import PhyConfig, StageTimer

@@ -74,7 +74,7 @@ class Gap(Struct, frozen=True, tag=True):
 
 
 class Late(Struct, frozen=True, tag=True):
-    """The burst written for this transmit count came too late, and was not sent."""
+    """The burst, or the part of one, that was written for this transmit count came too late, and was not sent."""
 
     start: int
 
@@ -98,8 +98,12 @@ class Radio(Protocol):
     def read(self, start: int, count: int) -> Array:
         """Wait for the received samples from count `start` on."""
 
-    def write(self, start: int, samples: Array) -> None:
-        """Queue a burst for the transmit count `start`."""
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
+        """Queue a burst for the transmit count `start`.
+
+        With `more` this is only a part of it, and the next write goes on where this one ends. The last part may be
+        empty. A part that comes late is reported as `Late`: the burst ends before it, and its later parts are dropped.
+        """
 
     def now(self) -> int:
         """The receive count up to which samples have arrived."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.link.payload import SeededBits
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.sync import uplink_sync

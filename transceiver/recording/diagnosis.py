@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from itertools import product
 
 from transceiver.dsp.arrays import Array, by_antenna, energy
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.full_scale import zero_invalid
-from transceiver.dsp.frontend.pulse import Baseband
 from transceiver.link.beacon_search import BeaconSearch
 from transceiver.link.stream_reader import silence_before
 from transceiver.metrics.counter import ErrorCounter

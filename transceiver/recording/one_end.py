@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 from msgspec.structs import replace
 
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.sync.beacon import TAGS
 from transceiver.link.base_station import BaseStation
 from transceiver.link.beacon_search import BeaconSearch

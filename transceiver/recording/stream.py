@@ -221,7 +221,7 @@ class RecordedRadio:
         self.read_to = start + count
         return self._stream.samples(start - self.first, count)
 
-    def write(self, start: int, samples: Array) -> None:
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
         """Nothing is transmitted."""
 
     def now(self) -> int:

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from transceiver.dsp.frontend.pulse import Shaper
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.link.base_station import BaseStation
 from transceiver.link.payload import SeededBits
 from transceiver.link.policy import Scheme, make_scheme

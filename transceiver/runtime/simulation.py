@@ -57,7 +57,7 @@ class InProcessRadio:
         self.air_s += self._read_at - began
         return samples
 
-    def write(self, start: int, samples: Array) -> None:
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
         began = time.perf_counter()
         if self.turnarounds_s is not None:
             self.turnarounds_s.append(began - self._read_at)

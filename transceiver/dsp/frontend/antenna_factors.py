@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from transceiver.dsp.arrays import Array, energy, power
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 
 # The timing is first sought over this many samples, and then refined in these steps.
 _SEARCH_SAMPLES, _TIMING_STEPS = 512, (0.25, 0.05)

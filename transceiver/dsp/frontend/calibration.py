@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from transceiver.dsp.arrays import Array, by_antenna, energy, power
 from transceiver.dsp.frontend.band import root_spectrum
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.reciprocity import GRID
 
 # The ratio is smooth: it is fitted as a filter with these delays, in AFDM samples.

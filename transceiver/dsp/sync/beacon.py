@@ -12,7 +12,7 @@ from scipy import fft
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.frontend.band import ROLL_OFF, root_spectrum
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.pilots import doppler_trials
 from transceiver.dsp.sequences import random_qpsk

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy, power
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.sync.correlation import correlate
 from transceiver.dsp.waveform.afdm import Waveform

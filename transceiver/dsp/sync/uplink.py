@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array, by_antenna, energy, mean, power
-from transceiver.dsp.frontend.pulse import Baseband
+from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.pilots import doppler_trials
 from transceiver.dsp.pursuit import pursue

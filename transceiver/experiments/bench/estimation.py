@@ -8,7 +8,8 @@ from scipy.special import digamma
 from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.estimation.dictionary import Dictionary
 from transceiver.dsp.estimation.sbl import SblEstimator
-from transceiver.dsp.frontend.pulse import Baseband, Shaper
+from transceiver.dsp.frontend.baseband import Baseband
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.pilots import zadoff_chu
 from transceiver.emulator.air import Air
 from transceiver.experiments.bench.timing import Stopwatch, Times

@@ -74,7 +74,7 @@ class EmulatedRadio:
             time.sleep(wait_s)
         return np.frombuffer(frames[1].buffer, np.complex64).reshape(*self._antenna_axis, count)
 
-    def write(self, start: int, samples: Array) -> None:
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
         if samples.shape[:-1] != self._antenna_axis:
             raise ValueError(f"a burst shaped {samples.shape} does not have this radio's antennas")
         if samples.size > wire.MAX_SAMPLES:

@@ -26,8 +26,8 @@ class InStep:
         self._shift = frames * self._frame_samples
         return samples
 
-    def write(self, start: int, samples: Array) -> None:
-        self._radio.write(start + self._shift, samples)
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
+        self._radio.write(start + self._shift, samples, more)
 
     def now(self) -> int:
         return self._radio.now()

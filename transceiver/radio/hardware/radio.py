@@ -106,7 +106,7 @@ class HardwareRadio:
             self._adjust_rx_gain(powers.ravel(), start + count)
         return samples
 
-    def write(self, start: int, samples: Array) -> None:
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
         if self._permit is None:
             raise InputError(f"{self._name} may not transmit. Give --transmit and --frequency.")
         samples = np.ascontiguousarray(samples, np.complex64)
