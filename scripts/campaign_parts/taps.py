@@ -118,11 +118,12 @@ class ControlTap(Relay):
 
 @dataclass
 class Antenna:
-    """One radio, from when it asked to be opened."""
+    """One radio, from when it asked to be opened. `parts` are those of a burst that has not ended yet."""
 
     role: str
     downlinks: int = 0
     reads: int = 0
+    parts: bytes = b""
     began: float | None = None
     closed: float | None = None
 
@@ -172,7 +173,11 @@ class RadioTap(Relay):
             antenna.closed = time.monotonic()
         elif isinstance(request, wire.Write):
             antenna.began = antenna.began or time.monotonic()
-            values = np.frombuffer(frames[1], np.float32)
+            burst = antenna.parts + frames[1]
+            antenna.parts = burst if request.more else b""
+            if request.more or not burst:
+                return
+            values = np.frombuffer(burst, np.float32)
             antenna.downlinks += antenna.role == "bs" and len(values) // 2 > self._downlink_samples
             peak, power = np.abs(values).max(), 2 * np.mean(values**2) / self._level**2
             if not (peak <= 1 and power <= _MAX_POWER):

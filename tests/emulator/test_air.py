@@ -77,6 +77,30 @@ def test_reading_in_pieces_equals_reading_the_whole(cuts, frontend):
     assert abs(np.concatenate(pieces) - medium.receive("ue", 0, 6000)).max() < 1.5 / 2048
 
 
+@pytest.mark.parametrize("listens_between", [False, True])
+@pytest.mark.parametrize("edges", [(0, 1500, 4000), (0, 1, 2000, 4000, 4000)])
+def test_the_parts_of_a_burst_give_the_air_of_the_whole(edges, listens_between):
+    values = {"channel__profile": "eva", "channel__frontend": "usrp", "frontend__slips": "bs.tx@0.03:50"}
+    whole, in_parts, burst = air(**values), air(**values), tone(0.2, 4000)
+    whole.send("bs", 700, burst)
+    for index, (start, end) in enumerate(pairwise(edges), 2):
+        in_parts.send("bs", 700 + start, part := burst[start:end].copy(), more=index < len(edges))
+        part[:] = 0
+        if listens_between:
+            assert abs(in_parts.receive("ue", 0, 600 + end) - whole.receive("ue", 0, 600 + end)).max() < 1.5 / 2048
+    for name in PEER:
+        np.testing.assert_array_equal(in_parts.receive(name, 0, 6000), whole.receive(name, 0, 6000))
+
+
+def test_a_burst_that_is_left_open_is_sent_as_far_as_it_goes():
+    closed, left_open = air(channel__frontend="usrp"), air(channel__frontend="usrp")
+    for medium in (closed, left_open):
+        for start in (700, 3000):
+            medium.send("bs", start, tone(0.2, 1000), more=medium is left_open)
+            medium.radios["bs"].tx_gain -= 6
+    np.testing.assert_array_equal(left_open.receive("ue", 0, 6000), closed.receive("ue", 0, 6000))
+
+
 def test_noise_is_white_gaussian_at_the_set_snr_and_differs_between_radios_and_seeds():
     medium = air(channel__snr=10, channel__uplink_snr=-3)
     for role, snr_db in (("ue", 10), ("bs", -3)):

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from transceiver.emulator.air import Air
 from transceiver.emulator.server import Emulator
+from transceiver.radio.base import Late
 from transceiver.radio.emulated import wire
 from transceiver.radio.emulated.client import EmulatedRadio
 from transceiver.radio.tuning import tuning_of
@@ -78,6 +79,20 @@ def test_the_radios_get_what_the_air_gives_whichever_opens_first(order):
             air.send(name, 3000 * at, burst)
         for name, samples in zip(order, read_together(radios.values(), 0, 12_000), strict=True):
             np.testing.assert_array_equal(samples, air.receive(name, 0, 12_000))
+
+
+def test_a_late_part_ends_its_burst_and_the_later_parts_are_dropped():
+    with Bench(1, channel__frontend="usrp") as bench:
+        radios, air = [bench.open("bs"), bench.open("ue")], Air(bench.settings, bench.tuning)
+        bs = radios[0]
+        bs.write(3000, BURST, more=True)
+        read_together(radios, 0, 4000)
+        for start, more in ((5000, True), (7000, True), (9000, False), (11_000, True)):
+            bs.write(start, BURST, more)
+        for start in (3000, 11_000):
+            air.send("bs", start, BURST)
+        np.testing.assert_array_equal(read_together(radios, 4000, 10_000)[1], air.receive("ue", 4000, 10_000))
+        assert bs.events() == [Late(5000)]
 
 
 def test_a_late_ue_begins_at_the_present_and_holds_time_from_then_on():

@@ -1,6 +1,7 @@
 """The air between an emulated BS and its UEs: what each radio receives, given what all have sent."""
 
 from collections import Counter, deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,16 @@ class _SentBurst(NamedTuple):
     heard: dict[str, tuple[float, float]]
 
 
+@dataclass
+class _OpenBurst:
+    """The parts of a burst so far. `on_air` stands in for it once a radio has listened before its last part came."""
+
+    start: int
+    samples: Array
+    gain_db: float
+    on_air: list[_SentBurst] | None = None
+
+
 class Air:
     """Reciprocal channels whose time runs on whether or not anything is sent. The UEs do not hear each other.
 
@@ -58,6 +69,7 @@ class Air:
         tunings = {"bs": tuning, **dict.fromkeys(self._channels, replace(tuning, antennas=1))}
         self.radios = {name: Frontend(name, own, settings, self.faults) for name, own in tunings.items()}
         self._bursts: dict[str, deque[_SentBurst]] = {name: deque() for name in self.radios}
+        self._open: dict[str, _OpenBurst] = {}
         self._tunes = Counter[str]()
 
     def peers(self, name: str) -> list[str]:
@@ -66,21 +78,28 @@ class Air:
 
     def tune(self, name: str, tuning: Tuning) -> Frontend:
         """Give a radio the gains of `tuning`. From the second time on, it also gets new phases."""
+        self._end_open_burst(name)
         own = replace(self.radios[name].tuning, tx_gain=tuning.tx_gain, rx_gain=tuning.rx_gain)
         self.radios[name] = Frontend(name, own, self._settings, self.faults, self._tunes[name])
         self._tunes[name] += 1
         return self.radios[name]
 
-    def send(self, name: str, start: int, samples: Array) -> None:
-        """Put a burst on the air at the transmit count `start`. It is (antennas, count), or (count,) for one."""
-        radio, rows = self.radios[name], by_antenna(samples)
-        for index, clock, length in radio.tx.pieces(start, rows.shape[1]):
-            sent = radio.transmit(rows[:, index : index + length], _MARGIN)
-            departure, heard = radio.crystal.time(clock - _MARGIN), {}
-            for peer in self.peers(name):
-                arrival = self.radios[peer].crystal.clock(departure)
-                heard[peer] = arrival, arrival + 1.001 * len(sent[0]) + self._longest_delay
-            self._bursts[name].append(_SentBurst(clock - _MARGIN, sent, heard))
+    def send(self, name: str, start: int, samples: Array, more: bool = False) -> None:
+        """Put a burst on the air at the transmit count `start`. It is (antennas, count), or (count,) for one.
+
+        With `more` it is a part, which is joined by the next if that begins where it ends, at the same gain.
+        """
+        rows, gain_db = by_antenna(samples), self.radios[name].tx_gain
+        if held := self._open.get(name):
+            if (held.start + held.samples.shape[1], held.gain_db) == (start, gain_db):
+                self._withdraw_open_burst(name)
+                start, rows = held.start, np.concatenate((held.samples, rows), axis=1)
+            else:
+                self._end_open_burst(name)
+        if more:
+            self._open[name] = _OpenBurst(start, rows.copy(), gain_db)
+        else:
+            self._transmit(name, start, rows, gain_db)
 
     def forget(self, time: float) -> None:
         """Drop the bursts that no radio can receive from `time` on."""
@@ -91,6 +110,8 @@ class Air:
 
     def receive(self, name: str, start: int, count: int) -> Array:
         """The samples of a radio from the receive count `start` on: (antennas, count), or (count,) for one."""
+        for sender, held in self._open.items():
+            held.on_air = held.on_air or self._transmit(sender, held.start, held.samples, held.gain_db)
         radio, noise = self.radios[name], np.float32(np.sqrt(self._noise_power(name) / 2))
         rows = [antenna.noise.take(start, count) for antenna in radio.antennas]
         for row in rows:
@@ -110,6 +131,29 @@ class Air:
         """Each path's gain (paths, count) from `time` on. This is for scoring, and never reaches the link."""
         (draw, drawn_at), rate = self._draw_at(self._channels[end_name(user)], time), self.tuning.sample_rate
         return draw.at_antenna(antenna).sample((time - drawn_at) / rate, step / rate, count)[1]
+
+    def _transmit(self, name: str, start: int, rows: Array, gain_db: float) -> list[_SentBurst]:
+        """A slip of the transmit stream cuts a burst into several."""
+        radio, bursts = self.radios[name], []
+        for index, clock, length in radio.tx.pieces(start, rows.shape[1]):
+            sent = radio.transmit(rows[:, index : index + length], _MARGIN, gain_db)
+            departure, heard = radio.crystal.time(clock - _MARGIN), {}
+            for peer in self.peers(name):
+                arrival = self.radios[peer].crystal.clock(departure)
+                heard[peer] = arrival, arrival + 1.001 * len(sent[0]) + self._longest_delay
+            bursts.append(_SentBurst(clock - _MARGIN, sent, heard))
+        self._bursts[name] += bursts
+        return bursts
+
+    def _end_open_burst(self, name: str) -> None:
+        if (held := self._open.pop(name, None)) and not held.on_air:
+            self._transmit(name, held.start, held.samples, held.gain_db)
+
+    def _withdraw_open_burst(self, name: str) -> None:
+        bursts = self._bursts[name]
+        for stand_in in reversed(self._open.pop(name).on_air or []):
+            if bursts and bursts[-1] is stand_in:
+                bursts.pop()
 
     def _noise_power(self, name: str) -> float:
         """The signal has unit power, in 1/oversampling of the band that the noise fills."""

@@ -152,9 +152,9 @@ class Frontend:
         self.tx_gain, self.rx_gain = tuning.tx_gain or 0.0, tuning.rx_gain or 0.0
         self._mirrored = faults.mirrored and is_ue
 
-    def transmit(self, samples: Array, margin: int) -> list[Array]:
+    def transmit(self, samples: Array, margin: int, gain_db: float = 0.0) -> list[Array]:
         """What a burst (antennas, count) is at each antenna. The mean of their summed power is the gain."""
-        gain = 10 ** (self.tx_gain / 20) / self.tuning.level
+        gain = 10 ** (gain_db / 20) / self.tuning.level
         rows = samples.conj() if self._mirrored else samples
         return [antenna.transmit(row, margin, gain) for antenna, row in zip(self.antennas, rows, strict=True)]
 

@@ -33,7 +33,10 @@ _HANG = 0.4
 
 @dataclass
 class _Port:
-    """One open radio. Times are true ones, in nominal samples, but `heard_at` is by `time.monotonic`."""
+    """One open radio. Times are true ones, in nominal samples, but `heard_at` is by `time.monotonic`.
+
+    `dropped_to` is the transmit count at which the next part of a burst that has come late would begin.
+    """
 
     identity: bytes
     frontend: Frontend
@@ -41,6 +44,7 @@ class _Port:
     read_from: float
     written_to: float = -math.inf
     received_to: float = -math.inf
+    dropped_to: int | None = None
     pending: wire.Read | None = None
     events: list[Event] = field(default_factory=list)
     closed: wire.Close | None = None
@@ -230,11 +234,15 @@ class Ports:
         start, rows = request.start, samples.reshape(port.frontend.tuning.antennas, -1)
         made = request.made_s * self._air.tuning.sample_rate if self._settings.run.realtime else port.now
         received = (peer.received_to for peer in self._peers(port))
-        if port.departure(start) < max(port.written_to, port.reachable(made), *received):
-            port.events.append(Late(start))
-        elif len(samples):
-            self._air.send(port.frontend.name, start, rows)
-            port.written_to = port.departure(start + rows.shape[1]) - 0.5
+        end, is_dropped = start + rows.shape[1], start == port.dropped_to
+        if len(samples) and not is_dropped:
+            is_dropped = port.departure(start) < max(port.written_to, port.reachable(made), *received)
+            if is_dropped:
+                port.events.append(Late(start))
+            else:
+                port.written_to = port.departure(end) - 0.5
+        self._air.send(port.frontend.name, start, rows[:, :0] if is_dropped else rows, request.more and not is_dropped)
+        port.dropped_to = end if is_dropped and request.more else None
 
     def _settled(self, port: _Port, read: wire.Read) -> bool:
         if self._unsettled(port, read):

@@ -61,7 +61,7 @@ class InProcessRadio:
         began = time.perf_counter()
         if self.turnarounds_s is not None:
             self.turnarounds_s.append(began - self._read_at)
-        self._air.send(self._role, start, samples)
+        self._air.send(self._role, start, samples, more)
         self.air_s += time.perf_counter() - began
 
     def now(self) -> int:

@@ -83,7 +83,7 @@ class EmulatedRadio:
                 f"a burst of {samples.size:,} samples on all antennas is over the emulator's limit of "
                 f"{wire.MAX_SAMPLES:,}. Shorten the bursts, or use fewer antennas.",
             )
-        self._send(wire.Write(start, self._clock_s()), np.ascontiguousarray(samples, np.complex64))
+        self._send(wire.Write(start, self._clock_s(), more), np.ascontiguousarray(samples, np.complex64))
 
     def now(self) -> int:
         return self._counters.now + self._elapsed()

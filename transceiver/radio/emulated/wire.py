@@ -8,7 +8,7 @@ from msgspec import Struct, field
 
 from transceiver.radio.base import Event, RadioInfo, Tuning
 
-VERSION = 4
+VERSION = 5
 MAX_SAMPLES = 1 << 24
 """In one message, of all antennas together."""
 
@@ -39,6 +39,7 @@ class Write(Struct, tag=True):
 
     start: int
     made_s: float
+    more: bool = False
 
 
 class Gains(Struct, tag=True):
