@@ -6,8 +6,9 @@ from helpers import settings
 from hypothesis import given
 from hypothesis import strategies as st
 
+from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.dsp.frontend.baseband import Baseband
-from transceiver.dsp.frontend.pulse import raised_cosine
+from transceiver.dsp.frontend.pulse import raised_cosine, root_pulse
 from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.sync.beacon import Beacon
 from transceiver.dsp.sync.downlink import DownlinkSync
@@ -45,6 +46,17 @@ def test_the_receive_filter_undoes_the_transmit_filter(oversampling, fraction, f
     gain = np.vdot(samples, heard) / np.vdot(samples, samples)
     assert abs(gain) == pytest.approx(1, abs=2e-3)
     assert np.mean(abs(heard - gain * samples) ** 2) < 10**-4.3
+
+
+@pytest.mark.parametrize(("oversampling", "stretch"), [(4, 1.0), (2, 1.00001), (3, 0.9999), (9, 1.3)])
+def test_the_receive_filter_equals_the_sum_over_its_pulse_and_is_zero_past_the_ends(oversampling, stretch, rng):
+    samples, index = twins.complex_normal(rng, 2, 1001).astype(np.complex64), 77 + np.arange(1001)
+    rows = Baseband(samples, 77, oversampling, 0.21, stretch, 0.3).rows(60.3, [0, 2.5], 541)
+    positions = 60.3 + np.add.outer([0, 2.5], np.arange(541)) * oversampling * stretch
+    pulses = root_pulse(PULSE_REACH)((positions[..., None] - index) / oversampling).real / oversampling
+    expected = np.einsum("rik,ak->ari", pulses, samples * np.exp(-2j * np.pi * (0.21 * index + 0.3)))
+    inside = (positions + 1 - PULSE_REACH * oversampling >= 77) & (positions + PULSE_REACH * oversampling < 1078)
+    assert np.allclose(rows, expected * inside, atol=2e-3)
 
 
 def test_filtering_in_pieces_equals_filtering_the_whole(rng):
