@@ -48,7 +48,7 @@ class Stub:
         self._count += len(samples)
         return samples, round((self._count - len(samples)) * 1e9 / RATE)
 
-    def send(self, samples, time_ns, first):
+    def send(self, samples, time_ns, first, last):
         self.sent.append(samples.copy())
         return len(samples)
 
@@ -93,6 +93,31 @@ def test_any_other_is_limited_and_counted(radio, stub, burst, rms):
     assert abs(stub.sent[0].view(np.float32)).max() <= 1
     assert np.mean(abs(stub.sent[0]) ** 2) ** 0.5 == pytest.approx(rms, rel=1e-3)
     assert radio.info.details["losses"]["limited_bursts"] == 1
+
+
+@pytest.mark.parametrize(
+    ("powers", "sent", "limited"),
+    [
+        ([1, 1], [1, 1], 0),
+        ([0.5, 1.5, 1], [0.5, 1.5, 1], 0),
+        ([0.5, 2, 3], [0.5, 1.5, 1], 1),
+        ([2, 0], [1, 0], 1),
+        ([np.nan, 3], [0, 2], 1),
+    ],
+)
+def test_the_limit_is_on_the_mean_power_up_to_the_end_of_each_part(radio, stub, powers, sent, limited):
+    start = radio.earliest()
+    for index, power in enumerate(powers):
+        radio.write(start + index * FRAME, LEVEL * np.sqrt(power) * TONE, more=index + 1 < len(powers))
+    assert np.mean(abs(stub.sent[0].reshape(-1, FRAME)) ** 2, axis=1) / LEVEL**2 == pytest.approx(sent, rel=1e-3)
+    assert radio.info.details["losses"].get("limited_bursts", 0) == limited
+
+
+@pytest.mark.parametrize(("more", "gap"), [(False, 0), (True, 1)])
+def test_a_quiet_burst_does_not_let_the_next_be_louder(radio, stub, more, gap):
+    radio.write(start := radio.earliest(), 0 * TONE, more)
+    radio.write(start + FRAME + gap, 1.2 * LEVEL * TONE)
+    assert np.mean(abs(stub.sent[1]) ** 2) == pytest.approx(LEVEL**2, rel=1e-3)
 
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf, 1e30, 500.0, 0.0])

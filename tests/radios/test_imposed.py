@@ -61,6 +61,17 @@ def test_it_is_the_same_in_both_directions_and_moves():
     assert radio.events() == [Late(START)]
 
 
+def test_a_burst_in_parts_is_sent_as_the_whole_one_is():
+    (whole, radio, _), (joined, in_parts, _) = imposed(), imposed()
+    radio.write(START, burst := whole.stream[START : START + LENGTH])
+    in_parts.write(START, buffer := burst[:5000].copy(), more=True)
+    buffer[:] = 0
+    in_parts.write(START + 5000, burst[5000:], more=True)
+    in_parts.write(START + LENGTH, burst[:0])
+    assert (joined.sent == whole.sent).all()
+    assert in_parts.events() == [Late(START)]
+
+
 @hypothesis.settings(max_examples=8)
 @given(st.lists(st.integers(1, 3000), min_size=1, max_size=4))
 def test_reading_in_pieces_changes_nothing(counts):

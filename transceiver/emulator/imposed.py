@@ -12,6 +12,7 @@ from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_leng
 from transceiver.emulator.channel.users import UserChannel
 from transceiver.emulator.noise import WhiteNoise, generator
 from transceiver.radio.base import Event, Late, Radio, RadioInfo, Tuning
+from transceiver.radio.joiner import Joiner
 from transceiver.radio.own_bursts import OwnBursts
 from transceiver.settings.schema import ChannelSettings, snr_db
 
@@ -31,7 +32,8 @@ class ImposedChannel:
     only the flat paths from the antennas to each of them tell them apart.
 
     Noise is added after the channel in both directions, so it does not fade. On the uplink its level follows
-    from the power that arrives over the cable. On the downlink it is sent along, around each burst.
+    from the power that arrives over the cable. On the downlink it is sent along, around each burst. A burst that
+    is written in parts is sent once it is whole.
 
     With cycles both ends measure their noise in one silent slot, after the beacon. The UE's is sent there as a burst
     of its own. That leaks into the BS's receiver, so there the cable's noise takes the place of what is received.
@@ -65,7 +67,7 @@ class ImposedChannel:
         self._cable_noise = [WhiteNoise(seed, f"{label}/cable") for label in labels]
         self._downlink_noise = _noise_in_band(tuning, generator(seed, "imposed/downlink"))
         self._raw, self._raw_end = self._silence(0), radio.now()
-        self._written_to = -(2**62)
+        self._joiner, self._written_to = Joiner(self._write_whole), -(2**62)
         self._starts: dict[int, int] = {}
         self._signal = self._floor = 0.0
         self._clipped = 0
@@ -105,16 +107,7 @@ class ImposedChannel:
         return _as_a_radio_has_them(received)
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:
-        first = max(start - self._quiet, self._written_to)
-        count = start + samples.shape[-1] + self._memory - first
-        self._send(first, self._apply_channel(by_antenna(samples), start, first, count, start), start)
-        oldest = start - _REMEMBERED_FRAMES * self._tuning.frame_samples
-        self._starts = {sent: asked for sent, asked in self._starts.items() if asked > oldest} | {first: start}
-        frame_start = self._written_to - self._written_to % self._tuning.frame_samples
-        if (silent := self._silent_slot) and self._written_to < frame_start + silent.stop:
-            # That was the beacon.
-            first = max(frame_start + silent.start, self._written_to)
-            self._send(first, self._silence(frame_start + silent.stop - first), first)
+        self._joiner.write(start, samples, more)
 
     def now(self) -> int:
         return self._radio.now()
@@ -133,6 +126,18 @@ class ImposedChannel:
 
     def close(self) -> None:
         self._radio.close()
+
+    def _write_whole(self, start: int, samples: Array) -> None:
+        first = max(start - self._quiet, self._written_to)
+        count = start + samples.shape[-1] + self._memory - first
+        self._send(first, self._apply_channel(by_antenna(samples), start, first, count, start), start)
+        oldest = start - _REMEMBERED_FRAMES * self._tuning.frame_samples
+        self._starts = {sent: asked for sent, asked in self._starts.items() if asked > oldest} | {first: start}
+        frame_start = self._written_to - self._written_to % self._tuning.frame_samples
+        if (silent := self._silent_slot) and self._written_to < frame_start + silent.stop:
+            # That was the beacon.
+            first = max(frame_start + silent.start, self._written_to)
+            self._send(first, self._silence(frame_start + silent.stop - first), first)
 
     def _send(self, first: int, burst: Array, start: int) -> None:
         """Add the noise, which is chosen by the count `start`, and send it from the count `first` on."""

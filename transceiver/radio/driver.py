@@ -74,8 +74,11 @@ class Driver(Protocol):
     def receive(self, count: int) -> tuple[Array, int | None]:
         """Some samples, or none after a short wait, and the time of the first in ns. Valid until the next call."""
 
-    def send(self, samples: Array, time_ns: int | None, first: bool) -> int:
-        """Send the rest of a burst or a block, and return how many samples were taken."""
+    def send(self, samples: Array, time_ns: int | None, first: bool, last: bool) -> int:
+        """Send at least one sample of a burst or a block, and return how many were taken.
+
+        They are the burst's `first` samples, or follow on. If they are its `last` and all are taken, it has ended.
+        """
 
     def stream_errors(self) -> list[tuple[StreamError, int | None]]:
         """What the device has reported since the last call, and when, in ns. Each channel reports for itself."""

@@ -61,19 +61,44 @@ class Permit(NamedTuple):
             )
 
 
-def limited(samples: Array, level: float) -> Array | None:
-    """None if the complex64 burst is within full scale and its RMS within `level`. Otherwise one that is.
+class PowerLimit:
+    """The last limit on a burst's peaks and power, whatever made it.
 
-    `level` is that of all antennas' power summed. The result is silence if the burst is not finite, and else the
-    burst scaled to the level and clipped.
+    The mean power from the burst's start to the end of each part stays within `level`², over all antennas together.
+
+    Attributes:
+        limited_bursts: how many it has had to change.
     """
-    largest, allowed = peak(samples), level**2 * samples.shape[-1]
-    if largest <= 1 and energy(samples) <= _ROUNDING * allowed:
-        return None
-    if not largest < math.inf:
-        return np.zeros_like(samples)
+
+    def __init__(self, level: float) -> None:
+        self._power, self.limited_bursts = level**2, 0
+        self._goes_on_at: int | None = None
+        self._samples, self._energy, self._changed = 0, 0.0, False
+
+    def limited(self, start: int, samples: Array, more: bool) -> Array:
+        """The complex64 burst, or part of one, as it may be sent. See `Radio.write`.
+
+        One that is within the limits is returned as it is. One that is not finite becomes silence, and any other is
+        scaled and clipped.
+        """
+        if start != self._goes_on_at:
+            self._samples, self._energy, self._changed = 0, 0.0, False
+        self._samples += samples.shape[-1]
+        self._goes_on_at = start + samples.shape[-1] if more else None
+        largest, allowed = peak(samples), self._power * self._samples
+        if not (largest <= 1 and self._energy + (own := energy(samples)) <= _ROUNDING * allowed):
+            samples = _scaled(samples, allowed - self._energy) if largest < math.inf else np.zeros_like(samples)
+            own = energy(samples)
+            self.limited_bursts += not self._changed
+            self._changed = True
+        self._energy += own
+        return samples
+
+
+def _scaled(samples: Array, most_energy: float) -> Array:
     values = samples.view(np.float32).astype(np.float64)
-    values *= min(math.sqrt(allowed / energy(values)), 1.0)
+    if (total := energy(values)) > max(most_energy, 0):
+        values *= math.sqrt(max(most_energy, 0) / total)
     return np.clip(values, -FULL_SCALE, FULL_SCALE).astype(np.float32).view(np.complex64)
 
 

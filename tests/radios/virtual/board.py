@@ -85,6 +85,7 @@ class Board:
         txs, rxs: each channel's chains. `tx` and `rx` are the first channel's.
         tunes_while_streaming: how often an oscillator was set while a stream ran.
         oscillator_on, tones_on: a PlutoSDR's transmit oscillator, and the tone generators of its FPGA.
+        in_burst: whether a USRP is waiting for the end of a burst.
         sent: how many samples that are not zero it has put on the air.
     """
 
@@ -102,6 +103,7 @@ class Board:
             # A whole block crosses USB 2.0 before any of it can be used, in each direction.
             self.defects.latency_s = 5e-3
         self.receiving = self.transmitting = self.unplugged = self.overflowed = self.underflowed = False
+        self.in_burst = False
         self.cursor = self.sent = self.tunes_while_streaming = 0
         self._rx_channels = 1
         self._promised = self._written = self._started = self._stale = 0

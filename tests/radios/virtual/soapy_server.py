@@ -14,6 +14,8 @@ TX, RX = "0", "1"
 # The radio was switched on some hours ago, and its samples do not fall on whole nanoseconds.
 _EPOCH_NS = 31_415_926_535_897
 _PACKET = 2040
+# Samples between the place where an underflow is noticed and the antenna.
+_IN_THE_FILTERS = 20
 _MAX_CLOCK = 61.44e6
 
 
@@ -176,7 +178,7 @@ class Usrp(_Module):
                 self.board.set_frequency(chain, chain.frequency)
                 self.board.tunes_while_streaming += 1
         if direction == TX:
-            self.statuses, self.next, self.dropping = deque(), None, False
+            self.statuses, self.next, self.failure = deque(), None, None
             self.board.start_transmitting()
 
     def mtu(self, direction):
@@ -217,32 +219,42 @@ class Usrp(_Module):
         )
 
     def write(self, flags, time_ns, samples):
-        board, flags, samples = self.board, int(flags), samples.reshape(self.streamed[TX], -1)
+        """A time counts only between bursts. After a failure, packets are dropped as `underflow_policy` says."""
+        board, flags, channels = self.board, int(flags), self.streamed[TX]
         if (luck := self.rng.random()) < 0.05:
             return Reply(TIMEOUT)
-        channels, count = samples.shape
-        taken = count if luck > 0.3 else min(_PACKET, count)
-        if flags & HAS_TIME:
-            if self.next is not None:
-                # The last burst was never ended, so the radio ran dry in it.
-                self._report(UNDERFLOW, 0, self.next, channels)
-            self.next = self.count(int(time_ns))
-            self.dropping = self.next < board.reachable
-        elif self.next is None:
-            self.next, self.dropping = board.reachable, False
-        if self.dropping:
+        # UHD pads an empty write to one sample, and SoapyUHD takes the count of 0 for a timeout.
+        packet = samples.reshape(channels, -1) if samples.size else np.zeros((channels, 1), np.complex64)
+        taken = packet.shape[1] if luck > 0.3 else min(_PACKET, packet.shape[1])
+        self._run_dry(board.reachable)
+        if self.next is None:
+            self.next = self.count(int(time_ns)) if flags & HAS_TIME else board.reachable
+            self.failure = TIME_ERROR if self.next < board.reachable else None
+        if self.failure == TIME_ERROR:
             for _ in range(0, taken, _PACKET):
                 self._report(TIME_ERROR, 0, board.reachable, channels)
-        else:
-            board.send_at(self.next, samples[:, :taken])
+        elif not self.failure:
+            board.send_at(self.next, packet[:, :taken])
         self.next += taken
-        if flags & END_BURST and taken == count:
-            self._report(0, END_BURST, self.next, channels)
+        if flags & END_BURST and taken == packet.shape[1]:
+            if not self.failure:
+                self._report(0, END_BURST, self.next, channels)
             self.next = None
-        return Reply(taken)
+        board.in_burst = self.next is not None
+        return Reply(taken if samples.size else TIMEOUT)
 
     def status(self):
+        self._run_dry(self.board.now)
         return self.statuses.popleft() if self.statuses else Reply(TIMEOUT)
+
+    def _run_dry(self, count):
+        """An open burst underflows if nothing more of it can arrive before `count`."""
+        if self.next is not None and not self.failure and self.next < count:
+            self._report(UNDERFLOW, 0, self.next - _IN_THE_FILTERS, self.streamed[TX])
+            if self.options[TX].get("underflow_policy") == "next_burst":
+                self.failure = UNDERFLOW
+            else:
+                self.next = None
 
     def _report(self, code, flags, count, channels):
         """Each channel reports for itself."""

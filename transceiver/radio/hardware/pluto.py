@@ -105,7 +105,7 @@ class PlutoDriver:
             self._poll(report=self._blocks > _POLL_EVERY)
         return samples, None
 
-    def send(self, samples: Array, time_ns: int | None, first: bool) -> int:
+    def send(self, samples: Array, time_ns: int | None, first: bool, last: bool) -> int:
         values = np.clip(np.rint(samples.view(np.float32) * _TX_SCALE), -_TX_SCALE, _TX_SCALE - 1)
         self._sdr.tx(values.view(np.complex64))
         return samples.shape[-1]

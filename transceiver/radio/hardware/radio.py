@@ -13,7 +13,7 @@ from transceiver.radio.base import Event, RadioInfo, Tuning
 from transceiver.radio.driver import Direction, Driver, Tuned, driver_errors, stream_shape
 from transceiver.radio.hardware.streams import UNPLUGGED, Streams
 from transceiver.radio.own_bursts import OwnBursts
-from transceiver.radio.safety import Permit, limited
+from transceiver.radio.safety import Permit, PowerLimit
 from transceiver.support import signals
 from transceiver.support.errors import InputError, LinkError
 
@@ -54,7 +54,7 @@ class HardwareRadio:
         self, driver: Driver, name: str, tuning: Tuning, permit: Permit | None, antenna: str | None, timeout_s: float
     ) -> None:
         self._driver, self._name, self._permit = driver, name, permit
-        self._level, self._limited_bursts, self._channels = tuning.level, 0, range(tuning.antennas)
+        self._limit, self._channels = PowerLimit(tuning.level), range(tuning.antennas)
         self._streams: Streams | None = None
         self._gains: dict[Direction, float] = {}
         self._tuned: dict[Direction, Tuned] = {}
@@ -74,7 +74,7 @@ class HardwareRadio:
 
     @property
     def info(self) -> RadioInfo:
-        identity = self._driver.identity
+        identity, limited = self._driver.identity, self._limit.limited_bursts
         details = {
             "device": self._name,
             "model": identity.model,
@@ -85,7 +85,7 @@ class HardwareRadio:
             "latency_s": self._running.latency_s,
             "losses": {
                 **self._running.losses,
-                **({"limited_bursts": self._limited_bursts} if self._limited_bursts else {}),
+                **({"limited_bursts": limited} if limited else {}),
             },
         }
         return RadioInfo(
@@ -113,11 +113,8 @@ class HardwareRadio:
         # A driver takes bare pointers, and would read past a burst with too few rows.
         if samples.shape != stream_shape(len(self._channels), samples.shape[-1]):
             raise ValueError(f"a burst for {len(self._channels)} antennas cannot have the shape {samples.shape}")
-        # The final limit on power and peaks, whatever made the burst.
-        if (safe := limited(samples, self._level)) is not None:
-            samples, self._limited_bursts = safe, self._limited_bursts + 1
         self._own_bursts.add(start, samples.shape[-1])
-        self._running.write(start, samples)
+        self._running.write(start, self._limit.limited(start, samples, more), more)
 
     def now(self) -> int:
         return self._running.now()

@@ -129,12 +129,12 @@ class SoapyDriver:
         stamped = self.timed and result.flags & soapy.SOAPY_SDR_HAS_TIME
         return self._buffer[..., : max(result.ret, 0)], result.timeNs if stamped else None
 
-    def send(self, samples: Array, time_ns: int | None, first: bool) -> int:
+    def send(self, samples: Array, time_ns: int | None, first: bool, last: bool) -> int:
         soapy, flags = self._soapy, 0
         if time_ns is not None:
             # A USRP takes a time only at a burst's start. The timestamp firmware needs one with every call.
             stamped = first or self.identity.family == "pluto"
-            flags = soapy.SOAPY_SDR_END_BURST | (soapy.SOAPY_SDR_HAS_TIME if stamped else 0)
+            flags = (soapy.SOAPY_SDR_END_BURST if last else 0) | (soapy.SOAPY_SDR_HAS_TIME if stamped else 0)
         taken = self._device.writeStream(
             self._streams["tx"], list(by_antenna(samples)), samples.shape[-1], flags, time_ns or 0, _WAIT_US
         ).ret

@@ -1,8 +1,9 @@
 """Keeps a driver's streams running, whatever the link is busy with, and numbers their samples."""
 
+import contextlib
+import math
 import threading
 import time
-from bisect import bisect_right
 from collections import Counter, deque
 
 import numpy as np
@@ -11,6 +12,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.radio.base import Event, Gap, Late
 from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors, stream_shape
+from transceiver.radio.joiner import Joiner
 from transceiver.support import signals
 from transceiver.support.errors import LinkError
 
@@ -20,7 +22,8 @@ _TIMED_BLOCK_S, _COUNTED_BLOCK_S = 2e-3, 6e-3
 _TX_LATENCY_S = {"usrp": 0.5e-3, "pluto": 3e-3, "other": 3e-3}
 # A stream that restarts after an overflow can be half a sample off its old grid, where rounding would go either way.
 _SAME_COUNT = 0.75
-_REMEMBERED_LATE = 256
+# The time on an underflow can be this many samples before the part that was missing, since filters lie in between.
+_UNDERFLOW_EARLY = 64
 UNPLUGGED = "Is it still plugged in? If it has power, silence it with `afdm off`."
 
 
@@ -62,11 +65,28 @@ class Ring:
         return out, gaps
 
 
+class _Burst:
+    """One that has been written, or is being.
+
+    Attributes:
+        starts: the count of each part. While there is `more` to come, the last is that of the next part.
+        late: whether a part of it has been reported as late.
+    """
+
+    def __init__(self, start: int) -> None:
+        self.starts, self.more, self.late = [start], True, False
+
+    def part_at(self, count: float) -> int:
+        """The start of the part that this count is in."""
+        return max((start for start in self.starts if start <= count), default=self.starts[0])
+
+
 class Streams:
     """The streaming half of `Radio`. A thread receives without a break, and the first sample has the count 0.
 
-    With timestamps, a burst goes to the radio at once, with its time. Without them the thread also sends a
-    block for each that it receives, with zeros between the bursts, and the two counts differ by milliseconds.
+    With timestamps, a burst goes to the radio at once, with its time. Only a USRP gets it in parts, since another
+    radio might send a late part at the wrong time. Without timestamps the thread also sends a block for each that it
+    receives, with zeros between the bursts, and the two counts differ by milliseconds.
     On a virtual device in lock-step, receiving is what moves time, so the thread goes only as far as is read.
 
     Attributes:
@@ -84,8 +104,9 @@ class Streams:
         self._thread = threading.Thread(target=self._run, name="radio", daemon=True)
         self._stopped = threading.Event()
         self._queued: deque[tuple[int, Array]] = deque()
-        self._written: deque[int] = deque()
-        self._late: deque[int] = deque(maxlen=_REMEMBERED_LATE)
+        self._bursts: deque[_Burst] = deque()
+        self._joiner = Joiner(self._write_joined) if driver.timed and driver.identity.family != "usrp" else None
+        self._radio_awaits_end = False
         self._events: list[Event] = []
         self._wanted = self._fed = self._ahead = self._origin_ns = self.stale = 0
         self._feeding = False
@@ -119,7 +140,10 @@ class Streams:
         self._thread.start()
 
     def stop(self) -> bool:
-        """End the thread. False if it is stuck in the driver, whose streams must then be left alone."""
+        """End any open burst, and the thread. False if that is stuck in the driver, which must then be left alone."""
+        if not self.fault:
+            with contextlib.suppress(LinkError):
+                self._end_burst()
         self._stopped.set()
         with self._changed:
             self._changed.notify_all()
@@ -163,19 +187,12 @@ class Streams:
         self.losses["lost_samples"] += sum(gap.count for gap in gaps)
         return samples
 
-    def write(self, start: int, samples: Array) -> None:
+    def write(self, start: int, samples: Array, more: bool) -> None:
         """See `Radio`. `samples` are contiguous complex64."""
-        with self._changed:
-            if start < (self._ring.end if self._driver.timed else self._fed):
-                self._note_late(start)
-                return
-            if not self._driver.timed:
-                self._queued.append((start, samples.copy()))
-                return
-        self._written.append(start)
-        while self._written[0] < start - self._remembered:
-            self._written.popleft()
-        self._send(samples, start)
+        if self._joiner and (more or self._joiner.holding):
+            self._joiner.write(start, samples, more)
+        else:
+            self._write(start, samples, more)
 
     def events(self) -> list[Event]:
         with driver_errors(f"ask {self._name} for its status", UNPLUGGED):
@@ -183,18 +200,67 @@ class Streams:
         for kind, time_ns in stream_errors:
             if kind != "late_bursts":
                 self.losses[kind] += 1
-            if kind != "overflows":
-                # A USRP reports each packet of a failed burst on each channel, with the time at which it dropped it.
-                begun = len(self._written) if time_ns is None else bisect_right(self._written, self._count(time_ns))
-                if begun and self._written[begun - 1] not in self._late:
-                    self._note_late(self._written[begun - 1])
+            if kind != "overflows" and self._driver.timed:
+                # A USRP reports a failed burst on each channel, maybe for each packet, with the time of the failure.
+                count = math.inf if time_ns is None else self._count(time_ns)
+                if burst := next((each for each in reversed(self._bursts) if each.starts[0] <= count), None):
+                    ran_dry = kind == "underflows" and time_ns is not None
+                    self._fail(burst, burst.part_at(count + _UNDERFLOW_EARLY) if ran_dry else burst.starts[0])
         events, self._events = self._events, []
         return events
 
-    def _note_late(self, start: int) -> None:
-        self._late.append(start)
-        self.losses["late_bursts"] += 1
-        self._events.append(Late(start))
+    def _write_joined(self, start: int, samples: Array) -> None:
+        # The caller saw only that each part was in time, and the radio may drop the whole without a word.
+        if start < self.earliest():
+            self._fail(_Burst(start), start)
+        else:
+            self._write(start, samples, more=False)
+
+    def _write(self, start: int, samples: Array, more: bool) -> None:
+        burst, timed = self._burst_with(start), self._driver.timed
+        burst.more = more
+        if more:
+            burst.starts.append(start + samples.shape[-1])
+        with self._changed:
+            late = burst.late or start < (self._ring.end if timed else self._fed)
+            if not (late or timed):
+                self._queued.append((start, samples.copy()))
+                return
+        if late:
+            self._fail(burst, start)
+        elif samples.size:
+            first, self._radio_awaits_end = not self._radio_awaits_end, True
+            self._send(samples, start, first, last=not more)
+            self._radio_awaits_end = more
+        elif not more:
+            self._end_burst()
+
+    def _burst_with(self, start: int) -> _Burst:
+        """The burst that goes on at this count, or else a new one."""
+        bursts = self._bursts
+        if not (bursts and bursts[-1].more and bursts[-1].starts[-1] == start):
+            self._end_burst()
+            bursts.append(_Burst(start))
+            while bursts[0].starts[0] < start - self._remembered:
+                bursts.popleft()
+        return bursts[-1]
+
+    def _fail(self, burst: _Burst, start: int) -> None:
+        """The part at `start` was late. Nothing more of its burst is sent."""
+        if not burst.late:
+            burst.late = True
+            self.losses["late_bursts"] += 1
+            self._events.append(Late(start))
+        if self._bursts and burst is self._bursts[-1]:
+            self._end_burst()
+
+    def _end_burst(self) -> None:
+        """A USRP that has run dry drops all up to the next end of a burst, so it would swallow the next one whole."""
+        if self._radio_awaits_end:
+            self._radio_awaits_end = False
+            # UHD sends a zero for an empty write too, but SoapyUHD then reports a timeout whether it went or not.
+            zero = np.zeros(stream_shape(self._channels, 1), np.complex64)
+            self._send(zero, self._bursts[-1].starts[-1], first=False)
 
     def _run(self) -> None:
         driver, ring = self._driver, self._ring
@@ -222,7 +288,7 @@ class Streams:
 
     def _accept(self, start: int, samples: Array) -> None:
         while self._feeding and self._fed + self._driver.block <= start + samples.shape[-1] + self._ahead:
-            self._send(self._next_block(), None)
+            self._send(self._next_block())
         samples = zero_invalid(samples)
         with self._changed:
             self._ring.put(start, samples)
@@ -250,12 +316,12 @@ class Streams:
             time.sleep(2e-4)
         return chunk
 
-    def _send(self, samples: Array, start: int | None) -> None:
+    def _send(self, samples: Array, start: int | None = None, first: bool = True, last: bool = True) -> None:
         done, count, deadline = 0, samples.shape[-1], time.monotonic() + self._timeout_s
         with driver_errors(f"transmit with {self._name}", UNPLUGGED):
             while done < count:
                 time_ns = None if start is None else self._origin_ns + round((start + done) * 1e9 / self._rate)
-                done += self._driver.send(samples[..., done:], time_ns, first=not done)
+                done += self._driver.send(samples[..., done:], time_ns, first and not done, last)
                 if done < count and time.monotonic() > deadline:
                     raise self._stalled("taken")
 
