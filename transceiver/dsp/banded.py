@@ -15,7 +15,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
 from transceiver.dsp.kernels.jit import inner_kernel, kernel
-from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, store
+from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, store
 from transceiver.dsp.stacked import StackedChannel
 from transceiver.dsp.waveform.afdm import Waveform, chirp
 
@@ -340,6 +340,33 @@ def write_antennas(band: Band, fft: FftPlan, group: int, out: Array) -> None:
     for antenna in range(band.antennas):
         matched_filter(band, antenna)
         write_symbols(band, fft, group, out[antenna])
+
+
+@inner_kernel
+def write_samples(band: Band, time_chirp: Array, group: int, out: Array, usable: Array) -> None:
+    """Write the symbols Hᴴ · `band.signal` with their prefixes to one group of `out` (antennas, k, prefix + N).
+
+    Each gets a mean power of 1 over all antennas. One that is zero or not finite is silence, and is not `usable`.
+    """
+    n, spectrum, count = len(band.dechirp), band.spectra, min(LANES, len(usable) - group)
+    prefix, total = len(time_chirp) - n, load(band.loading, 0).real * 0.0
+    for antenna in range(band.antennas):
+        matched_filter(band, antenna)
+        for i in range(n):
+            total += (load(spectrum, i) * load(spectrum, i).conjugate()).real
+        for j in range(count):
+            symbol = out[antenna, group + j]
+            for i in range(prefix + n):
+                k = np.uintp(i - prefix if i >= prefix else i - prefix + n)
+                symbol[i] = complex(spectrum[k, 0, j], spectrum[k, 1, j]) * time_chirp[i]
+    for j in range(count):
+        finite = 0 < lane(total, j) < np.inf
+        usable[group + j] &= finite
+        scale = np.float32(np.sqrt(n / lane(total, j)))
+        for antenna in range(band.antennas):
+            symbol = out[antenna, group + j]
+            for i in range(prefix + n):
+                symbol[i] = complex(symbol[i].real * scale, symbol[i].imag * scale) if finite else np.complex64(0)
 
 
 @kernel

@@ -94,12 +94,26 @@ class BaseStation:
             burst = scheme.transmitter.precode(users, self.antennas.factors if self.antennas else None)
         # A precoded burst seems to a UE to start before its strongest path. Sent that much later, it is on time.
         delays = [self._strongest(user) + shift for user, shift in burst.window_shifts.items()]
-        sent = self.sender.send(frame, slot, burst, round(mean(delays or [0])))
+        burst, sent, turnaround_s = self._send(frame, slot, burst, round(mean(delays or [0])), since)
         for entry in (entries[user] for user in burst.window_shifts or gaps):
-            entry.sent, entry.late, entry.turnaround_s = sent, not sent, time.perf_counter() - since
+            entry.sent, entry.late, entry.turnaround_s = sent, not sent, turnaround_s
             entry.fallback, entry.signals.problem = burst.fallback, burst.problem
         for each in users:
             entries[each.user].prediction = _quality(each.states, self._newest[each.user].stages)
+
+    def _send(self, frame: int, slot: Slot, burst: Precoded, delay: int, since: float) -> tuple[Precoded, bool, float]:
+        """Write it part by part. Returns as much as was made, whether that was in time, and the turnaround.
+
+        That is the lead that the burst needed: a later part counts less the air time of those before it.
+        """
+        turnaround_s = on_air_s = 0.0
+        while True:
+            sent = self.sender.send(frame, slot, burst, delay)
+            turnaround_s = max(turnaround_s, time.perf_counter() - since - on_air_s)
+            if not (sent and burst.more):
+                return burst, sent, turnaround_s
+            on_air_s = (burst.samples.shape[-1] - self._config.edge) / self._config.rate_hz
+            burst = burst.more()
 
     def _gaps(self, frame: int, slot: Slot) -> dict[int, float]:
         """For each such user, the AFDM samples from the start of that uplink to the start of `slot`."""

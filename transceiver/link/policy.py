@@ -86,7 +86,7 @@ def make_scheme(config: PhyConfig, correction: Correction | None = None, timer: 
         UserStages(own.schedule, UplinkReceiver(own, own.uplink, timer), NoiseRatio(), conventional)
         for own in config.per_user
     ]
-    return Scheme(users, DownlinkTransmitter(config, correction))
+    return Scheme(users, DownlinkTransmitter(config, correction, in_parts=True))
 
 
 class Policy(Observer):

@@ -21,7 +21,10 @@ class Sender:
         return False
 
     def send(self, frame: int, slot: Slot, burst: Precoded, delay: int) -> bool:
-        """False if it is too late. The burst starts `delay` AFDM samples after its slot does."""
+        """False if it is too late. The burst starts `delay` AFDM samples after its slot does.
+
+        One with `more` is sent again each time that it has grown, unless it has been too late.
+        """
         return True
 
     def send_beacon(self, frame: int) -> None:
@@ -50,7 +53,7 @@ class RadioSender(Sender):
 
     def send(self, frame: int, slot: Slot, burst: Precoded, delay: int) -> bool:
         position = self._config.radio_count(frame, slot.start + delay)
-        return self.transmitter.send(burst.samples, position, self._config.centre) is not None
+        return self.transmitter.send(burst.samples, position, self._config.centre, more=bool(burst.more)) is not None
 
     def send_beacon(self, frame: int) -> None:
         if frame > self._beacon_sent:

@@ -1,24 +1,35 @@
 """The last step before a radio: pulse shaping, back-off and clipping, and what they do to the signal."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, by_antenna, power
 from transceiver.dsp.frontend.band import ROLL_OFF
-from transceiver.dsp.frontend.clipping import add_levels, clipped_and_energy
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.dsp.frontend.shaper import Shaper
+from transceiver.dsp.frontend.shaper import Placement, Shaper
 from transceiver.metrics.intervals import decibels
 from transceiver.metrics.result import AntennaResult, Transmission
 from transceiver.phy.config import PhyConfig
 from transceiver.radio.base import Radio
 
 _SHORT_SILENCE = 4
-_METER_EVERY = 16
+_METER_EVERY = 64
 _METER_SIZE = 512
+
+
+@dataclass(slots=True)
+class _Burst:
+    """What has been written of one. More is to follow while it `is_open`."""
+
+    frequency: float
+    parts: list[Array]
+    length: int = 0
+    energy: float = 0.0
+    is_open: bool = False
 
 
 class Transmitter:
@@ -33,59 +44,80 @@ class Transmitter:
         silence = _SHORT_SILENCE if config.cycle else config.edge + 14
         pulses = [partial(correction.pulse, antenna) if correction else None for antenna in range(antennas)]
         self._shapers = [Shaper(config.oversampling, pulse, silence) for pulse in pulses]
-        self._unmetered: list[Array] = []
-        self._energies, self._peaks = np.zeros((2, antennas))
-        self._level = config.level
+        self._energies, self._peaks = [0.0] * antennas, [0.0] * antennas
+        self._level, self._antenna_axis = config.level, (antennas,) if antennas > 1 else ()
         self._free_from = -math.inf
-        self._last: tuple[Array, float] | None = None
+        self._burst = self._last = _Burst(0.0, [])
         self._samples = self._clipped = self._calls = self._metered = 0
         self._papr = self._outside = 0.0
 
     def send(
-        self, samples: Array, position: float, frequency: float, stretch: float = 1.0, phase: float = 0.0
+        self,
+        samples: Array,
+        position: float,
+        frequency: float,
+        stretch: float = 1.0,
+        phase: float = 0.0,
+        more: bool = False,
     ) -> int | None:
         """Put samples[..., 0] at the transmit count `position`. Return the burst's start, or None if it was not sent.
 
-        A burst that is too late, empty or not finite is not sent. One above the set level in its mean is scaled to it.
+        With `more` the burst is still being made. Call again with all its samples so far, until it is whole or this
+        returns None. A burst that is too late, empty or not finite is not sent, or ends with the parts before.
         """
-        if not self._radio.earliest() <= position < math.inf:
+        burst, place = self._burst, Placement(position, frequency, stretch, self._level, phase)
+        if not -math.inf < position < math.inf:
             return None
-        shaped = [
-            shaper.shape(row, position, frequency, stretch, self._level, phase)
-            for shaper, row in zip(self._shapers, by_antenna(samples), strict=True)
-        ]
-        start, burst = shaped[0] if len(shaped) == 1 else (shaped[0][0], np.array([row for _, row in shaped]))
-        if start < max(self._radio.earliest(), self._free_from):
+        start, stop = self._shapers[0].span(samples.shape[-1], place, more)
+        if not burst.is_open:
+            burst = _Burst(frequency, [])
+        first = start + burst.length
+        part = np.empty((*self._antenna_axis, stop - first), np.complex64)
+        rows = zip(self._shapers, by_antenna(part), by_antenna(samples), strict=True)
+        levels = self._limited(part, burst, [shaper.fill(out, first, own, place) for shaper, out, own in rows])
+        if not levels or first < max(self._radio.earliest(), self._free_from):
+            if burst.is_open:
+                burst.is_open = False
+                self._radio.write(first, part[..., :0])
             return None
-        length = burst.shape[-1]
-        (at_full_scale, total), allowed = clipped_and_energy(burst.ravel()), self._level**2 * length
-        if not 0 < total < math.inf:
-            return None
-        values = burst.view(np.float32)
-        if total > allowed:
-            values *= np.float32(math.sqrt(allowed / total))
-        if at_full_scale:
-            self._clipped += int(np.count_nonzero((np.abs(values) > FULL_SCALE).view(np.uint16)))
-            np.clip(values, -FULL_SCALE, FULL_SCALE, out=values)
-        self._radio.write(start, burst)
-        self._samples += length
-        self._free_from = start + length
-        self._unmetered.append(antennas := by_antenna(burst))
-        if self._last is None or length > 0.9 * self._last[0].shape[-1]:
-            self._last = antennas, frequency
+        self._radio.write(first, part, more)
+        self._burst, self._free_from, self._samples = burst, stop, self._samples + stop - first
+        burst.length, burst.is_open = stop - start, more
+        burst.parts.append(part)
+        for antenna, (energy, peak) in enumerate(levels):
+            burst.energy += energy
+            self._energies[antenna] += energy
+            self._peaks[antenna] = max(self._peaks[antenna], peak)
+        if burst.length > 0.9 * self._last.length:
+            self._last = burst
         return start
 
+    def _limited(self, part: Array, burst: _Burst, levels: list[tuple[float, float]]) -> list[tuple[float, float]]:
+        """Hold the burst's mean power so far to the set level, and clip. `levels` are each antenna's energy and peak.
+
+        Returns those as they are then, or none if the part cannot be sent.
+        """
+        total = sum(energy for energy, _ in levels)
+        allowed = self._level**2 * (burst.length + part.shape[-1]) - burst.energy
+        if not 0 < total < math.inf:
+            return []
+        if total > allowed:
+            values, scale = part.view(np.float32), allowed / total
+            values *= np.float32(math.sqrt(scale))
+            levels = [(energy * scale, peak * scale) for energy, peak in levels]
+        if max(peak for _, peak in levels) > FULL_SCALE**2:
+            values = part.view(np.float32)
+            self._clipped += int(np.count_nonzero((np.abs(values) > FULL_SCALE).view(np.uint16)))
+            np.clip(values, -FULL_SCALE, FULL_SCALE, out=values)
+            levels = [(float(row.sum()), float(row.max())) for row in power(by_antenna(part))]
+        return levels
+
     def meter(self) -> None:
-        """Off the deadline path, measure each antenna's power, and now and then the last of the long bursts."""
-        for burst in self._unmetered:
-            add_levels(burst, self._energies, self._peaks)
-        self._unmetered.clear()
+        """Off the deadline path, measure the last of the long bursts now and then."""
         self._calls += 1
-        if self._last is None or (self._metered and self._calls % _METER_EVERY):
+        if (self._metered and self._calls % _METER_EVERY) or (length := self._last.length) < 2 * _METER_SIZE:
             return
-        burst, frequency = self._last
-        if (length := burst.shape[-1]) < 2 * _METER_SIZE:
-            return
+        burst, frequency = by_antenna(np.concatenate(self._last.parts, axis=-1)), self._last.frequency
         levels = power(burst)
         blocks = burst[:, : length // _METER_SIZE * _METER_SIZE].reshape(-1, _METER_SIZE)
         spectrum = power(np.fft.fft(blocks * np.blackman(_METER_SIZE).astype(np.float32))).sum(axis=0)
@@ -103,8 +135,7 @@ class Transmitter:
 
     def antennas(self) -> list[AntennaResult]:
         """Each one's mean power over the bursts, and the highest of any sample."""
-        means = self._energies / max(self._samples, 1)
         return [
-            AntennaResult(decibels(mean), decibels(peak))
-            for mean, peak in zip(means.tolist(), self._peaks.tolist(), strict=True)
+            AntennaResult(decibels(energy / max(self._samples, 1)), decibels(peak))
+            for energy, peak in zip(self._energies, self._peaks, strict=True)
         ]

@@ -29,10 +29,8 @@ class Auditor(Observer):
         if not (self._room and record.planned and problem):
             return
         if self._seen % self._every == 0:
-            row = [self._seen // self._every % len(problem.starts)]
-            self._kept.append(
-                problem._replace(symbols=problem.symbols[:, row], starts=problem.starts[row], x=problem.x[:, row])
-            )
+            rows = self._config.downlink.data_rows
+            self._kept.append(problem.only(rows[[self._seen // self._every % len(rows)]]))
             if len(self._kept) > 2 * self._room:
                 self._kept, self._every = self._kept[::2], 2 * self._every
         self._seen += 1
@@ -49,7 +47,8 @@ class Auditor(Observer):
         solver = OsqpSolver(waveform, order, tolerance=1e-7)
         losses = []
         for index in np.linspace(0, len(self._kept) - 1, min(self._room, len(self._kept))).astype(int):
-            links, symbols, noise_var, starts, x, _ = self._kept[index]
+            links, symbols, noise_var, starts, samples, _ = self._kept[index]
+            x = waveform.demodulate(samples)
             channel, noise_var, _ = normalised(waveform, links, noise_var)
             ridge = channel.users * noise_var
             channel, symbols = without_unreached(waveform, channel, symbols)

@@ -1,7 +1,7 @@
 """What each burst holds before any precoding, and the forms in which bursts pass between the stages."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean, median
 from typing import NamedTuple
 
@@ -15,14 +15,14 @@ from transceiver.phy.schedule import Slot
 
 
 class PrecodingProblem(NamedTuple):
-    """The arguments of one call to the precoder, and its answer.
+    """What one slot was precoded for, and the answer.
 
     Attributes:
         channel: channel[user][antenna].
         symbols: (users, k, n).
-        ridge: the `noise_var` that was passed, which is one UE's.
+        ridge: the precoder's `noise_var`, which is one UE's.
         starts: (k,), in samples.
-        x: (antennas, k, n).
+        samples: (antennas, k, prefix + n).
         noise: what each UE is expected to meet on the scale of `channel`, the prediction's error included.
     """
 
@@ -30,25 +30,32 @@ class PrecodingProblem(NamedTuple):
     symbols: Array
     ridge: float
     starts: Array
-    x: Array
+    samples: Array
     noise: float = 0.0
+
+    def only(self, rows: Array) -> "PrecodingProblem":
+        """A copy with these of the k symbols. The precoder itself has made only a slot's data rows."""
+        symbols, samples = self.symbols.take(rows, 1), self.samples.take(rows, 1)
+        return self._replace(symbols=symbols, starts=self.starts[rows], samples=samples)
 
 
 class Precoded(NamedTuple):
-    """A downlink burst, ready to be sent.
+    """A downlink burst, or its beginning, ready to be sent.
 
     Attributes:
         samples: at the AFDM sample rate, (antennas, samples).
         fallback: whether it is not what the settings ask for.
         window_shifts: for each user that it was precoded for, how many taps later than in the uplink's window the
             precoder took the channel to be.
-        problem: what the precoder solved, if it ran.
+        problem: what the precoder solved, if it has run to the end.
+        more: if this is only the beginning, it gives a longer one or the whole.
     """
 
     samples: Array
     fallback: bool = False
     window_shifts: Mapping[int, int] = {}
     problem: PrecodingProblem | None = None
+    more: "Callable[[], Precoded] | None" = None
 
 
 class Decoded(NamedTuple):

@@ -25,6 +25,7 @@ from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.bursts import Precoded, PrecodingProblem, downlink_values
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.fallback import is_better_left_plain
+from transceiver.phy.fast_slots import FastSlots
 from transceiver.phy.guard import Guard
 from transceiver.phy.plugins import PluginPrecoder
 from transceiver.phy.uplink_receiver import ChannelState
@@ -81,13 +82,19 @@ def plain_rows(users: Sequence[Addressee], antennas: int) -> Array:
 
 
 class DownlinkTransmitter:
-    """Makes the downlink's bursts. `correction` turns the uplink's channel into the downlink's."""
+    """Makes the downlink's bursts. `correction` turns the uplink's channel into the downlink's.
 
-    def __init__(self, config: PhyConfig, correction: Correction | None = None) -> None:
+    With `in_parts`, the fast solver hands a long burst's first symbols over before it solves the later ones.
+    """
+
+    def __init__(self, config: PhyConfig, correction: Correction | None = None, in_parts: bool = False) -> None:
         self._config, self._correction = config, correction
         self.precoder, self._guard = make_precoder(config), Guard("precoder")
         self._linear, self._daft = LinearPrecoder(config.waveform, qam=config.qam), SimdDaft(config.waveform)
         self._row_starts = np.arange(0.0, config.downlink.length, config.waveform.length)
+        # One scale serves all of QAM's symbols, so those cannot go straight from the solver to the air.
+        is_fast = isinstance(self.precoder, MultiUserPrecoder) and config.link.solver == "fast" and not config.qam
+        self._fast = FastSlots(config, in_parts) if is_fast else None
 
     def map(self, user: int, frame: int, bits: Array) -> Array:
         """The values that the UE is to receive, (slots, symbols, n). This needs no channel, so it can come early."""
@@ -109,7 +116,6 @@ class DownlinkTransmitter:
 
     def _precode(self, precoder: Precoder, users: Sequence[Addressee], factors: Array | None) -> Precoded:
         config, first = self._config, users[0]
-        data, sync = config.downlink.data_rows, config.downlink.known_rows
         if config.link.predict:
             starts = first.gap + self._row_starts
         else:
@@ -125,21 +131,31 @@ class DownlinkTransmitter:
             channels.append(row if factors is None else list(map(TapChannel.scaled, row, factors)))
 
         values = np.array([user.values for user in users]) if len(users) > 1 else first.values[None]
-        rows = np.empty((config.antennas, *first.values.shape), complex)
-        symbols, ridge = values.take(data, 1), noise if config.traits.regularised else 0.0
+        samples = np.empty((config.antennas, len(starts), config.waveform.length), np.complex64)
+        problem = PrecodingProblem(
+            channels, values, noise if config.traits.regularised else 0.0, starts, samples, noise
+        )
+        if self._fast:
+            return self._fast.precode(problem, shifts)
+        rows, converged = self._values(precoder, problem, mean([state.prediction.power for state in first.states]))
+        burst = self._modulate(rows)
+        return Precoded(burst, not converged, shifts, problem._replace(samples=burst.reshape(samples.shape)))
+
+    def _values(self, precoder: Precoder, problem: PrecodingProblem, channel_power: float) -> tuple[Array, bool]:
+        """What any precoder has the antennas send, (antennas, symbols, n), and whether it converged."""
+        config, (channels, values, ridge, starts, _, noise) = self._config, problem
+        data, sync = config.downlink.data_rows, config.downlink.known_rows
+        rows, symbols = np.empty((config.antennas, *values.shape[1:]), complex), values.take(data, 1)
         # SLP would rotate the sync symbols' phases, so they are precoded linearly.
         rows[:, sync] = self._linear.precode(channels, values.take(sync, 1), noise, starts=starts[sync])
         x, converged = None, False
         with self._guard:
             x, converged = precode_checked(precoder, channels, symbols, ridge, starts[data])
         if x is None:
-            least = MIN_FALLBACK_RIDGE * mean([state.prediction.power for state in first.states])
+            least = MIN_FALLBACK_RIDGE * channel_power
             x = self._linear.precode(channels, symbols, max(noise, least), starts=starts[data])
         rows[:, data] = x
-        if config.qam:
-            rows = self._with_equal_gains(channels, rows, values, starts)
-        problem = PrecodingProblem(channels, symbols, ridge, starts[data], x, noise)
-        return Precoded(self._modulate(rows), not converged, shifts, problem)
+        return self._with_equal_gains(channels, rows, values, starts) if config.qam else rows, converged
 
     def _disturbance(self, user: Addressee) -> float:
         """What the prediction gets wrong is noise to the UE as well."""

@@ -6,6 +6,9 @@ It minimises zᴴ M⁻¹ z over the constructive region Z, with M = H Hᴴ + ρI
 
 The penalty C is diagonal, and follows each user's power, so a weak user converges as fast as a strong one. At the
 fixed point z = w and q = C M⁻¹ z, so x = Hᴴ C⁻¹ q needs no second factorisation.
+
+With C = 0 nothing moves, and the first step gives the linear precoder. So a slot's sync symbols take lanes beside its
+data symbols.
 """
 
 from functools import cache
@@ -25,13 +28,14 @@ from transceiver.dsp.banded import (
     to_signal,
     to_spectra,
     write_antennas,
+    write_samples,
 )
 from transceiver.dsp.kernels.fft import FftPlan
-from transceiver.dsp.kernels.jit import inner_kernel, kernel
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, store, with_sign
 from transceiver.dsp.modulation import QAM_STEP
 from transceiver.dsp.stacked import StackedChannel
-from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.dsp.waveform.afdm import Waveform, chirp
 
 _RELAXATION = 1.75
 _MAX_STEPS = 400
@@ -39,6 +43,9 @@ _MAX_STEPS = 400
 _MAX_GAP = 2e-3
 # or when ‖z − w‖² / ρ, the gap's cost in the regularised objective, is this fraction of that objective.
 _MAX_GAP_COST = 5e-3
+# Relative to the channel's power. A factorisation in float32 needs this much.
+_MIN_LINEAR_RIDGE = 1.2e-5
+_NO_ROWS, _NO_VALUES, _NO_SAMPLES = np.zeros(0, bool), np.zeros((0, 0, 0), complex), np.zeros((0, 0, 0), np.complex64)
 
 
 class _Iterate(NamedTuple):
@@ -49,7 +56,8 @@ class _Iterate(NamedTuple):
         nearest: w, derotated too.
         points: the phases.
         corners: for QAM, the derotated points.
-        penalty: each user's entry of C.
+        penalty: each user's entry of C, and then a row with C over M's mean diagonal as its real part and ρ as its
+            imaginary one.
     """
 
     state: Array
@@ -80,7 +88,7 @@ def _project_qam(t: Any, corner: Any) -> Any:
 
 @inner_kernel
 def _start(
-    band: Band, fft: FftPlan, iterate: _Iterate, symbols: Array, qam_symbols: Array, group: int, relative_penalty: float
+    band: Band, fft: FftPlan, iterate: _Iterate, symbols: Array, qam_symbols: Array, group: int, relative_penalty: Any
 ) -> None:
     """Start from w at the points themselves, and leave 2w − t in `band.spectra`."""
     state, nearest, points, corners, _ = iterate
@@ -133,7 +141,7 @@ def _update(
     return worst, gap_cost, objective
 
 
-@kernel
+@inner_kernel
 def _solve_burst(
     band: Band,
     fft: FftPlan,
@@ -144,23 +152,35 @@ def _solve_burst(
     starts: Array,
     symbols: Array,
     qam_symbols: Array,
-    ridge: float,
-    half_angle: float,
-    relative_penalty: float,
-) -> tuple[Array, Array, int]:
-    """For QAM, `symbols` holds the multiples of 90° that rotate `qam_symbols` from the first quadrant."""
+    linear: Array,
+    options: tuple[float, float, float, float],
+    first: int,
+    time_chirp: Array,
+    x: Array,
+    samples: Array,
+    converged: Array,
+) -> int:
+    """Solve the symbols from number `first` to the end of `converged`, into `samples` or else `x`. Returns the steps.
+
+    For QAM, `symbols` holds the multiples of 90° that rotate `qam_symbols` from the first quadrant.
+    """
     iterate = _Iterate(memory[0], memory[1], memory[2], memory[3], memory[4])
-    count, cos, sin, steps = len(starts), np.cos(half_angle), np.sin(half_angle), 0
-    out, converged = np.empty((band.antennas, *symbols.shape[1:]), symbols.dtype), np.zeros(count, np.bool_)
-    for group in range(0, count, LANES):
+    ridge, linear_ridge, half_angle, relative_penalty = options
+    count, cos, sin, steps = len(converged), np.cos(half_angle), np.sin(half_angle), 0
+    for group in range(first, count, LANES):
         fill_taps(band, doppler, taps, bounds, starts, group)
+        for j in range(LANES):
+            is_linear = group + j < len(linear) and linear[group + j]
+            iterate.penalty[band.users, 0, j] = 0.0 if is_linear else relative_penalty
+            iterate.penalty[band.users, 1, j] = linear_ridge if is_linear else ridge
+        own = load(iterate.penalty, band.users)
         for user in range(band.users):
-            penalty = (load(band.loading, user).real + (ridge + 1e-12)) * relative_penalty
+            penalty = (load(band.loading, user).real + (ridge + 1e-12)) * own.real
             store(iterate.penalty, user, penalty)
-            store(band.loading, user, penalty + ridge)
+            store(band.loading, user, penalty + own.imag)
         gram_of_rows(band)
         factorise(band)
-        _start(band, fft, iterate, symbols, qam_symbols, group, relative_penalty)
+        _start(band, fft, iterate, symbols, qam_symbols, group, own.real)
         for _ in range(_MAX_STEPS):
             to_signal(band, fft)
             solve(band, band.signal)
@@ -173,8 +193,11 @@ def _solve_burst(
                 pending += not converged[group + j]
             if pending == 0:
                 break
-        write_antennas(band, fft, group, out)
-    return out, converged, steps
+        if len(samples):
+            write_samples(band, time_chirp, group, samples, converged)
+        else:
+            write_antennas(band, fft, group, x)
+    return steps
 
 
 @cache
@@ -199,19 +222,55 @@ class AdmmSolver:
         # For QAM this only sets the step and the tolerance, by way of a cone with the same margin.
         self._half_angle = float(np.arcsin(QAM_STEP)) if qam else np.pi / order
         self._memory = self._memory_for(1)
+        self._time_chirp = chirp(waveform.c1, np.arange(-waveform.prefix, waveform.n)).astype(np.complex64)
 
     def solve(self, channel: StackedChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
         """Return Hᴴ M⁻¹ z (antennas, k, n) for `symbols` (users, k, n), and which of the k converged."""
+        x = np.empty((channel.antennas, *symbols.shape[1:]), complex)
+        return x, self._solve(channel, symbols, starts, _NO_ROWS, (ridge, ridge), range(len(starts)), x, _NO_SAMPLES)
+
+    def modulate(
+        self,
+        channel: StackedChannel,
+        symbols: Array,
+        starts: Array,
+        linear: Array,
+        ridges: tuple[float, float],
+        rows: range,
+        out: Array,
+    ) -> Array:
+        """The same for some `rows` of a slot, as complex64 samples at full power in `out` (antennas, k, prefix + n).
+
+        Those that are `linear` (k,) are precoded so, with the second of the `ridges`. Returns which of the `rows`
+        have converged.
+        """
+        return self._solve(channel, symbols, starts, linear, ridges, rows, _NO_VALUES, out)
+
+    def _solve(
+        self,
+        channel: StackedChannel,
+        symbols: Array,
+        starts: Array,
+        linear: Array,
+        ridges: tuple[float, float],
+        rows: range,
+        x: Array,
+        samples: Array,
+    ) -> Array:
         band, fft = self._workspace.band(channel), self._workspace.fft
-        if self._memory.shape[1] < channel.users * len(fft.twiddles):
-            self._memory = self._memory_for(channel.users)
-        rotations, qam_symbols = symbols, symbols[:0]
+        doppler, taps, bounds, _, users, antennas = channel
+        if self._memory.shape[1] < users * len(fft.twiddles):
+            self._memory = self._memory_for(users)
+        rotations, qam_symbols = symbols, _NO_VALUES
         if self._qam:
             rotations, qam_symbols = (np.sign(symbols.real) + 1j * np.sign(symbols.imag)) * (0.5 - 0.5j), symbols
-        problem = channel.doppler, channel.taps, channel.bounds, starts, rotations, qam_symbols, ridge, self._half_angle
-        penalty = _relative_penalty(self._half_angle, self._qam, channel.users, channel.antennas)
-        x, converged, self.steps = _solve_burst(band, fft, self._memory, *problem, penalty)
-        return x, converged
+        penalty = _relative_penalty(self._half_angle, self._qam, users, antennas)
+        options = float(ridges[0]), max(float(ridges[1]), _MIN_LINEAR_RIDGE), self._half_angle, penalty
+        problem, converged = (doppler, taps, bounds, starts, rotations, qam_symbols, linear), np.empty(rows.stop, bool)
+        self.steps = _solve_burst(
+            band, fft, self._memory, *problem, options, rows.start, self._time_chirp, x, samples, converged
+        )
+        return converged[rows.start :]
 
     def _memory_for(self, users: int) -> Array:
         """The fields of an `_Iterate` as one array, which is quicker to pass to a kernel."""

@@ -85,7 +85,7 @@ class TimedLink(Observer):
             self.watches["turnaround"].seconds += (self.link.radios["bs"].turnarounds_s or [])[:sent]
         problem = record.downlink.signals.problem
         if record.planned and problem and len(problem.channel) == self.link.config.users:
-            self.problems.append(problem)
+            self.problems.append(problem.only(self.link.config.downlink.data_rows))
 
 
 def time_frames(frames: int, *links: TimedLink) -> None:

@@ -1,0 +1,136 @@
+"""A downlink that is written part by part is the one that would have been written at once."""
+
+import numpy as np
+import pytest
+from helpers import inline, settings
+from hypothesis import given
+from hypothesis import strategies as st
+from twins import complex_normal
+
+import transceiver as tr
+from transceiver.dsp.channel import TapChannel
+from transceiver.dsp.frontend.band import PULSE_REACH
+from transceiver.dsp.frontend.pulse import root_pulse
+from transceiver.dsp.frontend.shaper import Placement, Shaper
+from transceiver.link.transmitter import Transmitter
+from transceiver.phy.bursts import PrecodingProblem
+from transceiver.phy.fast_slots import FastSlots
+from transceiver.settings.phy_config import phy_config
+
+
+class Notebook:
+    """A radio that notes its writes, and can be reached from `reachable` on."""
+
+    def __init__(self):
+        self.writes, self.reachable = [], 0
+
+    def earliest(self):
+        return self.reachable
+
+    def write(self, start, samples, more=False):
+        self.writes.append((start, samples.copy(), more))
+
+
+@given(
+    oversampling=st.sampled_from([2, 3, 4, 8]),
+    start=st.floats(0, 1e4),
+    stretch=st.floats(1 - 5e-5, 1 + 5e-5),
+    cuts=st.lists(st.integers(0, 200), max_size=3),
+)
+def test_the_parts_of_a_burst_are_the_sum_of_its_pulses(oversampling, start, stretch, cuts):
+    samples, shaper = complex_normal(np.random.default_rng(1), 200), Shaper(oversampling, silence=3)
+    place = Placement(start, 0.21, stretch, 0.3, 0.4)
+    first = done = shaper.span(200, place)[0]
+    parts, energy, peak = [], 0.0, 0.0
+    for count, more in [*((cut, True) for cut in sorted(cuts)), (200, False)]:
+        stop = shaper.span(count, place, more)[1]
+        parts.append(np.empty(stop - done, np.complex64))
+        own_energy, own_peak = shaper.fill(parts[-1], done, samples[:count], place)
+        done, energy, peak = stop, energy + own_energy, max(peak, own_peak)
+    burst, positions = np.concatenate(parts), np.arange(first, done)
+    pulses = root_pulse(PULSE_REACH)((positions[:, None] - start) / (oversampling * stretch) - np.arange(200))
+    expected = 0.3 * np.exp(2j * np.pi * (0.21 * positions + 0.4)) * (pulses @ samples)
+    assert np.sum(abs(burst - expected) ** 2) < 1e-5 * np.sum(abs(expected) ** 2)
+    assert (energy, peak) == pytest.approx((np.sum(abs(burst) ** 2), np.max(abs(burst) ** 2)), rel=1e-4)
+
+
+@pytest.mark.parametrize("antennas", [1, 3])
+def test_the_mean_power_is_within_the_level_at_the_end_of_each_part(antennas, rng):
+    config, radio = phy_config(settings()), Notebook()
+    samples = complex_normal(rng, antennas, 900) * np.repeat([2, 0.1, 3], 300)
+    transmitter = Transmitter(config, radio, antennas)
+    for count in (300, 600, 900):
+        assert transmitter.send(samples[:, :count], 1000, 0.2, more=count < 900) == radio.writes[0][0]
+        so_far = np.concatenate([part for _, part, _ in radio.writes], axis=-1)
+        assert np.sum(abs(so_far) ** 2) <= 1.0001 * config.level**2 * so_far.shape[-1]
+    starts, parts, more = zip(*radio.writes, strict=True)
+    assert more == (True, True, False)
+    assert np.diff(starts).tolist() == [part.shape[-1] for part in parts[:2]]
+
+
+def test_a_late_part_ends_its_burst_and_the_next_burst_is_whole(rng):
+    radio, samples = Notebook(), complex_normal(rng, 600)
+    transmitter = Transmitter(phy_config(settings()), radio)
+    start = transmitter.send(samples[:200], 1000, 0.2, more=True)
+    radio.reachable = (end := start + len(radio.writes[0][1])) + 1
+    assert transmitter.send(samples[:400], 1000, 0.2, more=True) is None
+    assert [(at, len(part), more) for at, part, more in radio.writes[1:]] == [(end, 0, False)]
+    assert transmitter.send(samples, 9000, 0.2) == start + 8000
+    assert len(radio.writes[2][1]) > 4 * 600
+
+
+def test_a_slot_whose_second_part_is_late_is_counted_as_late():
+    link = inline(run__frames=6)
+    radio, loop = link.radios["bs"], link.bs.loop
+    write, earliest, stalls = radio.write, radio.earliest, []
+
+    def stall_once(start, samples, more=False):
+        write(start, samples, more)
+        radio.earliest = earliest
+        if more and loop.frame in loop.planned and not stalls:
+            stalls.append(start)
+            radio.earliest = lambda: start + len(samples) + 1
+
+    radio.write = stall_once
+    frames = link.run().frames
+    assert (frames.late, frames.lost, frames.delivered) == (1, 1, 5)
+
+
+@pytest.mark.parametrize(
+    ("n", "antennas", "users", "precoder", "order"),
+    [(64, 1, 1, "rslp", 4), (48, 1, 1, "slp", 8), (32, 3, 2, "rslp", 4), (16, 2, 1, "rslp", 2)],
+)
+def test_a_slot_in_parts_has_slp_on_its_data_and_mmse_on_its_sync_symbols(n, antennas, users, precoder, order, rng):
+    modulation = {2: "bpsk", 4: "qpsk", 8: "8psk"}[order]
+    chosen = {"radio__antennas": antennas, "link__users": users, "link__precoder": precoder}
+    config = phy_config(settings(waveform__subcarriers=n, link__modulation=modulation, **chosen))
+    waveform, slot, noise = config.waveform, config.downlink, 0.03
+    # A strong first tap keeps the channel from a null, where the answer would hang on the solver's tolerance.
+    taps = complex_normal(rng, users, antennas, 2, 3) * [1, 0.2, 0.2] * [[1], [0.1]]
+    channels = [[TapChannel(rng.uniform(-0.1, 0.1, 2), own, 1) for own in row] for row in taps]
+    symbols, starts = rng.choice(tr.Psk(order).points, (users, slot.symbols, n)), 500 + 90.0 * np.arange(slot.symbols)
+    samples, ridge = np.empty((antennas, slot.symbols, waveform.length), np.complex64), noise * (precoder == "rslp")
+    burst, lengths = (
+        FastSlots(config, True).precode(PrecodingProblem(channels, symbols, ridge, starts, samples, noise), {}),
+        [],
+    )
+    while burst.more:
+        lengths.append(burst.samples.shape[-1] // waveform.length)
+        burst = burst.more()
+    assert lengths == ([8] if antennas == 1 else [8, 24])
+    assert not burst.fallback
+
+    expected = np.empty((antennas, slot.symbols, n), complex)
+    for row in slot.known_rows:
+        h = np.block(
+            [[waveform.channel_matrix(link.advanced(starts[row] / n).paths()) for link in own] for own in channels]
+        )
+        x = h.conj().T @ np.linalg.solve(h @ h.conj().T + users * noise * np.eye(len(h)), symbols[:, row].ravel())
+        expected[:, row] = (x * np.sqrt(n) / np.linalg.norm(x)).reshape(antennas, n)
+    data = slot.data_rows
+    expected[:, data] = tr.MultiUserPrecoder(waveform, order).precode(
+        channels, symbols[:, data], ridge, starts=starts[data]
+    )
+    errors = np.mean(abs(burst.samples.reshape(samples.shape) - waveform.modulate(expected)) ** 2, axis=2).sum(axis=0)
+    assert errors[slot.known_rows].max() < 1e-6
+    assert errors[data].max() < 5e-3

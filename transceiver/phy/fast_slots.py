@@ -1,0 +1,52 @@
+"""A downlink slot from the fast solver: its sync and data symbols together, straight to samples, part by part."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from transceiver.dsp.kernels.simd import LANES
+from transceiver.dsp.precoding.precoders import MIN_FALLBACK_RIDGE
+from transceiver.dsp.precoding.slp_admm import AdmmSolver
+from transceiver.dsp.stacked import normalised, without_unreached
+from transceiver.phy.bursts import Precoded, PrecodingProblem
+from transceiver.phy.config import PhyConfig
+
+# A part is solved while those before it are on the air, so it can be this many times as long as they are together.
+_GROWTH, _GROWTH_WITH_SEVERAL_ANTENNAS = 5, 2
+
+
+class FastSlots:
+    """SLP for the PSK downlinks of `config`. Without `in_parts` each is made at once."""
+
+    def __init__(self, config: PhyConfig, in_parts: bool) -> None:
+        self._waveform, self.solver = config.waveform, AdmmSolver(config.waveform, config.constellation.order)
+        symbols, growth = config.downlink.symbols, _GROWTH if config.antennas == 1 else _GROWTH_WITH_SEVERAL_ANTENNAS
+        # SLP would rotate the sync symbols' phases, so they are precoded linearly.
+        self._is_sync = np.isin(np.arange(symbols), config.downlink.known_rows)
+        self._parts = [range(min(LANES, symbols) if in_parts else symbols)]
+        while (done := self._parts[-1].stop) < symbols:
+            self._parts.append(range(done, min(done + growth * done, symbols)))
+
+    def precode(self, problem: PrecodingProblem, shifts: Mapping[int, int]) -> Precoded:
+        """The first part, in `problem.samples`. Raises NumericalError if nothing can be sent through the channel."""
+        channel, noise, _ = normalised(self._waveform, problem.channel, problem.noise)
+        sync_ridge, samples = channel.users * noise, problem.samples
+        ridges = sync_ridge if problem.ridge else 0.0, sync_ridge
+        channel, symbols = without_unreached(self._waveform, channel, problem.symbols)
+
+        def through(part: int, fallback: bool) -> Precoded:
+            rows = self._parts[part]
+            converged = self.solver.modulate(channel, symbols, problem.starts, self._is_sync, ridges, rows, samples)
+            if not all(converged.tolist()):
+                linear, fallback = self._is_sync.copy(), True
+                linear[rows.start : rows.stop] |= ~converged
+                safer = ridges[0], max(sync_ridge, MIN_FALLBACK_RIDGE)
+                self.solver.modulate(channel, symbols, problem.starts, linear, safer, rows, samples)
+            burst = samples.reshape(len(samples), -1)
+            if rows is self._parts[-1]:
+                return Precoded(burst, fallback, shifts, problem)
+            so_far = burst[:, : rows.stop * self._waveform.length]
+            return Precoded(so_far, fallback, shifts, more=partial(through, part + 1, fallback))
+
+        return through(0, False)
