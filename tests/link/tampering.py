@@ -108,10 +108,15 @@ class Tampered:
         return spoilt
 
     def _writer(self, write):
-        def checked(start, samples):
-            assert abs(samples.view(np.float32)).max() <= 1
-            assert np.mean(abs(samples.astype(complex)) ** 2) <= 1.0001 * self.link.config.level**2
-            write(start, samples)
+        parts = []
+
+        def checked(start, samples, more=False):
+            parts.append(abs(samples.astype(complex)) ** 2)
+            assert abs(samples.view(np.float32)).max(initial=0) <= 1
+            assert np.concatenate(parts, axis=-1).mean() <= 1.0001 * self.link.config.level**2
+            if not more:
+                parts.clear()
+            write(start, samples, more)
 
         return checked
 

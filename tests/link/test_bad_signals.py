@@ -203,7 +203,6 @@ FAILURES = {
 @pytest.mark.parametrize(
     "values",
     [
-        {"link__solver": "fast"},
         {"link__solver": "fast", "link__modulation": "16qam", "channel__snr": 35},
         {"link__solver": "osqp", "frame__downlink_symbols": 1},
         {"link__solver": "socp", "frame__downlink_symbols": 1, "waveform__subcarriers": 16},
@@ -226,6 +225,30 @@ def test_a_solver_that_fails_is_counted_and_mmse_takes_over(values, caplog):
     assert [(record.levelno, "broken" in record.message) for record in caplog.records] == [(logging.WARNING, True)]
 
 
+@pytest.mark.parametrize("failing", [0, 9, 47])
+def test_a_symbol_that_the_fast_solver_leaves_short_is_counted_and_sent_with_mmse(failing):
+    link = tampered()
+    while link.link.bs.loop.frame not in link.link.bs.loop.planned:
+        link.run(1)
+    solver = scheme_of(link).transmitter._fast.solver
+    modulate, retried = solver.modulate, []
+
+    def spoil(channel, symbols, starts, linear, ridges, rows, out):
+        converged = modulate(channel, symbols, starts, linear, ridges, rows, out)
+        if failing in rows:
+            retried.append(linear[failing])
+            if len(retried) == 1:
+                converged[failing - rows.start], out[:, rows.start : rows.stop] = False, 0
+        return converged
+
+    solver.modulate = spoil
+    assert link.errors(link.run(1))[0] < 0.02 * link.link.config.downlink.bits
+    solver.modulate = modulate
+    link.run(2)
+    assert retried[1:] == [True]
+    assert link.result().frames.fallback == 1
+
+
 @pytest.mark.parametrize("error", [ValueError, RuntimeError, IndexError, np.linalg.LinAlgError])
 @pytest.mark.parametrize(
     ("stage", "method"),
@@ -235,10 +258,11 @@ def test_a_solver_that_fails_is_counted_and_mmse_takes_over(values, caplog):
         ("receiver._equaliser", "equalise"),
         ("transmitter._linear", "precode"),
         ("transmitter.precoder", "precode"),
+        ("transmitter._fast", "precode"),
     ],
 )
 def test_a_programming_error_is_no_fallback_but_a_numerical_failure_is(stage, method, error, monkeypatch):
-    link = tampered()
+    link = tampered(link__precoder="mmse" if stage in ("transmitter._linear", "transmitter.precoder") else "rslp")
     link.run(14)
     (user,), transmitter = scheme_of(link)
     stages = SimpleNamespace(receiver=user.receiver, tracker=user.receiver.tracker, transmitter=transmitter)

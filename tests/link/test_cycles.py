@@ -83,7 +83,7 @@ def test_no_downlink_sample_depends_on_an_uplink_sample_younger_than_the_lead(le
         radio.read = lambda start, count: (
             read(start, count) * np.where(start + np.arange(count) < from_count, 1, 1j).astype(np.complex64)
         )
-        radio.write = lambda start, samples: (bursts.update({start: samples.copy()}), write(start, samples))
+        radio.write = lambda start, samples, more: (bursts.update({start: samples.copy()}), write(start, samples, more))
         while link.bs.loop.frame < 16:
             link.bs.loop.step()
             link.step_ue()

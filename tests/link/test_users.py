@@ -133,7 +133,10 @@ def test_two_users_at_625_km_h_are_counted_apart_and_together():
 def test_the_antennas_share_the_power_and_report_their_peaks():
     link, bursts = inline(**TWO, run__frames=4), []
     write = link.radios["bs"].write
-    link.radios["bs"].write = lambda start, samples: (bursts.append(abs(samples) ** 2), write(start, samples))
+    link.radios["bs"].write = lambda start, samples, more: (
+        bursts.append(abs(samples) ** 2),
+        write(start, samples, more),
+    )
     antennas, powers = link.run().antennas, np.hstack(bursts)
     assert max(burst.sum(axis=0).mean() for burst in bursts) <= 1.0001 * link.config.level**2
     assert [each.peak_dbfs for each in antennas] == pytest.approx(10 * np.log10(powers.max(axis=1)), abs=0.01)

@@ -6,7 +6,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.baseband import Baseband
-from transceiver.dsp.frontend.clipping import add_levels, clipped_share
+from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.sync.beacon import Beacon, RemoteClock
 from transceiver.dsp.sync.downlink import DownlinkSync
@@ -227,5 +227,4 @@ def compile_radio_path(config: PhyConfig) -> None:
     sync.lock(baseband, 0, known := np.ones((2, config.waveform.n), complex))
     sync.demodulate((symbols := config.waveform.modulate(known))[:1], sync.lock_aligned(symbols, known))
     clipped_share(burst)
-    add_levels(burst[None], *np.zeros((2, 1)))
     silence_before(config, baseband, 0)

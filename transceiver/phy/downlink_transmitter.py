@@ -180,7 +180,9 @@ class DownlinkTransmitter:
         start, first = min(max(strongest - width // 2, low), low + span - width), (room - width) // 2
         return [TapChannel(each.doppler, each.window(start, width).taps, first) for _, each, _ in found], first - start
 
-    def _with_equal_gains(self, channels: list[list[TapChannel]], rows: Array, values: Array, starts: Array) -> Array:
+    def _with_equal_gains(
+        self, channels: Sequence[Sequence[TapChannel]], rows: Array, values: Array, starts: Array
+    ) -> Array:
         """Scale the sync symbols to arrive as large as the data, since the UE takes its one gain from them."""
         data, sync = self._config.downlink.data_rows, self._config.downlink.known_rows
         arrived = apply_channels(self._config.waveform, channels, rows, starts)

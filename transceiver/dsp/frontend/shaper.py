@@ -62,7 +62,7 @@ def _shape(
             x, y = block[2 * i] * cos - block[2 * i + 1] * sin, block[2 * i] * sin + block[2 * i + 1] * cos
             block[2 * i], block[2 * i + 1], level = x, y, x * x + y * y
             peaks[i], in_block = level if level > peaks[i] else peaks[i], in_block + level
-        total += in_block
+        total += float(in_block)
     for i in range(_BLOCK):
         peak = max(peak, peaks[i])
     return total, peak
