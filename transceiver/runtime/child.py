@@ -23,6 +23,7 @@ from transceiver.runtime import process
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.settings.schema import Settings
 from transceiver.support import compiling, signals
+from transceiver.support.compiling import Report
 from transceiver.support.errors import InputError, LinkError
 
 GRACE_S = 3.0
@@ -37,6 +38,7 @@ class ChildMessage(msgspec.Struct, omit_defaults=True):
     """`compiling` only shows that the process is alive."""
 
     compiling: bool = False
+    kernel: Report | None = None
     listening: dict[str, str] = {}
     progress: Result | None = None
     result: Result | None = None
@@ -98,7 +100,11 @@ def _main(role: str) -> None:
     # Whatever a library prints goes to standard error, and not among the messages.
     tell = partial(_tell, os.fdopen(os.dup(1), "wb", buffering=0))
     os.dup2(2, 1)
-    with contextlib.suppress(KeyboardInterrupt), compiling.announced(lambda: tell(ChildMessage(compiling=True))):
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        compiling.announced(lambda: tell(ChildMessage(compiling=True))),
+        compiling.watched(lambda report: tell(ChildMessage(kernel=report))),
+    ):
         try:
             _work(role, tell)
         finally:

@@ -26,6 +26,7 @@ from transceiver.runtime.process import spawn
 from transceiver.runtime.resolve import advice, resolve
 from transceiver.settings.load import changed, load_settings
 from transceiver.settings.schema import Settings
+from transceiver.support import compiling
 from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import InputError, InputWarning, LinkError
 from transceiver.support.files import write_json
@@ -179,6 +180,8 @@ class _Processes:
                     return fatal
             elif message.failure:
                 return message.failure
+            elif message.kernel:
+                compiling.report(message.kernel)
             elif message.listening:
                 self._settings = changed(self._settings, message.listening)
                 for waiting in ["bs"] if name == "emulator" else self._users:

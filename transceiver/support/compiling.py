@@ -1,4 +1,4 @@
-"""Lets a process tell those that wait for it that it is compiling, and is not lost.
+"""Lets a process tell the user, and those that wait for it, that it is compiling and is not lost.
 
 The notices come from the compiler's own steps, in the thread that compiles. So they end when the process dies, is
 stopped or hangs, which a timer's would not, and they may use that thread's sockets.
@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import NamedTuple
 
 _INTERVAL_S = 0.25
 
@@ -20,6 +21,14 @@ class _Notice:
     sent_at: float = -math.inf
 
 
+class Report(NamedTuple):
+    """A process has begun to compile `kernel`. It has imported `known` kernels, and may need only some of them."""
+
+    kernel: str
+    known: int
+
+
+_watchers: list[Callable[[Report], None]] = []
 _notices = ContextVar[tuple[_Notice, ...]]("notices", default=())
 
 
@@ -40,3 +49,19 @@ def step() -> None:
         if now - notice.sent_at >= _INTERVAL_S:
             notice.sent_at = now
             notice.send()
+
+
+@contextlib.contextmanager
+def watched(watcher: Callable[[Report], None]) -> Iterator[None]:
+    """Within this, `watcher` gets every report, in whichever thread makes it."""
+    _watchers.append(watcher)
+    try:
+        yield
+    finally:
+        _watchers.remove(watcher)
+
+
+def report(news: Report) -> None:
+    """From this process, or from one that works for it."""
+    for watcher in _watchers:
+        watcher(news)

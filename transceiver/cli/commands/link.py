@@ -10,7 +10,7 @@ from cyclopts import Parameter
 from transceiver.cli.bench_flags import NO_BENCH_FLAGS, BenchFlags
 from transceiver.cli.options import NO_FLAGS, Options
 from transceiver.cli.output import check_before_transmitting, note, save, warn_once
-from transceiver.cli.progress import STARTING, Progress
+from transceiver.cli.progress import Progress
 from transceiver.cli.run_report import exit_status
 from transceiver.settings.load import changed
 from transceiver.settings.schema import FORMAT, is_off
@@ -33,7 +33,7 @@ def loopback(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS)
     for warning in advice(settings):
         warn_once(warning)
     progress = Progress()
-    run = partial(run_loopback, on_calibrating=lambda: progress.say(f"Calibrating. {STARTING}"))
+    run = partial(run_loopback, on_calibrating=lambda: progress.say("Calibrating."))
     return flags.run("loopback", options, settings, progress, run)
 
 
@@ -75,7 +75,8 @@ def emulator(*, options: Options = NO_FLAGS) -> int:
     options.require_outputs(settings := resolve(typed, for_emulator=True))
     # Left at auto, it depends on the frame that the BS asks for.
     served = changed(settings, {"channel.redraw": typed.channel.redraw})
-    run_emulator(served, lambda address: note(f"Serving the radios at --radio emulator:{address}"))
+    with Progress(""):
+        run_emulator(served, lambda address: note(f"Serving the radios at --radio emulator:{address}"))
     save(options.json, {"format": FORMAT, "source": "emulated", "settings": settings})
     return 0
 

@@ -1,27 +1,288 @@
-"""Compile kernels with numba, and cache them so that a read-only or upgraded install still works."""
+"""Compile kernels with numba, each once, and load them quickly in later runs.
+
+numba alone gives every function machine code and two wrappers, even one that only other kernels call, and then
+optimises it again in each caller. Here a kernel is compiled in two stages, and both are kept on disk:
+
+1. Its *body* is LLVM bitcode, which includes the bodies of all that it calls.
+2. Only a kernel that Python calls becomes an *executable*: the body and a wrapper, optimised together, as machine code.
+
+Loading an executable needs neither numba's compiler nor its registries. All our uses of its internals are here.
+"""
 
 import contextlib
+import gc
 import hashlib
 import os
 import pickle
-from collections.abc import Callable
-from functools import cache, partial
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
-import platformdirs
-from numba.core import event
+from numba import _dynfunc
+from numba.core import codegen, compiler_lock, event, registry, runtime, serialize, typing
+from numba.core.environment import Environment
 
-from transceiver.support import compiling
+from transceiver.support import compiling, disk_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
+# The numba types of a kernel's arguments.
+_Types = tuple[Any, ...]
 
 # Everything that lets LLVM vectorise sums and fuse multiplies. NaN and infinity keep their meaning.
 FAST_MATH = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
+_names: set[str] = set()
 _fingerprints: dict[str, str] = {}
+# The Python objects that compiled code refers to, such as the dtype of a result, by the symbol that points to them.
+_constants: dict[str, list[Any]] = {}
+# The executables in this process, each with the environments that hold its constants.
+_loaded: dict[str, dict[str, Any]] = {}
+
+
+def kernel(function: F) -> F:
+    """Compile `function` on first use. It releases the GIL."""
+    return cast(F, _Kernel(function, allocates=True))
+
+
+def inner_kernel(function: F) -> F:
+    """A `kernel` that makes and returns no array, and so need not count references to those that it is given.
+
+    Each count is an atomic instruction. In an inner loop, those for a tuple of arrays can outweigh the work.
+    """
+    return cast(F, _Kernel(function, allocates=False))
+
+
+class _Body(NamedTuple):
+    """`descriptor` is numba's, with the function's symbol and types."""
+
+    descriptor: Any
+    bitcode: bytes
+    constants: dict[str, list[Any]]
+
+
+class _Executable(NamedTuple):
+    machine_code: bytes
+    constants: dict[str, list[Any]]
+
+
+class _Overload(NamedTuple):
+    """What a dispatcher needs of a compiled signature."""
+
+    signature: Any
+    entry_point: Any
+    objectmode: bool = False
+
+
+class _Kernel(registry.CPUDispatcher):
+    """numba calls `compile` when Python passes new types, and `get_call_template` when a kernel does."""
+
+    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
+        options = {"nopython": True, "fastmath": set(FAST_MATH), "error_model": "numpy", "_nrt": allocates}
+        super().__init__(function, targetoptions=options)
+        self._name, self._allocates = f"{function.__module__}.{function.__qualname__}", allocates
+        self._fingerprint = _fingerprint(function)
+        self._bodies: dict[_Types, tuple[Any, Any]] = {}
+        _names.add(self._name)
+
+    def __reduce__(self) -> str:
+        """Pickled by name, as a function is."""
+        return self.__qualname__
+
+    def compile(self, types: _Types) -> Any:
+        with compiler_lock.global_compiler_lock:
+            if types not in self.overloads:
+                symbol = self._key("executable", types)
+                executable = self._cached(symbol, lambda: self._make_executable(types, symbol))
+                self.add_overload(_Overload(typing.signature(None, *types), self._load(executable, symbol)))
+            return self.overloads[types].entry_point
+
+    def get_call_template(self, types: _Types, keywords: dict[str, Any]) -> Any:
+        parameters, types = self.fold_argument_types(types, keywords)
+        descriptor, _ = self._body(types := tuple(types))
+        signature = typing.signature(descriptor.restype, *types)
+        return typing.make_concrete_template(self._name, self._name, [signature]), parameters, types, {}
+
+    def get_overload(self, types: _Types) -> Any:
+        """The key under which a caller finds the body."""
+        return self._body(tuple(types))[0]
+
+    def _compilation_chain_init_hook(self) -> None:
+        """numba would search every installed package for extensions. Its compiler does that anyway."""
+
+    def _key(self, stage: str, types: _Types) -> str:
+        described = repr((self._fingerprint, self._name, types, self.targetctx.codegen().magic_tuple()))
+        return f"{self.__name__}-{stage}-{hashlib.sha256(described.encode()).hexdigest()[:20]}"
+
+    def _cached(self, key: str, make: Callable[[], Any]) -> Any:
+        def pickled() -> bytes:
+            compiling.report(compiling.Report(self._name, len(_names)))
+            with _without_garbage_collection():
+                return serialize.dumps(make())
+
+        return pickle.loads(disk_cache.cached(key, pickled))
+
+    def _body(self, types: _Types) -> tuple[Any, Any]:
+        """Its descriptor, and a library that callers link in."""
+        if types not in self._bodies:
+            self.targetctx.refresh()
+            body = self._cached(self._key("body", types), lambda: self._make_body(types))
+            _constants.update(body.constants)
+            library = _BodyLibrary(self.targetctx.codegen(), self._name)
+            library.take(llvm.parse_bitcode(body.bitcode))
+            self.targetctx.insert_user_function(body.descriptor, body.descriptor, [library])
+            self._bodies[types] = body.descriptor, library
+        return self._bodies[types]
+
+    def _make_body(self, types: _Types) -> _Body:
+        with _bodies_only(self.targetctx):
+            compiled = self._compiler.compile(types, None)
+        descriptor, module = compiled.fndesc, compiled.library.module
+        descriptor.typemap = descriptor.calltypes = None
+        symbols = [variable.name for variable in module.global_variables]
+        if any(symbol.startswith("numba.dynamic.globals") for symbol in symbols):
+            raise TypeError(f"{self._name} holds the address of a global, which cannot be cached. Pass it in.")
+        return _Body(
+            descriptor, module.as_bitcode(), {name: _constants[name] for name in symbols if name in _constants}
+        )
+
+    def _make_executable(self, types: _Types, symbol: str) -> _Executable:
+        descriptor, body = self._body(types)
+        context = self.targetctx.subtarget(enable_nrt=self._allocates, fndesc=descriptor)
+        library = _ExecutableLibrary(context.codegen(), symbol)
+        library.add_linking_library(body)
+        environment = _environment(_constants[descriptor.env_name])
+        with context.push_code_library(library):
+            context.create_cpython_wrapper(library, descriptor, environment, None, release_gil=True)
+        library.finalize()
+        # Other executables have the same callees, so each keeps its symbols to itself.
+        constants: dict[str, list[Any]] = {}
+        known = _constants | {descriptor.env_name: environment.consts}
+        for value in (*library.module.functions, *library.module.global_variables):
+            if value.name == descriptor.llvm_cpython_wrapper_name:
+                value.name = symbol
+            elif value.name in known:
+                value.name, own = f"{symbol}.{len(constants)}", known[value.name]
+                constants[value.name] = own
+            elif not value.is_declaration:
+                value.linkage = "internal"
+        return _Executable(context.codegen()._tm.emit_object(library.module), constants)
+
+    def _load(self, executable: _Executable, symbol: str) -> Any:
+        _register_allocator()
+        generator = self.targetctx.codegen()
+        engine = generator._engine._ee
+        if symbol not in _loaded:
+            engine.add_object_file(llvm.ObjectFileRef.from_data(executable.machine_code))
+            engine.finalize_object()
+            _loaded[symbol] = {name: _environment(own) for name, own in executable.constants.items()}
+            for name, environment in _loaded[symbol].items():
+                generator.set_env(name, environment)
+        address = engine.get_function_address(symbol)
+        return _dynfunc.make_function(numba, self.__name__, "", address, _environment([]), ())
+
+
+class _ExecutableLibrary(codegen.JITCodeLibrary):
+    """Links and optimises as numba does, but stops before the machine code."""
+
+    @property
+    def module(self) -> Any:
+        return self._final_module
+
+    def _optimize_functions(self, module: Any) -> None:
+        # numba would also build a pipeline for each function that is only declared.
+        module.data_layout = self._final_module.data_layout
+        defined = [function for function in module.functions if not function.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined))
+
+    def _finalize_final_module(self) -> None:
+        compiling.step()
+        self._finalized = True
+
+
+class _BodyLibrary(_ExecutableLibrary):
+    """Leaves inlining and vectorising to the executable."""
+
+    def take(self, module: Any) -> None:
+        self._final_module, self._finalized = module, True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def _bodies_only(context: Any) -> Iterator[None]:
+    """Within this numba makes only bodies, also of its own functions, such as `np.zeros`."""
+    generator = context.codegen()
+    replacements = (
+        (generator, "_library_class", _BodyLibrary),
+        (generator, "set_env", lambda name, environment: _constants.update({name: environment.consts})),
+        (context, "create_cpython_wrapper", lambda *_, **__: None),
+        (context, "create_cfunc_wrapper", lambda *_: None),
+    )
+    with contextlib.ExitStack() as stack:
+        for owner, name, replacement in replacements:
+            if name not in vars(owner):
+                setattr(owner, name, replacement)
+                stack.callback(delattr, owner, name)
+        yield
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and the collector would take a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _environment(constants: list[Any]) -> Any:
+    environment = Environment({})
+    environment.consts.extend(constants)
+    return environment
+
+
+@cache
+def _register_allocator() -> None:
+    """Tell the linker where numba's run-time functions are. numba only does that as it starts its compiler."""
+    for name, address in runtime._nrt_python.c_helpers.items():
+        llvm.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """A hash of all source that a module's kernels are built from, and of the constants and tuples that it imports."""
+    if function.__module__ not in _fingerprints:
+        digest = hashlib.sha256(_compiler_fingerprint() + Path(function.__code__.co_filename).read_bytes())
+        for value in function.__globals__.values():
+            home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+            digest.update(_fingerprints.get(home, "").encode())
+            if isinstance(value, int | float | complex | np.generic | np.ndarray):
+                digest.update(np.asarray(value).tobytes())
+            elif isinstance(value, type) and issubclass(value, tuple):
+                digest.update(repr(getattr(value, "_fields", ())).encode())
+        _fingerprints[function.__module__] = digest.hexdigest()
+    return _fingerprints[function.__module__]
+
+
+@cache
+def _compiler_fingerprint() -> bytes:
+    # Such as NUMBA_BOUNDSCHECK and NUMBA_OPT.
+    options = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and "CACHE" not in name}
+    versions = sys.version, np.__version__, numba.__version__, llvm.llvm_version_info, sorted(options.items())
+    return repr(versions).encode() + Path(__file__).read_bytes() + Path(__file__).with_name("simd.py").read_bytes()
 
 
 class _CompilerSteps(event.Listener):
@@ -34,75 +295,3 @@ class _CompilerSteps(event.Listener):
 # The lock is also taken to load a kernel from the cache.
 for _kind in ("numba:run_pass", "numba:compiler_lock"):
     event.register(_kind, _CompilerSteps())
-
-
-def kernel(function: F) -> F:
-    """Compile `function` on first use. It releases the GIL."""
-    return _compiled(function, allocates=True)
-
-
-def inner_kernel(function: F) -> F:
-    """A `kernel` that makes and returns no array, and so need not count references to those that it is given.
-
-    Each count is an atomic instruction. In an inner loop, those for a tuple of arrays can outweigh the work.
-    """
-    return _compiled(function, allocates=False)
-
-
-def _compiled(function: F, allocates: bool) -> F:
-    folder = _cache_folder(_fingerprint(function))
-    options: dict[str, Any] = {"nogil": True, "fastmath": set(FAST_MATH), "error_model": "numpy", "_nrt": allocates}
-    compile_ = numba.njit(cache=folder is not None, **options)
-    # numba reads this setting as it decorates, so the user's own functions are not affected.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
-    try:
-        compiled = compile_(function)
-    finally:
-        numba.config.CACHE_DIR = previous
-    if disk_cache := getattr(compiled, "_cache", None):
-        # numba raises on a full disk and on a damaged cache file. It has no public way to prevent that.
-        for name in ("load_overload", "save_overload"):
-            setattr(disk_cache, name, partial(_if_possible, getattr(disk_cache, name), disk_cache.flush))
-    return compiled
-
-
-def _if_possible(use_cache: Callable[..., Any], empty_cache: Callable[[], None], *arguments: Any) -> Any:
-    """None has numba compile the kernel again."""
-    with contextlib.suppress(OSError):
-        try:
-            return use_cache(*arguments)
-        except (EOFError, pickle.UnpicklingError):
-            empty_cache()
-    return None
-
-
-def _fingerprint(function: Callable[..., Any]) -> str:
-    """A hash of all source that a module's kernels are built from.
-
-    numba only notices changes to a kernel's own file, and would keep a stale copy of what it calls, and of the
-    constants that it imports.
-    """
-    if function.__module__ not in _fingerprints:
-        digest = hashlib.sha256(numba.__version__.encode())
-        for path in (function.__code__.co_filename, __file__, Path(__file__).with_name("simd.py")):
-            digest.update(Path(path).read_bytes())
-        for value in function.__globals__.values():
-            digest.update(_fingerprints.get(getattr(value, "__module__", ""), "").encode())
-            if isinstance(value, int | float | complex | np.generic | np.ndarray):
-                digest.update(np.asarray(value).tobytes())
-        _fingerprints[function.__module__] = digest.hexdigest()[:16]
-    return _fingerprints[function.__module__]
-
-
-@cache
-def _cache_folder(fingerprint: str) -> str | None:
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("afdm-transceiver")
-    folder = Path(root) / fingerprint
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        # On Windows, tempfile would try a forbidden folder for hours.
-        (probe := folder / f"probe-{os.getpid()}").touch()
-        probe.unlink()
-    except OSError:
-        return None
-    return str(folder)

@@ -17,7 +17,16 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, overload_attribute, overload_method, register_model
+from numba.core.typing import templates
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr,
+    models,
+    register_model,
+    type_callable,
+)
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.jit import FAST_MATH
@@ -88,29 +97,24 @@ def _merge(builder: Any, real: Any, imag: Any) -> Any:
     return real if imag is None else cgutils.make_anonymous_struct(builder, [real, imag])
 
 
+def _lowering(emit: Callable[..., _Parts]) -> Callable[..., Any]:
+    """What numba calls to generate an operation, from the instructions that it emits on the operands' vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        dtype = signature.return_type.dtype
+        operands = (_split(context, builder, v, k, dtype) for v, k in zip(values, signature.args, strict=True))
+        return _merge(builder, *emit(builder, *operands))
+
+    return generate
+
+
+def _common_type(a: Any, b: Any, always_complex: bool = False) -> Any:
+    return _Lanes((a if isinstance(a, _Lanes) else b).dtype, always_complex or _is_complex(a) or _is_complex(b))
+
+
 def _binary(emit: Callable[[Any, _Parts, _Parts], _Parts], always_complex: bool = False) -> Any:
-    """Make an operation on two values, at least one of them lanes, from the instructions that it emits."""
-
-    def operation(_typing: Any, a: Any, b: Any) -> Any:
-        dtype = (a if isinstance(a, _Lanes) else b).dtype
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            x, y = (_split(context, builder, v, k, dtype) for v, k in zip(values, signature.args, strict=True))
-            return _merge(builder, *emit(builder, x, y))
-
-        return _Lanes(dtype, always_complex or _is_complex(a) or _is_complex(b))(a, b), generate
-
-    return intrinsic(operation)
-
-
-def _unary(emit: Callable[[Any, _Parts], _Parts], keeps_complex: bool) -> Any:
-    def operation(_typing: Any, a: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            return _merge(builder, *emit(builder, _split(context, builder, values[0], a, a.dtype)))
-
-        return _Lanes(a.dtype, keeps_complex and a.is_complex)(a), generate
-
-    return intrinsic(operation)
+    """Make a function of two values, at least one of them lanes."""
+    return intrinsic(lambda _typing, a, b: (_common_type(a, b, always_complex)(a, b), _lowering(emit)))
 
 
 def _emit_add(builder: Any, x: _Parts, y: _Parts) -> _Parts:
@@ -142,13 +146,6 @@ def _emit_with_sign(builder: Any, x: _Parts, y: _Parts) -> _Parts:
     return builder.select(negative, builder.fneg(x[0]), x[0]), None
 
 
-_add = _binary(_emit_add)
-_multiply = _binary(_emit_multiply)
-_negate = _unary(_emit_negate, keeps_complex=True)
-_conjugate = _unary(lambda builder, x: (x[0], _emit_negate(builder, x)[1]), keeps_complex=True)
-_real = _unary(lambda _, x: (x[0], None), keeps_complex=False)
-_imag = _unary(lambda _, x: (x[1], None), keeps_complex=False)
-
 join = _binary(lambda _, x, y: (x[0], y[0]), always_complex=True)
 """join(a, b) is a + jb for real a and b."""
 divide = _binary(lambda builder, x, y: (builder.fdiv(x[0], y[0]), None))
@@ -159,21 +156,51 @@ with_sign = _binary(_emit_with_sign)
 """with_sign(a, b) is a, negated in the lanes where b is negative."""
 
 
-def _register(operators: tuple[Any, Any], implementation: Any) -> None:
-    def choose(a: Any, b: Any) -> Any:
-        return implementation if isinstance(a, _Lanes) or isinstance(b, _Lanes) else None
+def _define_operator(operators: tuple[Any, Any], emit: Callable[[Any, _Parts, _Parts], _Parts]) -> None:
+    """It is emitted in place. With `overload`, numba would compile a function for each pair of types."""
+
+    def result_type(a: Any, b: Any) -> Any:
+        are_numbers = all(isinstance(kind, _Lanes | types.Number | types.Boolean) for kind in (a, b))
+        return _common_type(a, b) if are_numbers and (isinstance(a, _Lanes) or isinstance(b, _Lanes)) else None
 
     for operation in operators:
-        overload(operation, strict=False)(choose)
+        type_callable(operation)(lambda _: result_type)
+        lower_builtin(operation, _Lanes, _Lanes)(_lowering(emit))
+        for scalar in (types.Number, types.Boolean):
+            lower_builtin(operation, _Lanes, scalar)(_lowering(emit))
+            lower_builtin(operation, scalar, _Lanes)(_lowering(emit))
 
 
-_register((operator.add, operator.iadd), lambda a, b: _add(a, b))
-_register((operator.sub, operator.isub), lambda a, b: _add(a, -b))
-_register((operator.mul, operator.imul), lambda a, b: _multiply(a, b))
-overload(operator.neg)(lambda a: (lambda a: _negate(a)) if isinstance(a, _Lanes) else None)
-overload_attribute(_Lanes, "real")(lambda a: lambda a: _real(a))
-overload_attribute(_Lanes, "imag")(lambda a: lambda a: _imag(a))
-overload_method(_Lanes, "conjugate")(lambda a: lambda a: _conjugate(a))
+_define_operator((operator.add, operator.iadd), _emit_add)
+_define_operator((operator.sub, operator.isub), lambda builder, x, y: _emit_add(builder, x, _emit_negate(builder, y)))
+_define_operator((operator.mul, operator.imul), _emit_multiply)
+type_callable(operator.neg)(lambda _: lambda a: a if isinstance(a, _Lanes) else None)
+lower_builtin(operator.neg, _Lanes)(_lowering(_emit_negate))
+lower_builtin("lanes.conjugate", _Lanes)(_lowering(lambda builder, x: (x[0], _emit_negate(builder, x)[1])))
+
+
+@infer_getattr
+class _LanesAttributes(templates.AttributeTemplate):
+    key = _Lanes
+
+    def resolve_real(self, kind: _Lanes) -> _Lanes:
+        return _Lanes(kind.dtype, is_complex=False)
+
+    resolve_imag = resolve_real
+
+    @templates.bound_function("lanes.conjugate")
+    def resolve_conjugate(self, kind: _Lanes, _arguments: Any, _keywords: Any) -> Any:
+        return templates.signature(kind)
+
+
+@lower_getattr(_Lanes, "real")
+def _real(context: Any, builder: Any, kind: _Lanes, value: Any) -> Any:
+    return _split(context, builder, value, kind, kind.dtype)[0]
+
+
+@lower_getattr(_Lanes, "imag")
+def _imag(context: Any, builder: Any, kind: _Lanes, value: Any) -> Any:
+    return builder.extract_value(value, 1) if kind.is_complex else ir.Constant(value.type, None)
 
 
 def _pointers(context: Any, builder: Any, signature: Any, values: Any, stride: int) -> list[Any]:

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from typing import Any, NamedTuple
 
+from transceiver.support import compiling
 from transceiver.support.errors import InputError, LinkError
 
 _CONNECT_S = 10
 # In a worker, held between batches. One that ended with half a result sent would leave the pool waiting for the rest.
 _between_batches = threading.Lock()
+_until_exit = contextlib.ExitStack()
 _SENDING_S = 2
 _MAX_WORKERS = 61 if sys.platform == "win32" else 1024
 
@@ -52,7 +54,9 @@ def _here(function: Callable[[Any], Any], argument: Any) -> Future[Any]:
 def _pool(count: int) -> Iterator[Workers]:
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
-    with ProcessPoolExecutor(count, context, _start_worker, (lifeline,)) as pool, lifeline, held:
+    reports, reporter = context.Pipe(duplex=False)
+    threading.Thread(target=_pass_on, args=(reports,), daemon=True).start()
+    with reporter, ProcessPoolExecutor(count, context, _start_worker, (lifeline, reporter)) as pool, lifeline, held:
         try:
             yield Workers(lambda *call: pool.submit(_compute, *call), lambda: count + max(count // 2, 2))
         except BrokenExecutor:
@@ -61,7 +65,14 @@ def _pool(count: int) -> Iterator[Workers]:
             ) from None
 
 
-def _start_worker(lifeline: Any) -> None:
+def _pass_on(reports: Any) -> None:
+    """What the workers compile is shown as this process's own. A report is short, so the pipe takes it in one piece."""
+    with reports, contextlib.suppress(EOFError, OSError):
+        while True:
+            compiling.report(reports.recv())
+
+
+def _start_worker(lifeline: Any, reporter: Any) -> None:
     """End as soon as the parent lets go of the other end, which even a kill makes it do."""
 
     def watch() -> None:
@@ -71,6 +82,7 @@ def _start_worker(lifeline: Any) -> None:
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _until_exit.enter_context(compiling.watched(reporter.send))
     _between_batches.acquire()
     threading.Thread(target=watch, daemon=True).start()
 
