@@ -6,6 +6,8 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+import numpy as np
+
 from transceiver.link.base_station import BaseStation
 from transceiver.link.calibration import Sounding
 from transceiver.metrics.records import BurstCounts, SlotRecord
@@ -82,3 +84,16 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def bursts_of(link):
+    """Run it. Returns its result, and the BS's bursts with their parts joined."""
+    bursts, write = [[]], link.radios["bs"].write
+
+    def keep(start, samples, more=False):
+        bursts[-1].append(samples.copy())
+        bursts.extend([] if more else [[]])
+        write(start, samples, more)
+
+    link.radios["bs"].write = keep
+    return link.run(), [np.concatenate(parts, axis=-1) for parts in bursts[:-1]]

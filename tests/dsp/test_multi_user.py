@@ -206,3 +206,22 @@ def test_full_power_is_shared_by_the_antennas(rng):
 def test_bad_arguments_name_their_cause(paths, shape, message):
     with pytest.raises(ValueError, match=message):
         tr.MultiUserPrecoder(SMALL).precode(paths, np.ones(shape))
+
+
+@pytest.mark.parametrize(("bursts", "rows", "antennas"), [(11, 1, 1), (3, 5, 2)])
+@pytest.mark.parametrize("unbiased", [False, True])
+def test_bursts_that_share_a_call_are_each_equalised_for_their_own_channel(bursts, rows, antennas, unbiased, rng):
+    waveform, starts = tr.Waveform(24, prefix=6), 30.0 * np.arange(rows)
+    shapes = rng.integers(1, 4, (bursts, antennas, 3)).tolist()
+    channels = [
+        [
+            TapChannel(rng.uniform(-1, 1, lines), twins.complex_normal(rng, lines, width), first)
+            for lines, width, first in own
+        ]
+        for own in shapes
+    ]
+    values, equaliser = twins.complex_normal(rng, bursts, antennas, rows, 24), MmseEqualiser(waveform, unbiased)
+    alone = [equaliser.equalise(own, heard, 0.1, starts) for own, heard in zip(channels, values, strict=True)]
+    links = [link for own in channels for link in own]
+    together = equaliser.equalise(links, np.hstack(values), 0.1, np.tile(starts, bursts))
+    assert together == pytest.approx(np.vstack(alone), abs=1e-3)

@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 from scipy.special import digamma
 
 import transceiver as tr
+from transceiver.dsp.estimation.held_sbl import HeldSbl
 from transceiver.dsp.estimation.sbl import _half_shape
 
 WAVEFORM, PILOT = tr.Waveform(), tr.zadoff_chu(64, 1)
@@ -88,3 +89,44 @@ def test_a_pilot_that_is_a_tone_is_refused():
 def test_a_bad_pilot_symbol_is_refused(y, cause):
     with pytest.raises(ValueError, match=cause):
         tr.SblEstimator(WAVEFORM, PILOT, 2, 0.2).estimate(y)
+
+
+def held_and_heard(rng, n=48):
+    """An estimator that has learned from 16 slots of two fading taps, and the maker of more such slots."""
+    waveform, pilot = tr.Waveform(n, prefix=8), tr.zadoff_chu(n)
+    delayed = np.array([twins.channel_matrix(waveform, [1], [delay], [0]) @ pilot for delay in range(7)])
+
+    def slot(amplitudes=(0, 1, 0, 0.5, 0, 0, 0), noise_var=0.01):
+        taps = twins.complex_normal(rng, 7) * amplitudes
+        return taps, taps @ delayed + np.sqrt(noise_var) * twins.complex_normal(rng, 2, n)
+
+    held = HeldSbl(waveform, pilot, 6, 0.3, doppler_step=0.4)
+    for _ in range(16):
+        held.snapshots(slot()[1])
+    assert held.refits == 16
+    held.learn()
+    return held, slot
+
+
+def test_held_variances_give_the_taps_to_within_the_noise_with_no_refit(rng):
+    held, slot = held_and_heard(rng)
+    slots = [(taps, held.snapshots(received)) for taps, received in (slot() for _ in range(200))]
+    assert held.refits == 0
+    error = np.mean([np.sum(abs(found.taps - taps) ** 2, axis=1) for taps, found in slots])
+    # Least squares on the two taps that there are would leave 2β/N, and on all seven 7β/N.
+    assert 2 * 0.01 / 48 < error < 5 * 0.01 / 48
+    assert np.mean([found.noise_var for _, found in slots]) == pytest.approx(0.01, rel=0.07)
+
+
+@pytest.mark.parametrize("change", [{"amplitudes": (0, 0, 1, 0, 0, 0, 3)}, {"noise_var": 0.1}, {"noise_var": 1e-4}])
+def test_variances_that_no_longer_hold_are_not_used_and_are_learned_again(change, rng):
+    held, slot = held_and_heard(rng)
+    for _ in range(16):
+        taps, received = slot(**change)
+        found = held.snapshots(received)
+        assert abs(found.taps - taps[found.first :][: found.taps.shape[1]]).max() < 0.2
+    assert held.refits >= 15
+    held.learn()
+    for _ in range(16):
+        held.snapshots(slot(**change)[1])
+    assert held.refits == 0

@@ -225,19 +225,19 @@ def test_a_solver_that_fails_is_counted_and_mmse_takes_over(values, caplog):
     assert [(record.levelno, "broken" in record.message) for record in caplog.records] == [(logging.WARNING, True)]
 
 
-@pytest.mark.parametrize("failing", [0, 9, 47])
-def test_a_symbol_that_the_fast_solver_leaves_short_is_counted_and_sent_with_mmse(failing):
+@pytest.mark.parametrize("which", [0, -1])
+def test_a_symbol_that_the_fast_solver_leaves_short_is_counted_and_sent_with_mmse(which):
     link = tampered()
     while link.link.bs.loop.frame not in link.link.bs.loop.planned:
         link.run(1)
     solver = scheme_of(link).transmitter._fast.solver
-    modulate, retried = solver.modulate, []
+    modulate, retried, failing = solver.modulate, [], int(link.link.config.downlink.data_rows[which])
 
     def spoil(channel, symbols, starts, linear, ridges, rows, out):
         converged = modulate(channel, symbols, starts, linear, ridges, rows, out)
         if failing in rows:
             retried.append(linear[failing])
-            if len(retried) == 1:
+            if not linear[failing]:
                 converged[failing - rows.start], out[:, rows.start : rows.stop] = False, 0
         return converged
 
@@ -245,7 +245,7 @@ def test_a_symbol_that_the_fast_solver_leaves_short_is_counted_and_sent_with_mms
     assert link.errors(link.run(1))[0] < 0.02 * link.link.config.downlink.bits
     solver.modulate = modulate
     link.run(2)
-    assert retried[1:] == [True]
+    assert retried == [False, True]
     assert link.result().frames.fallback == 1
 
 

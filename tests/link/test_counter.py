@@ -40,10 +40,10 @@ def test_only_a_delivered_slot_adds_bits_and_errors(slot, happened, delivered):
 
 @pytest.mark.parametrize("frames", [30, 201, 5000])
 def test_the_audit_keeps_few_symbols_from_all_over_a_run(frames):
-    auditor, rows = Auditor(CONFIG), np.zeros((1, 40, 64))
+    auditor, rows = Auditor(CONFIG), np.zeros((1, 48, 64))
     for frame in range(frames):
         record = FrameRecord(frame, CONFIG.schedule, planned=True)
-        record.downlink.signals.problem = PrecodingProblem(None, rows, 0.0, np.full(40, frame), rows)
+        record.downlink.signals.problem = PrecodingProblem(None, rows, 0.0, np.full(48, frame), rows)
         auditor.on_frame(record)
     kept = [problem.starts[0] for problem in auditor._kept]
     assert min(frames, 100) <= len(kept) <= 200

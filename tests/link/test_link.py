@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import twins
-from helpers import inline, settings
+from helpers import bursts_of, inline, settings
 from scipy.special import erfc
 
 from transceiver.link.payload import SeededBits
@@ -158,28 +158,14 @@ def test_lost_frames_are_counted_as_half_wrong():
     assert down.ber_all == pytest.approx((down.errors + 2560 * frames.lost) / (5120 * frames.planned))
 
 
-def bursts_of(link):
-    """Run it, and return the BS's bursts with their parts joined."""
-    bursts, write = [[]], link.radios["bs"].write
-
-    def keep(start, samples, more=False):
-        bursts[-1].append(samples.copy())
-        bursts.extend([] if more else [[]])
-        write(start, samples, more)
-
-    link.radios["bs"].write = keep
-    link.run()
-    return [np.concatenate(parts, axis=-1) for parts in bursts[:-1]]
-
-
 def test_the_signal_avoids_dc_and_the_band_edge_and_clipping_is_counted():
-    sent = bursts_of(link := inline(radio__backoff=5, run__frames=20))
+    _, sent = bursts_of(link := inline(radio__backoff=5, run__frames=20))
     values = np.concatenate(sent).view(np.float32).reshape(-1, 2)
     hard = link.bs.sender.transmitter.summary()
     assert abs(values).max() < 1
     assert hard.clipped == (abs(values) >= 2047 / 2048).any(axis=1).sum() > 100
 
-    sent = bursts_of(link := inline(run__frames=20))
+    _, sent = bursts_of(link := inline(run__frames=20))
     burst, soft = max(sent[-20:], key=len), link.bs.sender.transmitter.summary()
     spectrum, frequency = abs(np.fft.fft(burst)) ** 2, np.fft.fftfreq(len(burst))
     assert spectrum[(frequency < 0.04) | (frequency > 0.41)].sum() < 1e-5 * spectrum.sum()

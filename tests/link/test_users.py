@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from helpers import inline, settings
+from helpers import bursts_of, inline, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erfc
@@ -131,13 +131,9 @@ def test_two_users_at_625_km_h_are_counted_apart_and_together():
 
 
 def test_the_antennas_share_the_power_and_report_their_peaks():
-    link, bursts = inline(**TWO, run__frames=4), []
-    write = link.radios["bs"].write
-    link.radios["bs"].write = lambda start, samples, more: (
-        bursts.append(abs(samples) ** 2),
-        write(start, samples, more),
-    )
-    antennas, powers = link.run().antennas, np.hstack(bursts)
+    link = inline(**TWO, run__frames=4)
+    result, sent = bursts_of(link)
+    antennas, powers = result.antennas, np.hstack(bursts := [abs(burst) ** 2 for burst in sent])
     assert max(burst.sum(axis=0).mean() for burst in bursts) <= 1.0001 * link.config.level**2
     assert [each.peak_dbfs for each in antennas] == pytest.approx(10 * np.log10(powers.max(axis=1)), abs=0.01)
     assert [each.mean_dbfs for each in antennas] == pytest.approx(10 * np.log10(powers.mean(axis=1)), abs=0.02)

@@ -37,7 +37,8 @@ class Band(NamedTuple):
             odd number of rows is made even by one that couples to no other.
         offsets: entry (i, j) of the factor is in row offsets[i] + j of `factor`.
         taps: lanes; row (r · width + l) · antennas + a is what row r of H takes from antenna a at delay first + l.
-        factor: lanes; L below the diagonal, and 1/D on it. Until then it is scratch.
+        factor: lanes; L below the diagonal, and 1/D on it.
+        lines: lanes; for each Doppler line of one link its phasor, that one's change per sample, and its taps.
         loading: real lanes; what is added to the diagonal, for each user.
         signal: lanes; the vector being solved for, with the users interleaved. It has room for two.
         spectra: lanes; each user's N values in turn, with room for the FFT after each.
@@ -53,6 +54,7 @@ class Band(NamedTuple):
     offsets: Array
     taps: Array
     factor: Array
+    lines: Array
     loading: Array
     signal: Array
     spectra: Array
@@ -68,26 +70,27 @@ class Workspace:
         self._waveform, self._dtype, self._by_columns = waveform, dtype, by_columns
         self._complex = np.result_type(dtype, np.complex64)
         self.fft = plan_fft(waveform.n, self._complex)
-        self._bands: dict[tuple[int, int, int, int], Band] = {}
-        self._memory = [lane_array(0, dtype)] * 5
+        self._bands: dict[tuple[int, int, int, int, int], Band] = {}
+        self._memory = [lane_array(0, dtype)] * 6
 
     def band(self, channel: StackedChannel) -> Band:
         """The memory for the size and tap window of `channel`."""
-        key = (channel.first, channel.taps.shape[1], channel.users, channel.antennas)
+        lines, width = channel.taps.shape
+        key = (channel.first, width, channel.users, channel.antennas, lines | 255)
         if key not in self._bands:
             if len(self._bands) >= 64:
                 self._bands.clear()
             self._bands[key] = self._make_band(*key)
         return self._bands[key]
 
-    def _make_band(self, first: int, width: int, users: int, antennas: int) -> Band:
+    def _make_band(self, first: int, width: int, users: int, antennas: int, lines: int) -> Band:
         n, c1, block = self._waveform.n, self._waveform.c1, 1 if self._by_columns else users
         samples, rows = np.arange(n), np.arange(n * block + n * block % 2)
         reach = block * np.where(samples > n - width, 0, np.maximum(0, samples - width + 1)).repeat(block)
         starts = (np.minimum.reduceat(reach, rows[::2]) // 2 * 2).repeat(2)
         ends = np.cumsum(rows - starts + 1)
         vectors = 2 * (n * users + 1), len(self.fft.twiddles) * users
-        sizes = n * users * width * antennas, max(ends[-1], n * width), users, *vectors
+        sizes = n * users * width * antennas, ends[-1], lines * (width + 2), users, *vectors
         self._memory = [
             held if len(held) >= size else lane_array(size, self._dtype)
             for held, size in zip(self._memory, sizes, strict=True)
@@ -98,41 +101,52 @@ class Workspace:
 
 
 @inner_kernel
-def _sum_lines(band: Band, doppler: Array, line_taps: Array, starts: Array, group: int, into: Array) -> None:
-    """Set row i · width + l of `into` to tap l of one link at sample i."""
-    n, width = band.dechirp.shape
-    phasors = band.signal
-    for i in range(n * width):
-        store(into, i, 0.0)
-    for q in range(len(doppler)):
-        for j in range(LANES):
-            phase = 2 * np.pi * doppler[q] * starts[min(group + j, len(starts) - 1)] / n
-            phasors[0, 0, j], phasors[0, 1, j] = np.cos(phase), np.sin(phase)
-        at_start = load(phasors, 0)
-        phasor, step = 1.0 + 0.0j, np.exp(2j * np.pi * doppler[q] / n)
-        for i in range(n):
-            rotation = at_start * phasor
+def _load_lines(
+    band: Band, doppler: Array, line_taps: Array, bounds: Array, starts: Array, group: int, link: int
+) -> int:
+    """Put one link of each symbol of a group in `band.lines`, as it is at the symbol's start. Counts the lines."""
+    (n, width), links, lines, count = band.dechirp.shape, band.users * band.antennas, band.lines, 0
+    channels = (len(bounds) - 1) // links
+    for j in range(LANES):
+        own = min(group + j, len(starts) - 1) * channels // len(starts) * links + link
+        count = max(count, bounds[own + 1] - bounds[own])
+    for row in range(count * (width + 2)):
+        store(lines, row, 0.0)
+    for j in range(LANES):
+        symbol = min(group + j, len(starts) - 1)
+        own = symbol * channels // len(starts) * links + link
+        for q in range(bounds[own], bounds[own + 1]):
+            row, angle = (q - bounds[own]) * (width + 2), 2 * np.pi * doppler[q] / n
+            lines[row, 0, j], lines[row, 1, j] = np.cos(angle * starts[symbol]), np.sin(angle * starts[symbol])
+            # exp(j·angle) − 1 keeps the digits of a small angle, so the phasor does not drift.
+            sine, cosine = np.sin(angle / 2), np.cos(angle / 2)
+            lines[row + 1, 0, j], lines[row + 1, 1, j] = -2 * sine * sine, 2 * sine * cosine
             for tap in range(width):
-                store(into, i * width + tap, load(into, i * width + tap) + rotation * line_taps[q, tap])
-            phasor *= step
+                lines[row + 2 + tap, 0, j], lines[row + 2 + tap, 1, j] = line_taps[q, tap].real, line_taps[q, tap].imag
+    return count
 
 
 @inner_kernel
 def fill_taps(band: Band, doppler: Array, line_taps: Array, bounds: Array, starts: Array, group: int) -> None:
     """Set H for the symbols of one group. Leave each user's mean diagonal of H Hᴴ in `band.loading`."""
     n, width = band.dechirp.shape
-    users, antennas, taps, link = band.users, band.antennas, band.taps, band.factor
+    users, antennas, taps, lines = band.users, band.antennas, band.taps, band.lines
     for user in range(users):
         store(band.loading, user, 0.0)
-        total = load(band.loading, user).real
+        zero = load(band.loading, user)
+        total = zero.real
         for antenna in range(antennas):
-            low, high = bounds[user * antennas + antenna], bounds[user * antennas + antenna + 1]
-            _sum_lines(band, doppler[low:high], line_taps[low:high], starts, group, link)
+            rows = (width + 2) * _load_lines(band, doppler, line_taps, bounds, starts, group, user * antennas + antenna)
             for i in range(n):
                 for tap in range(width):
-                    value = load(link, i * width + tap) * band.dechirp[i, tap]
+                    value = zero
+                    for row in range(0, rows, width + 2):
+                        value += load(lines, row) * load(lines, row + 2 + tap)
+                    value *= band.dechirp[i, tap]
                     store(taps, ((i * users + user) * width + tap) * antennas + antenna, value)
                     total += (value * value.conjugate()).real
+                for row in range(0, rows, width + 2):
+                    store(lines, row, load(lines, row) + load(lines, row) * load(lines, row + 1))
         store(band.loading, user, total * (1.0 / n))
 
 

@@ -23,17 +23,23 @@ class MmseEqualiser:
         self._inverse = RegularisedInverse(waveform, by_columns=True)
 
     def equalise(self, channels: Sequence[TapChannel], values: Array, noise_var: float, starts: Array) -> Array:
-        """The symbols (k, n) behind the demodulated `values` (antennas, k, n), sent at `starts` (k,) in samples."""
+        """The symbols (k, n) behind the demodulated `values` (antennas, k, n), sent at `starts` (k,) in samples.
+
+        `channels` has one for each antenna. If the k symbols are several bursts of one length, it has that for each.
+        """
         # In the uplink it is the antennas that receive, so each is a block of rows.
-        column = [[channel] for channel in channels]
-        values, starts = as_burst(self._waveform, values, len(column), starts)
-        channel, ridge, scale = normalised(self._waveform, column, noise_var)
+        antennas = len(values)
+        values, starts = as_burst(self._waveform, values, antennas, starts)
+        links, ridge, scale = normalised(self._waveform, [[channel] for channel in channels], noise_var)
+        channel = links._replace(users=antennas)
         equalised = self._inverse.apply(channel, values, ridge, starts)[0]
         if not self._unbiased:
             equalised *= 1 / scale
             return equalised
         # The gain is the mean diagonal of W H. One constant-modulus probe gives it without forming either.
         probe = np.broadcast_to(random_qpsk("probe", self._waveform.n), (1, *equalised.shape))
-        received = apply_channels(self._waveform, channel.links(), probe, starts)
+        bursts, column = len(channels) // antennas, links.links()
+        parts = zip(range(0, len(column), antennas), np.split(probe, bursts, 1), np.split(starts, bursts), strict=True)
+        received = np.hstack([apply_channels(self._waveform, column[at : at + antennas], *own) for at, *own in parts])
         response = self._inverse.apply(channel, received, ridge, starts)
         return equalised / (scale * np.maximum((response * probe.conj())[0].real.mean(axis=1, keepdims=True), 1e-9))

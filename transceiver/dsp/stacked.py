@@ -24,7 +24,8 @@ class StackedChannel(NamedTuple):
     Attributes:
         doppler: subcarrier spacings, (lines,).
         taps: complex128, (lines, width).
-        bounds: link b = user · antennas + antenna has the lines from bounds[b] up to bounds[b + 1].
+        bounds: link b = user · antennas + antenna has the lines from bounds[b] up to bounds[b + 1]. If more
+            links follow, they are the channels of further bursts, which share the symbols equally.
         first: the delay of the window's first tap, in samples.
         users: the blocks of rows in H.
         antennas: the blocks of columns.

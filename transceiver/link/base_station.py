@@ -13,7 +13,7 @@ from transceiver.phy.bursts import Precoded, downlink_sounding
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee
 from transceiver.phy.schedule import Slot
-from transceiver.phy.uplink_receiver import ChannelState
+from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst
 
 
 class UplinkSource(Protocol):
@@ -28,12 +28,12 @@ class UplinkSource(Protocol):
 
 
 class _Uplink(NamedTuple):
-    """One that was found, with the stages that handled it and the channel that they gave for each antenna."""
+    """One that was found, with the stages that handled it."""
 
     record: SlotRecord
     heard: Reception
     stages: UserStages
-    states: Sequence[ChannelState]
+    burst: TrackedBurst
 
 
 class BaseStation:
@@ -58,7 +58,7 @@ class BaseStation:
 
     def step(self, records: Sequence[FrameRecord], scheme: Scheme, bits: Sequence[Array]) -> None:
         """Run one frame, with each user's `bits` for all its downlink slots, and fill in each user's record."""
-        frame, waiting, arrived_at = records[0].frame, list[_Uplink](), 0.0
+        frame, waiting, arrived_at = records[0].frame, [list[_Uplink]() for _ in records], 0.0
         values = [scheme.transmitter.map(user, frame, own) for user, own in enumerate(bits)]
         for entries in _in_order(records):
             entry, slot = entries[0], entries[0].slot
@@ -68,14 +68,14 @@ class BaseStation:
                 if records[0].overrun:
                     break
                 if heard.symbols is not None:
-                    self._newest[slot.user] = uplink = _tracked(entry, heard, scheme.users[slot.user])
-                    waiting.append(uplink)
+                    self._newest[slot.user] = uplink = _tracked(entry, heard, heard.symbols, scheme.users[slot.user])
+                    waiting[slot.user].append(uplink)
             else:
                 self._answer(entries, scheme, values, arrived_at)
         self.sender.send_beacon(frame + 1)
         # The uplinks' own data has no deadline, so it is equalised last.
-        for uplink in waiting:
-            _decode(uplink)
+        for uplinks in waiting:
+            _decode(uplinks)
         self._steady = [stages.receiver.learn() for stages in scheme.users]
         for record in records:
             record.pool()
@@ -125,7 +125,7 @@ class BaseStation:
         return gaps
 
     def _addressee(self, user: int, values: Array, gap: float) -> Addressee:
-        _, _, stages, states = self._newest[user]
+        _, _, stages, (states, _) = self._newest[user]
         noise = mean([state.noise_var for state in _with_a_channel(states)]) * stages.noise_ratio.value
         return Addressee(user, stages.receiver.predict(states, gap), values, gap, noise)
 
@@ -143,23 +143,25 @@ def _in_order(records: Sequence[FrameRecord]) -> Iterator[Sequence[SlotRecord]]:
             yield [queue.pop() for queue in queues]
 
 
-def _tracked(entry: SlotRecord, heard: Reception, stages: UserStages) -> _Uplink:
-    if entry.slot.sounding or heard.symbols is None:
-        return _Uplink(entry, heard, stages, ())
-    snapshots = stages.receiver.estimate(heard.symbols)
-    entry.signals.snapshots = snapshots[0]
-    return _Uplink(entry, heard, stages, stages.receiver.track(snapshots, heard.time, heard.window))
+def _tracked(entry: SlotRecord, heard: Reception, symbols: Array, stages: UserStages) -> _Uplink:
+    states: Sequence[ChannelState] = ()
+    if not entry.slot.sounding:
+        snapshots = stages.receiver.estimate(symbols)
+        entry.signals.snapshots, states = snapshots[0], stages.receiver.track(snapshots, heard.time, heard.window)
+    return _Uplink(entry, heard, stages, TrackedBurst(states, symbols))
 
 
-def _decode(uplink: _Uplink) -> None:
-    entry, heard, stages, states = uplink
-    if states and heard.symbols is not None:
-        entry.signals.channels, entry.prediction = (
-            [each.prediction.channel for each in states],
-            _quality(states, stages),
-        )
-        if entry.slot.bits:
-            entry.signals.decoded = stages.receiver.equalise(states, heard.symbols)
+def _decode(uplinks: Sequence[_Uplink]) -> None:
+    """Those of one user in one frame."""
+    tracked = [each for each in uplinks if each.burst.states]
+    for entry, _, stages, (states, _) in tracked:
+        entry.signals.channels = [each.prediction.channel for each in states]
+        entry.prediction = _quality(states, stages)
+    if tracked and (first := tracked[0]).record.slot.bits:
+        for uplink, decoded in zip(
+            tracked, first.stages.receiver.equalise([each.burst for each in tracked]), strict=True
+        ):
+            uplink.record.signals.decoded = decoded
 
 
 def _with_a_channel(states: Sequence[ChannelState]) -> Sequence[ChannelState]:

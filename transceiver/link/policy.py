@@ -14,7 +14,7 @@ from transceiver.phy.config import PhyConfig, StageTimer
 from transceiver.phy.downlink_transmitter import Addressee, DownlinkTransmitter
 from transceiver.phy.schedule import Schedule, Slot
 from transceiver.phy.sync import uplink_sync
-from transceiver.phy.uplink_receiver import ChannelState, UplinkReceiver
+from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, UplinkReceiver
 from transceiver.radio.base import Radio, RadioInfo
 
 
@@ -39,7 +39,8 @@ class ConventionalReceiver:
         record.found = bool(baseband and record.signals.decoded)
 
     def _decode(self, symbols: Array) -> Decoded:
-        return self._receiver.equalise(self._receiver.track(self._receiver.estimate(symbols), None), symbols)
+        states = self._receiver.track(self._receiver.estimate(symbols), None)
+        return self._receiver.equalise([TrackedBurst(states, symbols)])[0]
 
 
 class ReceiveStages(Protocol):
@@ -49,7 +50,7 @@ class ReceiveStages(Protocol):
     def track(self, snapshots: Sequence[Any], time: float | None, window: int) -> Sequence[ChannelState]: ...
     def predict(self, states: Sequence[ChannelState], gap: float) -> Sequence[ChannelState]: ...
     def learn(self) -> bool: ...
-    def equalise(self, states: Sequence[ChannelState], symbols: Array) -> Decoded: ...
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]: ...
 
 
 class TransmitStages(Protocol):

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import lru_cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy, mean
+from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.baselines import MmseEstimator, OmpEstimator
 from transceiver.dsp.estimation.dictionary import Estimator, Snapshots
+from transceiver.dsp.estimation.held_sbl import HeldSbl
 from transceiver.dsp.estimation.sbl import SblEstimator
 from transceiver.dsp.tracking.long_frame import LongFrameTracker
 from transceiver.dsp.tracking.prediction import NO_PREDICTION, Prediction, trimmed
@@ -42,7 +45,20 @@ class ChannelState(NamedTuple):
     latest: TapChannel | None = None
 
 
+class TrackedBurst(NamedTuple):
+    """A burst's samples, and the channel over it at each antenna."""
+
+    states: Sequence[ChannelState]
+    symbols: Array
+
+
 _UNKNOWN = ChannelState(NO_PREDICTION, 0.0)
+
+
+@lru_cache(64)
+def _data_rows(slot: Slot, bursts: int) -> Array:
+    """Among the symbols of so many bursts, one after the other."""
+    return np.add.outer(slot.symbols * np.arange(bursts), slot.data_rows).ravel()
 
 
 def make_tracker(config: PhyConfig, slot: Slot) -> RecursiveTracker | LongFrameTracker:
@@ -57,9 +73,15 @@ def make_tracker(config: PhyConfig, slot: Slot) -> RecursiveTracker | LongFrameT
 
 
 def make_estimator(
-    config: PhyConfig, pilot: Array, max_delay: int, max_doppler: float, step: float, **sbl_options: Any
+    config: PhyConfig,
+    pilot: Array,
+    max_delay: int,
+    max_doppler: float,
+    step: float,
+    held: bool = False,
+    **sbl_options: Any,
 ) -> Estimator:
-    """The estimator that `config` names, on this grid."""
+    """The estimator that `config` names, on this grid. SBL's variances can be `held` from slot to slot."""
     name, grid = config.link.estimator, (config.waveform, pilot, max_delay, max_doppler)
     if is_plugin(name):
         return PluginEstimator(name, *grid)
@@ -67,7 +89,7 @@ def make_estimator(
         return OmpEstimator(*grid, doppler_step=step, atoms=config.link.omp_atoms)
     if name == "mmse":
         return MmseEstimator(*grid, doppler_step=step)
-    return SblEstimator(*grid, laplace=name == "sbl", doppler_step=step, **sbl_options)
+    return (HeldSbl if held else SblEstimator)(*grid, laplace=name == "sbl", doppler_step=step, **sbl_options)
 
 
 class UplinkReceiver:
@@ -80,8 +102,10 @@ class UplinkReceiver:
     def __init__(self, config: PhyConfig, slot: Slot, timer: StageTimer = nullcontext) -> None:
         self._config, self._slot, self._timer = config, slot, timer
         waveform, grid = config.waveform, (config.taps - 1, config.doppler_reach, DOPPLER_STEP)
-        self.estimator = make_estimator(config, config.pilot, *grid, tolerance=0.05, max_iterations=20)
-        self.tracker = make_tracker(config, slot)
+        # A cycle's few pilots say little about the taps' variances, and leave no time to learn them.
+        held = bool(config.cycle) and slot.kind == "uplink" and config.link.history
+        self.estimator = make_estimator(config, config.pilot, *grid, held, tolerance=0.05, max_iterations=20)
+        self.tracker, self._data_starts = make_tracker(config, slot), slot.data_rows * float(waveform.length)
         self._daft, self._equaliser = SimdDaft(waveform), MmseEqualiser(waveform, unbiased=config.qam)
         self._estimator_guard, self._tracker_guard = Guard("estimator"), Guard("tracker")
         self._equaliser_guard = Guard("equaliser")
@@ -118,27 +142,43 @@ class UplinkReceiver:
         return [_UNKNOWN] * len(states)
 
     def learn(self) -> bool:
-        """The tracker's slow work, for when the frame's deadlines are past. Returns its wish for `steady` timing."""
+        """The slow work, for when the frame's deadlines are past. Returns the tracker's wish for `steady` timing."""
+        if isinstance(self.estimator, HeldSbl):
+            self.estimator.learn()
         with self._tracker_guard:
             self.tracker.learn()
         return self.tracker.steady
 
-    def equalise(self, states: Sequence[ChannelState], symbols: Array) -> Decoded:
-        """The burst's data, from all antennas that have a channel. Its error power is against the nearest points."""
-        waveform, constellation = self._config.waveform, self._config.constellation
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]:
+        """Each one's data, from all antennas that have a channel. Its error power is against the nearest points."""
+        constellation = self._config.constellation
         with self._timer("BS: uplink MMSE"):
-            received, starts = self._demodulate(symbols, self._slot.data_rows), self._slot.data_rows * waveform.length
-            values = received[0]
-            if used := [antenna for antenna, state in enumerate(states) if 0 < state.prediction.power < math.inf]:
-                span = float(starts[0]) / waveform.n, float(starts[-1]) / waveform.n
-                noise = mean([states[antenna].noise_var for antenna in used])
-                channels = [trimmed(states[antenna].prediction.channel, *span, noise)[0] for antenna in used]
-                with self._equaliser_guard:
-                    values = self._equaliser.equalise(channels, np.array([received[at] for at in used]), noise, starts)
+            runs = groupby(bursts, lambda burst: [0 < state.prediction.power < math.inf for state in burst.states])
+            parts = [self._equalised(list(run), usable) for usable, run in runs]
+            values = parts[0] if len(parts) == 1 else np.concatenate(parts)
             bits = constellation.demodulate(values)
-            points = constellation.modulate(bits)
-            gain = np.vdot(points, values).real / points.size
-            return Decoded(values, bits, max(energy(values) / (points.size * gain**2 + 1e-30) - 1, 0.0))
+            received, points = values.reshape(len(bursts), -1), constellation.modulate(bits).reshape(len(bursts), -1)
+            sums = zip(
+                np.vecdot(received, received).real.tolist(), np.vecdot(points, received).real.tolist(), strict=True
+            )
+            errors = [max(total / (matched**2 / points.shape[1] + 1e-30) - 1, 0.0) for total, matched in sums]
+            return list(map(Decoded, values, bits, errors))
+
+    def _equalised(self, bursts: Sequence[TrackedBurst], usable: Sequence[bool]) -> Array:
+        """The values (bursts, data symbols, n). Short bursts share the lanes of one call, and one noise variance."""
+        waveform, slot, used = self._config.waveform, self._slot, [at for at, known in enumerate(usable) if known]
+        rows, starts = _data_rows(slot, len(bursts)), np.concatenate([self._data_starts] * len(bursts))
+        symbols = bursts[0].symbols if len(bursts) == 1 else np.concatenate([each.symbols for each in bursts], axis=-2)
+        received = self._demodulate(symbols, rows)
+        values = received[0]
+        if used:
+            span = float(starts[0]) / waveform.n, float(starts[-1]) / waveform.n
+            states = [burst.states[antenna] for burst in bursts for antenna in used]
+            noise = mean([state.noise_var for state in states])
+            channels = [trimmed(state.prediction.channel, *span, noise)[0] for state in states]
+            with self._equaliser_guard:
+                values = self._equaliser.equalise(channels, np.array([received[at] for at in used]), noise, starts)
+        return values.reshape(len(bursts), -1, waveform.n)
 
     def _demodulate(self, symbols: Array, rows: Array) -> list[Array]:
         return [self._daft.demodulate(each, rows) for each in symbols.reshape(-1, *symbols.shape[-2:])]

@@ -10,7 +10,7 @@ from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.link.payload import SeededBits
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.sync import uplink_sync
-from transceiver.phy.uplink_receiver import UplinkReceiver
+from transceiver.phy.uplink_receiver import TrackedBurst, UplinkReceiver
 from transceiver.recording.stream import Stream
 from transceiver.support import signals
 
@@ -70,7 +70,7 @@ class CycleSearch:
                 symbols = baseband.rows(origin, [time], config.uplink.length).reshape(burst.symbols.shape)
                 states = receiver.track(receiver.estimate(symbols), time + config.cycle)
                 if states[0].prediction.power:
-                    decoded.append((position, receiver.equalise(states, symbols).bits.ravel()))
+                    decoded.append((position, receiver.equalise([TrackedBurst(states, symbols)])[0].bits.ravel()))
             if len(decoded) == self._matched:
                 return decoded[0][0], np.concatenate([bits for _, bits in decoded])
         return None

@@ -1,5 +1,6 @@
 """What the channel estimators share: the delay-Doppler dictionary, and the form of their output."""
 
+import math
 from numbers import Integral
 from typing import NamedTuple, Protocol
 
@@ -123,6 +124,7 @@ class Dictionary:
         self.atoms: Array = demodulated(phasors)
         self._matched: Array = self.atoms.conj()
         self.gram: Array = self._matched @ self.atoms.T
+        self._pilot_energy: float = float(self.gram[0, 0].real)
         self._symbol_means: Array = phasors.mean(axis=1)
         # A level and a slope for each tap model a small Doppler within one symbol almost exactly.
         ramps = demodulated(np.array([np.ones(n), np.linspace(-1, 1, n)]))
@@ -179,11 +181,17 @@ class Dictionary:
 
     def snapshots(self, gains: Array, atoms: slice, noise_var: float) -> Snapshots:
         """Reduce the `gains` (atoms, pilots) of a run of whole taps to snapshots."""
-        taps = self._symbol_means @ gains.reshape(-1, self._per_delay, gains.shape[1])
-        first = atoms.start // self._per_delay
+        taps, first = self.taps_of(gains), atoms.start // self._per_delay
+        return Snapshots(taps, first, noise_var, noise_var * self.tap_noise_gain(first, taps.shape[1]))
+
+    def taps_of(self, gains: Array) -> Array:
+        """Each tap's mean over the symbol, (pilots, taps), from the `gains` (atoms, pilots) of a run of whole taps."""
+        return (gains.T.reshape(-1, self._per_delay) @ self._symbol_means).reshape(gains.shape[1], -1)
+
+    def tap_noise_gain(self, first: int, count: int) -> float:
+        """From the noise variance per subcarrier to that of the estimate of one of these taps."""
         # The gain of the whole window's least squares is pessimistic for a narrow one, and 1/‖pilot‖² is ideal.
-        gain = (sum(self._noise_gain[first : first + len(taps)].tolist()) / len(taps) / self.gram[0, 0].real) ** 0.5
-        return Snapshots(np.ascontiguousarray(taps.T), first, noise_var, float(noise_var * gain))
+        return math.sqrt(sum(self._noise_gain[first : first + count].tolist()) / count / self._pilot_energy)
 
 
 class GridEstimator:

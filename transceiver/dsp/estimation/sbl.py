@@ -99,8 +99,8 @@ def _posterior_means(factor: Array, matched: Array, means: Array, energies: Arra
 @kernel
 def _run_em(
     whole_gram: Array, first: int, correlations: Array, level: float, n: int, options: tuple[bool, float, int]
-) -> tuple[Array, float]:
-    """Run EM on the atoms from `first` on, given Φᴴ y and the data's RMS. Return μ (atoms, pilots) and β."""
+) -> tuple[Array, float, Array]:
+    """Run EM on the atoms from `first` on, given Φᴴ y and the data's RMS. Return μ (atoms, pilots), β and α."""
     (size, pilots), (laplace, tolerance, max_steps) = correlations.shape, options
     # The prior on λ is not free of scale, so both the data and the atoms are brought to unit power.
     atom_level = np.sqrt(whole_gram[0, 0].real / n)
@@ -140,7 +140,9 @@ def _run_em(
         for i in range(size):
             row = k // LANES * size + i
             gains[i, k] = complex(means[row, 0, k % LANES], means[row, 1, k % LANES]) * (level / atom_level)
-    return gains, noise * level**2
+    for i in range(size):
+        variances[i] *= (level / atom_level) ** 2
+    return gains, noise * level**2, variances
 
 
 class SblEstimator(GridEstimator):
@@ -186,16 +188,16 @@ class SblEstimator(GridEstimator):
 
     def _fit(self, received: Array, atoms: slice, noise_var: float | None = None) -> tuple[Array, float]:
         """Fit only `atoms`. All pilots share one set of variances, and SBL learns the noise variance itself."""
-        return self._learn(received, atoms, self._dictionary.gram, int(atoms.start or 0))
+        return self._learn(received, atoms, self._dictionary.gram, int(atoms.start or 0))[:2]
 
     def _fit_screened(self, received: Array, atoms: Array, noise_var: float) -> tuple[Array, float]:
         gains = np.zeros((len(self._dictionary.atoms), len(received)), complex)
-        gains[atoms], noise_var = self._learn(received, atoms, self._dictionary.gram[np.ix_(atoms, atoms)], 0)
+        gains[atoms], noise_var, _ = self._learn(received, atoms, self._dictionary.gram[np.ix_(atoms, atoms)], 0)
         return gains, noise_var
 
-    def _learn(self, received: Array, atoms: slice | Array, gram: Array, first: int) -> tuple[Array, float]:
+    def _learn(self, received: Array, atoms: slice | Array, gram: Array, first: int) -> tuple[Array, float, Array]:
         """EM on `atoms`, which are those of `gram` from `first` on."""
         matched, level = self._dictionary.correlate(received, atoms), (energy(received) / received.size) ** 0.5
         if level < MAX_AMPLITUDE**-2:
-            return np.zeros_like(matched), 0.0
+            return np.zeros_like(matched), 0.0, np.zeros(len(matched))
         return _run_em(gram, first, matched, level, self._n, self._options)

@@ -21,7 +21,7 @@ from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_receiver import DownlinkReceiver
 from transceiver.phy.downlink_transmitter import DownlinkTransmitter
 from transceiver.phy.schedule import Schedule, Slot
-from transceiver.phy.uplink_receiver import ChannelState, UplinkReceiver
+from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, UplinkReceiver
 from transceiver.settings.schema import Settings
 
 
@@ -143,8 +143,8 @@ class _SharedReceiver:
     def learn(self) -> bool:
         return self._once("learn", self._receiver.learn)
 
-    def equalise(self, states: Sequence[ChannelState], symbols: Array) -> Decoded:
-        return self._receiver.equalise(states, symbols)
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]:
+        return self._receiver.equalise(bursts)
 
     def _once(self, stage: Hashable, make: Callable[[], T]) -> T:
         return self._model.work.once((stage, self._key, self._model.heard[self._user].index), make)

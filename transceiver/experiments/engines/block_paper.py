@@ -30,7 +30,7 @@ from transceiver.phy.bursts import Decoded, Precoded
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee, make_precoder, plain_rows, precode_checked
 from transceiver.phy.schedule import Schedule, Slot
-from transceiver.phy.uplink_receiver import ChannelState, make_estimator
+from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, make_estimator
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError, NumericalError
 from transceiver.support.plugin_files import PluginError
@@ -176,7 +176,10 @@ class _PaperReceiver:
     def learn(self) -> bool:
         return False
 
-    def equalise(self, states: Sequence[ChannelState], symbols: Array) -> Decoded:
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]:
+        return [self._equalised(*burst) for burst in bursts]
+
+    def _equalised(self, states: Sequence[ChannelState], symbols: Array) -> Decoded:
         if not any(state.prediction.power for state in states):
             return self._model.decide(symbols[0, 1:])
         known = [state.prediction.channel for state in states]
