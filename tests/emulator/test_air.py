@@ -80,16 +80,20 @@ def test_reading_in_pieces_equals_reading_the_whole(cuts, frontend):
 @pytest.mark.parametrize("listens_between", [False, True])
 @pytest.mark.parametrize("edges", [(0, 1500, 4000), (0, 1, 2000, 4000, 4000)])
 def test_the_parts_of_a_burst_give_the_air_of_the_whole(edges, listens_between):
-    values = {"channel__profile": "eva", "channel__frontend": "usrp", "frontend__slips": "bs.tx@0.03:50"}
-    whole, in_parts, burst = air(**values), air(**values), tone(0.2, 4000)
-    whole.send("bs", 700, burst)
+    values = {"channel__profile": "eva", "channel__frontend": "usrp", "frontend__slips": "bs.tx@1.03:50"}
+    whole, in_parts = (air(**values, frontend__bits=0, channel__redraw=1) for _ in range(2))
+    # It runs over the edges of a frame and of a page.
+    burst, at = tone(0.2, 4000), whole.tuning.frame_samples - 1000
+    whole.send("bs", at, burst)
     for index, (start, end) in enumerate(pairwise(edges), 2):
-        in_parts.send("bs", 700 + start, part := burst[start:end].copy(), more=index < len(edges))
+        in_parts.send("bs", at + start, part := burst[start:end].copy(), more=index < len(edges))
         part[:] = 0
         if listens_between:
-            assert abs(in_parts.receive("ue", 0, 600 + end) - whole.receive("ue", 0, 600 + end)).max() < 1.5 / 2048
+            assert (
+                abs(in_parts.receive("ue", at - 200, 100 + end) - whole.receive("ue", at - 200, 100 + end)).max() < 1e-6
+            )
     for name in PEER:
-        np.testing.assert_array_equal(in_parts.receive(name, 0, 6000), whole.receive(name, 0, 6000))
+        assert abs(in_parts.receive(name, at - 200, 6000) - whole.receive(name, at - 200, 6000)).max() < 1e-6
 
 
 def test_a_burst_that_is_left_open_is_sent_as_far_as_it_goes():
@@ -148,7 +152,7 @@ def test_each_mixer_fault_has_its_set_size():
     assert -60 < level_db(heard, -0.2) - level_db(heard, 0.2) < -23.9
     quiet = air(frontend__dc_offset=-40).receive("ue", 0, 1000)
     assert level_db(quiet, 0) == pytest.approx(-40, abs=0.01)
-    alone = air(frontend__iq_image=-30).radios["bs"].transmit(tone(0.2)[None], 100)[0][200:-200]
+    alone = [1, 1j] @ air(frontend__iq_image=-30).radios["bs"].transmit(tone(0.2)[None])[0][:, 200:-200]
     assert level_db(alone, -0.2) - level_db(alone, 0.2) == pytest.approx(-30, abs=0.01)
     jitter = np.angle(through(air(frontend__phase_noise=2), tone(0.25, 100_000)) / tone(0.25, 100_000)[200:-200])
     assert np.degrees(jitter.std()) == pytest.approx(2 * np.sqrt(2), rel=0.15)

@@ -23,7 +23,7 @@ class TrueError(Observer):
     def __init__(self, chosen):
         self.link = link = Simulation(chosen, correction_for(chosen), observers=[self])
         twin = Air(chosen, link.air.tuning)
-        twin.radios["bs"].antennas[0].noise.take = lambda _, count: np.zeros(count, np.complex64)
+        twin.noise["bs"] = 0.0
         self._bs, self._ue = (
             InProcessRadio(twin, "bs", False),
             Transmitter(link.config, InProcessRadio(twin, "ue", False)),

@@ -19,12 +19,11 @@ class Crystal:
         self.ppm, self._fraction, self._phase = ppm, fraction, wander_phase
         self._rate = 2 * math.pi / (_WANDER_PERIOD_S * sample_rate)
         self._wander = 1e-6 * drift_ppm / self._rate
+        self._wander_at_0 = self._wander * math.sin(wander_phase)
 
     def gained(self, time: float) -> float:
         """How many samples the clock has gained on true time. The carrier has gained in proportion."""
-        return 1e-6 * self.ppm * time + self._wander * (
-            math.sin(self._rate * time + self._phase) - math.sin(self._phase)
-        )
+        return 1e-6 * self.ppm * time + (self._wander * math.sin(self._rate * time + self._phase) - self._wander_at_0)
 
     def clock(self, time: float) -> float:
         """The clock at a true time."""
@@ -32,10 +31,10 @@ class Crystal:
 
     def time(self, clock: float) -> float:
         """The true time at which the clock reads `clock`."""
-        time = (clock - self._fraction) / (1 + 1e-6 * self.ppm)
-        for _ in range(3):
-            time -= self.clock(time) - clock
-        return time
+        ticks, speed = clock - self._fraction + self._wander_at_0, 1 + 1e-6 * self.ppm
+        # Each step shrinks the error by the drift, which is some millionths.
+        time = (ticks - self._wander * math.sin(self._rate * ticks / speed + self._phase)) / speed
+        return (ticks - self._wander * math.sin(self._rate * time + self._phase)) / speed
 
 
 class StreamCounter:
@@ -63,7 +62,9 @@ class StreamCounter:
     def pieces(self, start: int, count: int) -> list[tuple[int, int, int]]:
         """The runs of `count` samples from `start` on that are not lost, as (index, clock, length)."""
         end = start + count
-        self._shift(end)
+        shift = self._shift(end)
+        if not self._slips:
+            return [(0, start + shift, count)] if count else []
         pieces, begin = [], start
         for at, jump in [*self._slips, (end, 0)]:
             if begin < min(at, end):
@@ -91,7 +92,7 @@ class StreamCounter:
                 self._slips, (int(self._next_loss), int(self._rng.choice(self._signs) * self._rng.integers(1, 4097)))
             )
             self._next_loss += self._gap()
-        return sum(jump for at, jump in self._slips if at <= count) - self._offset
+        return (sum(jump for at, jump in self._slips if at <= count) if self._slips else 0) - self._offset
 
     def _gap(self) -> float:
         return 4096 + float(self._rng.exponential(self._interval))

@@ -1,10 +1,12 @@
 """One emulated radio between its host and its antennas: converters, filters, mixers and clocks."""
 
+from typing import Any
+
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.kernels.jit import kernel
-from transceiver.emulator.channel.propagation import filtered
+from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.emulator.channel.propagation import PADDING, add_filtered
 from transceiver.emulator.clocks import Crystal, StreamCounter
 from transceiver.emulator.faults import NONE_DB, Impairments, planned_slips
 from transceiver.emulator.noise import WhiteNoise, generator
@@ -13,6 +15,8 @@ from transceiver.radio.base import Tuning
 from transceiver.settings.schema import Settings
 
 FILTER_REACH = 16
+MARGIN = PADDING + FILTER_REACH
+"""A sent burst has this many samples added at each end. All but FILTER_REACH of them are zero."""
 # The filters belong to the hardware and not to the run, so every seed gets the same radios.
 _HARDWARE_SEED = 0
 
@@ -22,24 +26,63 @@ def amplitude(level_db: float) -> float:
     return 0.0 if level_db <= NONE_DB else 10 ** (level_db / 20)
 
 
-@kernel
-def _mix_and_convert(samples: Array, gain: float, image: complex, dc: complex, steps: float) -> None:
-    """Scale, add the mirror image and DC, and if `steps` is not 0 round and clip. I and Q are interleaved."""
-    a, b = np.float32(gain * (1 + image.real)), np.float32(gain * image.imag)
-    d, dc_real, dc_imag = np.float32(gain * (1 - image.real)), np.float32(dc.real), np.float32(dc.imag)
-    for i in range(len(samples) // 2):
-        x, y = samples[2 * i], samples[2 * i + 1]
-        samples[2 * i], samples[2 * i + 1] = a * x + b * y + dc_real, b * x + d * y + dc_imag
-    if steps:
-        scale, step = np.float32(steps), np.float32(1 / steps)
-        for i in range(len(samples)):
-            samples[i] = min(max(np.rint(samples[i] * scale), -scale), scale - np.float32(1)) * step
+@inner_kernel
+def _converted(value: np.float32, steps: np.float32) -> np.float32:
+    """Rounded and clipped to so many steps on either side of zero. With no steps it is left as it is."""
+    return min(max(np.rint(value * steps), -steps), steps - np.float32(1)) / steps if steps else value
 
 
-def _chain_filter(faults: Impairments, tuning: Tuning, label: str, chain: str) -> Array | None:
+@inner_kernel
+def _mixer(gain: float, image: complex, dc: complex) -> tuple[Any, Any, Any, Any, Any]:
+    """(a, b, d, p, q), so that a·I + b·Q + p and b·I + d·Q + q are scaled, and have a mirror image and DC."""
+    a, b, d = gain * (1 + image.real), gain * image.imag, gain * (1 - image.real)
+    return np.float32(a), np.float32(b), np.float32(d), np.float32(dc.real), np.float32(dc.imag)
+
+
+@inner_kernel
+def _transmit(
+    samples: Array,
+    steps: float,
+    taps: Array,
+    gain: float,
+    image: complex,
+    dc: complex,
+    dc_from: int,
+    converted: Array,
+    out: Array,
+) -> None:
+    """Converter, filter and mixer. `converted` and `out` are planes of zeros, with room for the margins.
+
+    The mixer's DC lasts as long as the filter's output, but for the first `dc_from` samples of that.
+    """
+    in_phase, quadrature, scale = converted[0][MARGIN:], converted[1][MARGIN:], np.float32(steps)
+    for i in range(len(samples)):
+        in_phase[i], quadrature[i] = _converted(samples[i].real, scale), _converted(samples[i].imag, scale)
+    start, count = MARGIN - FILTER_REACH, len(samples) + 2 * FILTER_REACH
+    add_filtered(converted, start + len(taps) // 2, taps, out, start, start + count)
+    in_phase, quadrature = out[0][start:], out[1][start:]
+    a, b, d, p, q = _mixer(gain, image, gain * dc)
+    for i in range(count):
+        x, y, on = in_phase[i], quadrature[i], np.float32(i >= dc_from)
+        in_phase[i], quadrature[i] = a * x + b * y + p * on, b * x + d * y + q * on
+
+
+@inner_kernel
+def _digitise(
+    planes: Array, at: int, noise: float, gain: float, image: complex, dc: complex, steps: float, out: Array
+) -> None:
+    """Mixer and converter, for `planes` from `at` on plus `noise` times what `out` holds."""
+    a, b, d, p, q = _mixer(gain, image, dc)
+    in_phase, quadrature, level, scale = planes[0][at:], planes[1][at:], np.float32(noise), np.float32(steps)
+    for i in range(len(out)):
+        x, y = in_phase[i] + level * out[i].real, quadrature[i] + level * out[i].imag
+        out[i] = complex(_converted(a * x + b * y + p, scale), _converted(b * x + d * y + q, scale))
+
+
+def _chain_filter(faults: Impairments, tuning: Tuning, label: str, chain: str) -> Array:
     """The taps of a third-order Butterworth, one more pole, and smooth ripple. The signal's gain is 1."""
     if not (faults.filter_corner or faults.filter_ripple):
-        return None
+        return np.ones(1, np.complex64)
     chain = chain if faults.filter_mismatch else "rx"
     frequency = np.linspace(-0.46, 0.46, 369)
     in_band = np.abs(frequency - tuning.offset / tuning.sample_rate) < 0.5 / tuning.oversampling
@@ -61,7 +104,8 @@ def _chain_filter(faults: Impairments, tuning: Tuning, label: str, chain: str) -
     response *= np.exp(ripple * faults.filter_ripple * np.log(10) / 20)
     response /= np.sqrt(power(response[in_band]).mean())
     basis = np.exp(-2j * np.pi * np.outer(frequency, np.arange(-FILTER_REACH, FILTER_REACH + 1)))
-    return np.linalg.solve(basis.conj().T @ basis + 1e-5 * np.eye(basis.shape[1]), basis.conj().T @ response)
+    taps = np.linalg.solve(basis.conj().T @ basis + 1e-5 * np.eye(basis.shape[1]), basis.conj().T @ response)
+    return taps.astype(np.complex64)
 
 
 def _stream_counter(stream: str, offset: int, faults: Impairments, tuning: Tuning, seed: int) -> StreamCounter:
@@ -80,7 +124,7 @@ class Antenna:
 
     Attributes:
         phases: of the transmit and the receive chain at time 0, in radians.
-        filters: the taps of those two chains, or None.
+        filters: the taps of those two chains. The middle one has no delay.
     """
 
     def __init__(self, label: str, turns: list[float], tuning: Tuning, faults: Impairments, seed: int) -> None:
@@ -91,25 +135,19 @@ class Antenna:
         self._dc = amplitude(faults.dc_offset) * complex(np.exp(1j * np.pi * turns[3]))
         self._steps = float(2**faults.bits // 2)
 
-    def transmit(self, samples: Array, margin: int, gain: float) -> Array:
-        """What a burst is at the antenna, with `margin` samples added at each end."""
-        burst = np.zeros(len(samples) + 2 * margin, np.complex64)
-        burst[margin:-margin] = samples
-        if self._steps:
-            _mix_and_convert(burst.view(np.float32), 1.0, 0j, 0j, self._steps)
-        if self.filters[0] is not None:
-            burst = filtered(burst, self.filters[0])
-        on_air = burst[margin - FILTER_REACH : FILTER_REACH - margin]
-        _mix_and_convert(on_air.view(np.float32), gain, self._image, gain * self._dc, 0.0)
-        return burst
+    def transmit(self, samples: Array, gain: float, goes_on: bool) -> Array:
+        """The planes of a burst at the antenna, with MARGIN samples added at each end.
 
-    def filter_received(self, samples: Array) -> Array:
-        """The receive filter. The first and last FILTER_REACH samples of the result are not to be used."""
-        return samples if self.filters[1] is None else filtered(samples, self.filters[1])
+        If it `goes_on` from an earlier part, that one has brought the DC of the samples which the two share.
+        """
+        shape, dc_from = (2, len(samples) + 2 * MARGIN), 2 * FILTER_REACH * goes_on
+        converted, out = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+        _transmit(samples, self._steps, self.filters[0], gain, self._image, self._dc, dc_from, converted, out)
+        return out
 
-    def digitise(self, samples: Array, gain: float) -> None:
-        """Turn `samples` into what the converter gives."""
-        _mix_and_convert(samples.view(np.float32), gain, self._image, self._dc, self._steps)
+    def digitise(self, planes: Array, at: int, noise: float, gain: float, out: Array) -> None:
+        """What the converter gives of `planes` from `at` on, plus `noise` times what `out` holds."""
+        _digitise(planes, at, noise, gain, self._image, self._dc, self._steps, out)
 
 
 class Frontend:
@@ -121,6 +159,7 @@ class Frontend:
         phase_walk: what both oscillators add to the antennas' phases as time goes on.
         frequency_offset: of both oscillators apart from the crystal, in cycles per sample.
         latency: of each stream, in samples.
+        mirrored: whether its I and Q give the conjugate of what is on the air.
     """
 
     def __init__(self, name: str, tuning: Tuning, settings: Settings, faults: Impairments, retunes: int = 0) -> None:
@@ -150,17 +189,17 @@ class Frontend:
         self.frequency_offset = channel.frequency_offset / rate * is_ue
         self.latency = faults.latency * rate
         self.tx_gain, self.rx_gain = tuning.tx_gain or 0.0, tuning.rx_gain or 0.0
-        self._mirrored = faults.mirrored and is_ue
+        self.mirrored = faults.mirrored and is_ue
 
-    def transmit(self, samples: Array, margin: int, gain_db: float = 0.0) -> list[Array]:
-        """What a burst (antennas, count) is at each antenna. The mean of their summed power is the gain."""
-        gain = 10 ** (gain_db / 20) / self.tuning.level
-        rows = samples.conj() if self._mirrored else samples
-        return [antenna.transmit(row, margin, gain) for antenna, row in zip(self.antennas, rows, strict=True)]
+    def carrier(self, time: float) -> float:
+        """How many cycles its oscillators have gained at a true time."""
+        tuning = self.tuning
+        return self.crystal.gained(time) * tuning.oscillator / tuning.sample_rate + self.frequency_offset * time
 
-    def digitise(self, rows: list[Array], scale: float) -> Array:
-        """What the host gets of each antenna's samples, shaped as a `Radio` gives them. `rows` are changed."""
-        for antenna, row in zip(self.antennas, rows, strict=True):
-            antenna.digitise(row, scale * 10 ** (self.rx_gain / 20))
-        samples = rows[0] if len(rows) == 1 else np.stack(rows)
-        return samples.conj() if self._mirrored else samples
+    def transmit(self, samples: Array, goes_on: bool = False) -> list[Array]:
+        """The planes of a burst (antennas, count) at each antenna. The mean of their summed power is the gain."""
+        gain, rows = 10 ** (self.tx_gain / 20) / self.tuning.level, samples.conj() if self.mirrored else samples
+        # Any other kind of array, even one that is only read-only, would have the kernel compiled again.
+        if rows.dtype != np.complex64 or not rows.flags.carray:
+            rows = np.array(rows, np.complex64, order="C")
+        return [antenna.transmit(rows[index], gain, goes_on) for index, antenna in enumerate(self.antennas)]

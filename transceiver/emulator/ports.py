@@ -17,10 +17,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
-from transceiver.emulator.air import LOOKAHEAD, Air
+from transceiver.emulator.air import Air
 from transceiver.emulator.channel.users import check_users
 from transceiver.emulator.frontend import Frontend
 from transceiver.emulator.noise import session_seed
+from transceiver.emulator.route import LOOKAHEAD
 from transceiver.radio.base import Event, Gap, Late, RadioInfo, Tuning
 from transceiver.radio.emulated import wire
 from transceiver.settings.schema import Settings, with_redraw

@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from transceiver.emulator.air import LOOKAHEAD, Air
+from transceiver.emulator.air import Air
+from transceiver.emulator.route import LOOKAHEAD
 from transceiver.radio.tuning import tuning_of
 
 # At these gains the SNR is the emulator's `channel.snr`, and the received level is −20 dBFS.

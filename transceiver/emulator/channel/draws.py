@@ -1,12 +1,13 @@
 """Random draws of a profile: each path's delay and gain at any time. The mean power is 1."""
 
+import math
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.emulator.channel.fading import GaussianFading, cross_fade
 from transceiver.emulator.channel.profiles import LIGHT_M_S, TRACKS, Profile
 
@@ -22,21 +23,26 @@ class Draw(Protocol):
         """Delays in seconds and complex gains, each (paths, count), at start_s + i·step_s, where step_s ≥ 0."""
 
 
-@kernel
-def _sum_rays(amplitudes: Array, rotations: Array, ends: Array, out: Array) -> None:
-    """out[p, i] = Σ amplitudes · rotations^i over the rays of path p."""
-    real, imag = amplitudes.real.copy(), amplitudes.imag.copy()
-    cos, sin = rotations.real.copy(), rotations.imag.copy()
+@inner_kernel
+def _sum_rays(
+    amplitudes: Array, dopplers: Array, ends: Array, start_s: float, step_s: float, rays: Array, out: Array
+) -> None:
+    """out[p, i] = Σ amplitudes · exp(j2π·dopplers·(start_s + i·step_s)) over the rays of path p. `rays` is scratch."""
+    x, y, c, s, first = rays[0], rays[1], rays[2], rays[3], 0
     for path in range(len(ends)):
-        rays = slice(ends[path - 1] if path else 0, ends[path])
-        x, y, c, s = real[rays], imag[rays], cos[rays], sin[rays]
+        count = ends[path] - first
+        for ray in range(count):
+            rate = 2 * math.pi * dopplers[first + ray]
+            gain = amplitudes[first + ray] * complex(math.cos(rate * start_s), math.sin(rate * start_s))
+            x[ray], y[ray], c[ray], s[ray] = gain.real, gain.imag, math.cos(rate * step_s), math.sin(rate * step_s)
         for i in range(out.shape[1]):
             in_phase = quadrature = 0.0
-            for ray in range(len(x)):
+            for ray in range(count):
                 in_phase += x[ray]
                 quadrature += y[ray]
                 x[ray], y[ray] = x[ray] * c[ray] - y[ray] * s[ray], x[ray] * s[ray] + y[ray] * c[ray]
             out[path, i] = complex(in_phase, quadrature)
+        first += count
 
 
 class Rays:
@@ -44,12 +50,16 @@ class Rays:
 
     def __init__(self, delays_s: Array, rays: list[tuple[Array, Array]]) -> None:
         self._delays = np.asarray(delays_s, float)[:, None]
-        self._amplitudes, self._dopplers = (np.concatenate(part) for part in zip(*rays, strict=True))
+        amplitudes, dopplers = zip(*rays, strict=True)
+        self._amplitudes, self._dopplers = (
+            np.concatenate(amplitudes, dtype=complex),
+            np.concatenate(dopplers, dtype=float),
+        )
         self._ends = np.cumsum([len(amplitudes) for amplitudes, _ in rays])
 
     def sample(self, start_s: float, step_s: float, count: int) -> tuple[Array, Array]:
-        gains, rates = np.empty((len(self._ends), count), complex), 2j * np.pi * self._dopplers
-        _sum_rays(self._amplitudes * np.exp(rates * start_s), np.exp(rates * step_s), self._ends, gains)
+        gains, scratch = np.empty((len(self._ends), count), complex), np.empty((4, len(self._dopplers)))
+        _sum_rays(self._amplitudes, self._dopplers, self._ends, float(start_s), float(step_s), scratch, gains)
         return self._delays.repeat(count, axis=1), gains
 
 

@@ -1,17 +1,78 @@
-"""Delay, Doppler and filtering, sample by sample in the time domain. None of it is shared with the link."""
+"""Delay, Doppler and filtering, sample by sample in the time domain. None of it is shared with the link.
 
+A signal is held as *planes*: a float32 array shaped (2, samples), with I in one row and Q in the other.
+"""
+
+import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.kernels.jit import kernel
-from transceiver.dsp.kernels.simd import LANES, load_run, store_run
+from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.simd import LANES, join, load_run, store_run
 
-TAPS = 24
+TAPS = 3 * LANES
 """The length of the fractional-delay interpolator. It is accurate to −65 dB up to 0.41 of the sample rate."""
 MIN_BLOCK, MAX_BLOCK = 16, 64
+OVERRUN = 4 * LANES
+"""`add_filtered` works on so many samples at once, so it may go this far past the end that it is given."""
 _PHASES = 4096
+# Paths that lie whole samples behind another, by up to this many, use its interpolation.
+_SHARED = 2 * LANES
+PADDING = MAX_BLOCK + TAPS + _SHARED
+"""`Propagator.add` needs so many zeros at each end of a burst."""
+_RAMP = np.arange(LANES, dtype=np.float32)
+
+
+class Propagator:
+    """Puts bursts through paths, in blocks of samples. Over a block a delay is fixed, and a gain is a parabola."""
+
+    def __init__(self, block: int) -> None:
+        self._table, self._carrier = _interpolator(), np.empty((2, block), np.float32)
+        self._delayed = np.empty((2, _SHARED + block), np.float32)
+
+    def add(
+        self,
+        burst: Array,
+        start: int,
+        positions: Array,
+        gains: Array,
+        phase: float,
+        phase_step: float,
+        blocks: range,
+        out: Array,
+        at: int,
+    ) -> None:
+        """Add exp(j(phase + phase_step·i)) Σ_p gain_p(i) · burst(position_p(i)) for the samples i of some blocks.
+
+        Args:
+            burst: planes, with at least PADDING zeros at each end.
+            start: the position of its first sample.
+            positions: of each path at the middle of each block, (paths, blocks).
+            gains: at the start and middle of each block and the end of the last, (paths, 2·blocks + 1).
+            phase, phase_step: of the carrier, in radians and radians per sample.
+            blocks: those that are wanted.
+            out, at: planes, and where in them the first of those blocks begins.
+        """
+        first, stop, scratch = blocks.start, blocks.stop, (self._carrier, self._delayed)
+        _add_paths(burst, start, self._table, positions, gains, phase, phase_step, *scratch, first, stop, out, at)
+
+
+def block_length(fastest: float) -> int:
+    """The longest block over which a Doppler of `fastest` cycles per sample follows a parabola to −70 dB."""
+    return next((block for block in (MAX_BLOCK, 32) if 2 * np.pi * fastest * block <= 0.3), MIN_BLOCK)
+
+
+def propagate(burst: Array, positions: Array, gains: Array, block: int, phase: float, phase_step: float) -> Array:
+    """`Propagator.add` for all blocks, from complex64 samples that begin at position 0 to complex64 samples."""
+    planes, out = (np.zeros((2, count), np.float32) for count in (len(burst) + 2 * PADDING, positions.shape[1] * block))
+    planes[0, PADDING:-PADDING], planes[1, PADDING:-PADDING] = burst.real, burst.imag
+    Propagator(block).add(planes, -PADDING, positions, gains, phase, phase_step, range(positions.shape[1]), out, 0)
+    samples = np.empty(out.shape[1], np.complex64)
+    samples.real, samples.imag = out
+    return samples
 
 
 @cache
@@ -21,100 +82,92 @@ def _interpolator() -> Array:
     return (np.sinc(distance) * window).astype(np.float32)
 
 
-@kernel
-def _fir(source: Array, at: int, taps: Array, out: Array) -> None:
-    """out[i] = Σ_k taps[k] · source[at + i + k] on interleaved I and Q, for a multiple of 16 samples."""
-    for i in range(0, len(out), 4 * LANES):
-        a = b = c = d = load_run(source, 2 * at + i) * 0.0
-        for k in range(len(taps)):
-            j = 2 * (at + k) + i
-            a += load_run(source, j) * taps[k]
-            b += load_run(source, j + LANES) * taps[k]
-            c += load_run(source, j + 2 * LANES) * taps[k]
-            d += load_run(source, j + 3 * LANES) * taps[k]
-        store_run(out, i, a)
-        store_run(out, i + LANES, b)
-        store_run(out, i + 2 * LANES, c)
-        store_run(out, i + 3 * LANES, d)
+@inner_kernel
+def _run(planes: Array, at: int) -> Any:
+    """LANES complex samples from `at` on."""
+    return join(load_run(planes, at), load_run(planes, planes.shape[1] + at))
 
 
-@kernel
-def _propagate(
-    source: Array, table: Array, positions: Array, gains: Array, phase: float, phase_step: float, out: Array
+@inner_kernel
+def _put_run(planes: Array, at: int, samples: Any) -> None:
+    store_run(planes, at, samples.real)
+    store_run(planes, planes.shape[1] + at, samples.imag)
+
+
+@inner_kernel
+def _add_run(planes: Array, at: int, samples: Any) -> None:
+    _put_run(planes, at, _run(planes, at) + samples)
+
+
+@inner_kernel
+def _interpolate(burst: Array, at: int, taps: Array, out: Array, out_at: int) -> None:
+    """out[out_at + i] = Σ_k taps[k] · burst[at + i + k], for two runs. Taps that are a run apart share their loads."""
+    left = right = _run(burst, at) * 0.0
+    for k in range(LANES):
+        a, b = _run(burst, at + k), _run(burst, at + k + LANES)
+        c, d = _run(burst, at + k + 2 * LANES), _run(burst, at + k + 3 * LANES)
+        left += a * taps[k] + b * taps[k + LANES] + c * taps[k + 2 * LANES]
+        right += b * taps[k] + c * taps[k + LANES] + d * taps[k + 2 * LANES]
+    _put_run(out, out_at, left)
+    _put_run(out, out_at + LANES, right)
+
+
+@inner_kernel
+def _add_paths(
+    burst: Array,
+    start: int,
+    table: Array,
+    positions: Array,
+    gains: Array,
+    phase: float,
+    phase_step: float,
+    carrier: Array,
+    delayed: Array,
+    first: int,
+    stop: int,
+    out: Array,
+    out_at: int,
 ) -> None:
-    paths, blocks = positions.shape
-    block = len(out) // 2 // blocks
-    delayed = np.empty(2 * block, np.float32)
-    real = np.empty(block, np.float32)
-    imag = np.empty(block, np.float32)
-    across = np.empty(block, np.float32)
-    cosines = np.empty(block, np.float32)
-    sines = np.empty(block, np.float32)
+    block, rotation, step = carrier.shape[1], 1 + 0j, complex(math.cos(phase_step), math.sin(phase_step))
     for i in range(block):
-        across[i], cosines[i], sines[i] = 2 * i / block - 1, np.cos(phase_step * i), np.sin(phase_step * i)
-    for b in range(blocks):
-        for i in range(block):
-            real[i] = imag[i] = 0
-        carrier = complex(np.cos(phase + phase_step * block * b), np.sin(phase + phase_step * block * b))
-        for path in range(paths):
-            fine = int(np.floor(positions[path, b] * _PHASES + 0.5))
-            at = fine // _PHASES - block // 2 - (TAPS // 2 - 1)
-            if at < 0 or 2 * (at + block + TAPS) > len(source):
+        carrier[0, i], carrier[1, i] = rotation.real, rotation.imag
+        rotation *= step
+    for b in range(first, stop):
+        rotation = complex(math.cos(phase + phase_step * block * b), math.sin(phase + phase_step * block * b))
+        made, made_from, target = 0, _SHARED + block, out_at + (b - first) * block
+        for path in range(len(positions)):
+            fine = math.floor((positions[path, b] - start) * _PHASES + 0.5)
+            at, taps = fine // _PHASES - block // 2 - (TAPS // 2 - 1), table[fine % _PHASES]
+            if at < _SHARED or at + block + TAPS > burst.shape[1]:
                 continue
-            _fir(source, at, table[fine % _PHASES], delayed)
+            shift = _SHARED + (fine - made) // _PHASES
+            if (fine - made) % _PHASES or not 0 <= shift <= _SHARED:
+                made, made_from, shift = fine, _SHARED + block, _SHARED
+            while made_from > shift:
+                made_from -= 2 * LANES
+                _interpolate(burst, at + made_from - shift, taps, delayed, made_from)
             # The parabola through the gains at the block's start, middle and end.
-            first, middle, last = gains[path, 2 * b], gains[path, 2 * b + 1], gains[path, 2 * b + 2]
-            level = np.complex64(middle * carrier)
-            slope = np.complex64((last - first) * 0.5 * carrier)
-            curvature = np.complex64(((last + first) * 0.5 - middle) * carrier)
-            for i in range(block):
-                x = level.real + across[i] * (slope.real + across[i] * curvature.real)
-                y = level.imag + across[i] * (slope.imag + across[i] * curvature.imag)
-                real[i] += delayed[2 * i] * x - delayed[2 * i + 1] * y
-                imag[i] += delayed[2 * i] * y + delayed[2 * i + 1] * x
-        target = out[2 * block * b : 2 * block * (b + 1)]
-        for i in range(block):
-            target[2 * i] = real[i] * cosines[i] - imag[i] * sines[i]
-            target[2 * i + 1] = real[i] * sines[i] + imag[i] * cosines[i]
+            early, middle, late = gains[path, 2 * b], gains[path, 2 * b + 1], gains[path, 2 * b + 2]
+            level, slope = middle * rotation, (late - early) * 0.5 * rotation
+            curvature = ((late + early) * 0.5 - middle) * rotation
+            for i in range(0, block, LANES):
+                across = (load_run(_RAMP, 0) + np.float32(i - block // 2)) * np.float32(2 / block)
+                gain = (across * curvature + slope) * across + level
+                _add_run(out, target + i, gain * _run(delayed, shift + i) * _run(carrier, i))
 
 
-def block_length(fastest: float) -> int:
-    """The longest block over which a Doppler of `fastest` cycles per sample follows a parabola to −70 dB."""
-    return next((block for block in (MAX_BLOCK, 32) if 2 * np.pi * fastest * block <= 0.3), MIN_BLOCK)
-
-
-def propagate(burst: Array, positions: Array, gains: Array, block: int, phase: float, phase_step: float) -> Array:
-    """out[i] = exp(j(phase + phase_step·i)) Σ_p gain_p(i) · burst(position_p(i)), for blocks · block samples.
-
-    Args:
-        burst: complex64, with at least MAX_BLOCK + TAPS zeros at each end.
-        positions: where in `burst` each path is at the middle of each block, (paths, blocks).
-        gains: at the start and middle of each block and the end of the last, (paths, 2·blocks + 1).
-        block: samples per block.
-        phase, phase_step: of the carrier, in radians and radians per sample.
-    """
-    out = np.empty(positions.shape[1] * block, np.complex64)
-    _propagate(burst.view(np.float32), _interpolator(), positions, gains, phase, phase_step, out.view(np.float32))
-    return out
-
-
-@kernel
-def _convolve(source: Array, real_taps: Array, imag_taps: Array, out: Array) -> None:
-    by_real, by_imag = np.empty(2 * MAX_BLOCK, np.float32), np.empty(2 * MAX_BLOCK, np.float32)
-    for start in range(0, len(out), 2 * MAX_BLOCK):
-        _fir(source, start // 2, real_taps, by_real)
-        _fir(source, start // 2, imag_taps, by_imag)
-        target = out[start : start + 2 * MAX_BLOCK]
-        for i in range(len(target) // 2):
-            target[2 * i] = by_real[2 * i] - by_imag[2 * i + 1]
-            target[2 * i + 1] = by_real[2 * i + 1] + by_imag[2 * i]
-
-
-def filtered(samples: Array, taps: Array) -> Array:
-    """`samples` through an odd number of complex `taps`, whose middle one has no delay. Same length."""
-    source = np.zeros(len(samples) + len(taps) + MAX_BLOCK, np.complex64)
-    source[len(taps) // 2 :][: len(samples)] = samples
-    out = np.empty(len(samples), np.complex64)
-    real, imag = (np.array(part[::-1], np.float32) for part in (taps.real, taps.imag))
-    _convolve(source.view(np.float32), real, imag, out.view(np.float32))
-    return out
+@inner_kernel
+def add_filtered(source: Array, at: int, taps: Array, out: Array, start: int, stop: int) -> None:
+    """out[start + i] += Σ_k taps[k] · source[at + i − k] up to `stop`, for planes and complex64 taps."""
+    for i in range(start, stop, OVERRUN):
+        a = b = c = d = _run(out, i) * 0.0
+        for k in range(len(taps)):
+            j = at + i - start - k
+            a += _run(source, j) * taps[k]
+            b += _run(source, j + LANES) * taps[k]
+            c += _run(source, j + 2 * LANES) * taps[k]
+            d += _run(source, j + 3 * LANES) * taps[k]
+        _add_run(out, i, a)
+        _add_run(out, i + LANES, b)
+        _add_run(out, i + 2 * LANES, c)
+        _add_run(out, i + 3 * LANES, d)

@@ -33,6 +33,7 @@ class UserChannel:
     Attributes:
         profile: at this UE's speed.
         delay_s: is added to every path in both directions. The draws leave it out, and have the UE's loss in them.
+        redraw: the frames that a draw lasts, or 0 if one lasts for ever.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class UserChannel:
         self.delay_s = _value_of(channel, "user_delay", user, 0.0)
         self.profile = profile = load_profile(replace(channel, speed=speed), frequency_hz, sample_s, offset_hz)
         require_array(profile, antennas)
-        self._redraw = with_redraw(channel, cycles=False).redraw or 0
+        self.redraw = with_redraw(channel, cycles=False).redraw or 0
 
         def drawn(index: int) -> ArrayDraw:
             rng = generator(seed, f"channel/{user}" if user else "channel", index)
@@ -60,8 +61,8 @@ class UserChannel:
 
     def at(self, frame: int) -> tuple[ArrayDraw, int]:
         """The draw in force, and the frame with which it began."""
-        index = frame // self._redraw if self._redraw else 0
-        return self._draw(index), index * self._redraw
+        index = frame // self.redraw if self.redraw else 0
+        return self._draw(index), index * self.redraw
 
 
 def per_user(channel: ChannelSettings, name: str) -> list[float]:
