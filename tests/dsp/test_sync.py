@@ -81,22 +81,22 @@ def test_the_beacon_gives_time_frequency_and_frame_at_0_db(position, offset, fra
 
 @given(st.floats(-30, 30), st.floats(-0.32, 0.32))
 def test_the_ue_finds_timing_phase_and_twice_the_highest_doppler(late, offset):
-    rng, sync = np.random.default_rng(5), sync_symbols(CONFIG, 3)[0]
+    rng, sync = np.random.default_rng(5), sync_symbols(CONFIG, 3)
     rows = np.empty((48, 64), complex)
     rows[CONFIG.downlink.known_rows], rows[CONFIG.downlink.data_rows] = (
-        sync,
+        sync[0],
         (data := CONFIG.constellation.modulate(BITS.bits(3, CONFIG.downlink))),
     )
     stream = on_air(CONFIG.waveform.modulate(rows).ravel(), 2000 + late, offset / 256, rng, 0.01)
     receiver = DownlinkSync(
         CONFIG.waveform, CONFIG.downlink.known_rows, CONFIG.downlink.data_rows, 12, CONFIG.doppler_reach
     )
-    lock = receiver.lock(baseband := Baseband(stream, 0, 4, 0), 2000, sync)
-    values = receiver.demodulate(receiver.data_symbols(baseband, lock), lock)
-    assert lock.position == pytest.approx(2000 + late, abs=0.04)
-    assert 0.96e6 * lock.frequency == pytest.approx(15e3 * offset, abs=2)
+    (lock,), values = receiver.receive(baseband := Baseband(stream, 0, 4, 0), 2000, sync)
+    assert lock["found"]
+    assert lock["position"] == pytest.approx(2000 + late, abs=0.04)
+    assert 0.96e6 * lock["frequency"] == pytest.approx(15e3 * offset, abs=2)
     assert np.mean(abs(values - data) ** 2) == pytest.approx(0.01, rel=0.1)
-    assert receiver.lock(baseband, 2000, sync_symbols(CONFIG, 4)[0]) is None
+    assert not receiver.receive(baseband, 2000, sync_symbols(CONFIG, 4))[0]["found"]
 
 
 @given(st.floats(500, 4000))
@@ -126,4 +126,4 @@ def test_nothing_locks_on_what_is_not_a_burst(values, beacon_reach, kind, rng):
         baseband = Baseband(stream.astype(np.complex64), 0, 4, 0)
         assert beacon.measure(baseband, 1000, frame) is None
         assert uplink.measure(baseband, 1000, baseband.mean_power(0, 20, 192)) is None
-        assert downlink.lock(baseband, 1000, sync_symbols(config, frame)[0]) is None
+        assert not downlink.receive(baseband, 1000, sync_symbols(config, frame))[0]["found"]

@@ -1,5 +1,7 @@
 """The constellations: Gray-coded PSK and 16QAM. One constellation value is a point."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,12 +12,20 @@ QAM_STEP = 10**-0.5
 """16QAM's inner level. The outer one is three times this, so the mean energy is 1."""
 
 
-def _grouped_bits(bits: ArrayLike, size: int) -> Array:
-    """Bits (..., k · size) as (..., k, size). Raises ValueError if they are not bits, or do not divide."""
+def _labels(bits: ArrayLike, size: int) -> Array:
+    """Bits (..., k · size) as numbers (..., k), high bit first. Raises ValueError for what are not so many bits."""
     array = np.asarray(bits)
-    if array.ndim == 0 or array.shape[-1] % size or ((array != 0) & (array != 1)).any():
+    # Bytes are the usual case, and are checked far more quickly.
+    others = (
+        array.tobytes().translate(None, b"\0\1") if array.dtype == np.uint8 else ((array != 0) & (array != 1)).any()
+    )
+    if array.ndim == 0 or array.shape[-1] % size or others:
         raise ValueError(f"bits must be 0 or 1, with a multiple of {size} on the last axis")
-    return array.astype(np.intp).reshape(*array.shape[:-1], -1, size)
+    array = array.astype(np.uint8, copy=False)
+    labels = array[..., ::size]
+    for bit in range(1, size):
+        labels = labels + labels + array[..., bit::size]
+    return labels
 
 
 class Psk:
@@ -40,24 +50,29 @@ class Psk:
         self.bits_per_symbol = self.order.bit_length() - 1
         index = np.arange(self.order)
         self.points = np.exp(1j * np.pi * (2 * index + 1) / order)
-        labels = index ^ (index >> 1)
-        self._weights = 1 << np.arange(self.bits_per_symbol)[::-1]
-        self._bits = (labels[:, None] & self._weights != 0).astype(np.uint8)
-        self._point_of_label = self.points[np.argsort(labels)]
+        self._point_of_label = self.points[np.argsort(index ^ (index >> 1))]
 
     def __repr__(self) -> str:
         return f"Psk(order={self.order})"
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Bits (..., k · bits_per_symbol) to points (..., k)."""
-        return self._point_of_label[_grouped_bits(bits, self.bits_per_symbol) @ self._weights]
+        return self._point_of_label.take(_labels(bits, self.bits_per_symbol))
 
     def demodulate(self, received: ArrayLike) -> Array:
         """Hard decisions: values (..., k) to the bits (..., k · bits_per_symbol) of the nearest points."""
-        array = np.atleast_1d(np.asarray(received, np.complex64))
-        # fmax turns NaN into a sector like any other.
-        sector = np.floor(np.fmax(np.arctan2(array.imag, array.real), -4) * (self.order / (2 * np.pi))).astype(np.intp)
-        return self._bits.take(sector & (self.order - 1), axis=0).reshape(*array.shape[:-1], -1)
+        array = np.ascontiguousarray(received, np.complex128)
+        bits = np.empty((*array.shape, self.bits_per_symbol), bool)
+        # Each bit of a Gray label tells the side of one more mirror line: the axes, the diagonals, and those between.
+        np.less(array.imag, 0.0, out=bits[..., 0])
+        if self.order >= 4:
+            np.less(array.real, 0.0, out=bits[..., 1])
+        if self.order >= 8:
+            x, y = np.abs(array.real), np.abs(array.imag)
+            np.less(x, y, out=bits[..., 2])
+            if self.order == 16:
+                np.less(math.tan(math.pi / 8) * np.maximum(x, y), np.minimum(x, y), out=bits[..., 3])
+        return bits.view(np.uint8).reshape(*array.shape[:-1], -1)
 
 
 class Qam16:
@@ -84,7 +99,7 @@ class Qam16:
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Bits (..., 4k) to points (..., k)."""
-        return self.points[_grouped_bits(bits, 4) @ [8, 4, 2, 1]]
+        return self.points.take(_labels(bits, 4))
 
     def demodulate(self, received: ArrayLike) -> Array:
         """Hard decisions: values (..., k) at the scale of the points, to bits (..., 4k)."""

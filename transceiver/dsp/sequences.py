@@ -6,7 +6,8 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 
-_QPSK = np.exp(1j * np.pi * np.array([1, 3, 5, 7]) / 4)
+# A byte's two lowest bits choose the point.
+_QPSK = np.tile(np.exp(1j * np.pi * np.array([1, 3, 5, 7]) / 4), 64)
 
 
 def random_bits(label: str, count: int) -> Array:
@@ -17,4 +18,4 @@ def random_bits(label: str, count: int) -> Array:
 
 def random_qpsk(label: str, count: int) -> Array:
     """`count` QPSK points from the SHAKE-128 of `label`."""
-    return _QPSK[np.frombuffer(hashlib.shake_128(label.encode()).digest(count), np.uint8) & 3]
+    return _QPSK.take(np.frombuffer(hashlib.shake_128(label.encode()).digest(count), np.uint8))

@@ -38,7 +38,7 @@ class Payload:
         """Take what was decoded in the slot, if anything was, and note its counts."""
         if record.signals.decoded:
             counts, lost = self._count(record, record.signals.decoded), len(record.signals.decoded.lost)
-            record.counts = counts and replace(counts, lost_slots=lost)
+            record.counts = replace(counts, lost_slots=lost) if counts and lost else counts
 
     def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts | None:
         raise NotImplementedError
@@ -58,9 +58,11 @@ class SeededBits(Payload):
 
     def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts | None:
         wrong = decoded.bits != self.bits(record.frame, record.slot)
-        errors = np.count_nonzero(wrong, axis=1)[_received_rows(record.slot, decoded)]
-        clean_bits = int(np.count_nonzero(errors == 0)) * record.slot.row_bits
-        return BurstCounts(int(errors.sum()), clean_bits, decoded.error_power)
+        if decoded.lost:
+            wrong = wrong[_received_rows(record.slot, decoded)]
+        errors = int(np.count_nonzero(wrong))
+        clean_rows = len(wrong) - (int(np.count_nonzero(wrong.any(axis=1))) if errors else 0)
+        return BurstCounts(errors, clean_rows * record.slot.row_bits, decoded.error_power)
 
 
 class SeededPackets(SeededBits):

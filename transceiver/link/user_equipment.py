@@ -1,5 +1,6 @@
 """The UE: follows the beacon, sends pilots and data, and makes hard decisions on the downlink."""
 
+import math
 from contextlib import nullcontext
 
 import numpy as np
@@ -49,6 +50,7 @@ class UserEquipment:
         self._search = BeaconSearch(config, self._beacon)
         self._receiver = None if config.traits.conventional else DownlinkReceiver(config, timer)
         self._transmitter = Transmitter(config, radio)
+        self._uplinks, self._pooled_uplink = config.schedule.of_kind("uplink"), config.schedule.pooled("uplink")
         self._clock: SteadyClock | None = None
         self._trouble: Diagnosis | None = None
         self._bursts: dict[int, list[int | None]] = {}
@@ -121,13 +123,13 @@ class UserEquipment:
 
     def _send_uplink(self, clock: SteadyClock, frame: int) -> None:
         """Send it on the BS's clock and carrier: one crystal is off by the same amount in both directions."""
-        config, schedule = self._config, self._config.schedule
+        config = self._config
         if clock.remote.beacons < _SETTLE or frame in self._bursts:
             return
         if self._start.sounding:
             bursts = uplink_sounding(config, frame)
         else:
-            bursts = uplink_samples(config, self.payload.bits(frame, schedule.pooled("uplink"), self.tick.counting))
+            bursts = uplink_samples(config, self.payload.bits(frame, self._pooled_uplink, self.tick.counting))
         timing = clock.of(frame)
         clock.hold()
         self._bursts[frame] = [
@@ -138,7 +140,7 @@ class UserEquipment:
                 timing.stretch,
                 timing.phase,
             )
-            for samples, slot in zip(bursts, schedule.of_kind("uplink"), strict=True)
+            for samples, slot in zip(bursts, self._uplinks, strict=True)
         ]
 
     def _receive_downlink(
@@ -214,7 +216,7 @@ class UserEquipment:
     def _frame_at(self, count: int) -> int:
         """The frame whose beacon came last before this receive count."""
         frame, position = self._anchor
-        return frame + int(np.floor((count - position) / self._config.frame_samples))
+        return frame + math.floor((count - position) / self._config.frame_samples)
 
 
 def compile_radio_path(config: PhyConfig) -> None:
@@ -223,8 +225,8 @@ def compile_radio_path(config: PhyConfig) -> None:
     first, burst = Shaper(config.oversampling).shape(beacon.samples(0), 0, config.centre)
     baseband = Baseband(burst, first, config.oversampling, config.centre)
     beacon.measure(baseband, 0, 0)
-    sync = DownlinkSync(config.waveform, np.arange(2), np.arange(1), 1, 0.1)
-    sync.lock(baseband, 0, known := np.ones((2, config.waveform.n), complex))
-    sync.demodulate((symbols := config.waveform.modulate(known))[:1], sync.lock_aligned(symbols, known))
+    sync = DownlinkSync(config.waveform, np.arange(2), np.arange(1), 1, 0.1, period=config.cycle)
+    sync.receive(baseband, 0, np.ones((1, 2, config.waveform.n), complex))
+    uplink_sounding(config, 0)
     clipped_share(burst)
     silence_before(config, baseband, 0)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from statistics import fmean, median
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.sequences import random_qpsk
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.schedule import Slot
+
+if TYPE_CHECKING:
+    from transceiver.dsp.waveform.simd_daft import SimdDaft
 
 
 class PrecodingProblem(NamedTuple):
@@ -93,18 +97,14 @@ def joined(slots: Sequence[Decoded | None]) -> Decoded | None:
 
 def sync_symbols(config: PhyConfig, frame: int) -> Array:
     """The subcarrier values of a frame's sync symbols, (slots, sync symbols, n)."""
-    shape = config.schedule.pooled("downlink").count, len(config.downlink.known_rows), config.waveform.n
-    return random_qpsk(config.downlink.label(f"sync/{frame}"), math.prod(shape)).reshape(shape)
+    slots, rows, n = _downlink_slots(config), len(config.downlink.known_rows), config.waveform.n
+    return random_qpsk(config.downlink.label(f"sync/{frame}"), slots * rows * n).reshape(slots, rows, n)
 
 
 def downlink_values(config: PhyConfig, frame: int, bits: Array) -> Array:
     """A frame's subcarrier values, (slots, symbols, n): `bits` among the sync symbols, or among pilots."""
-    slot, n = config.downlink, config.waveform.n
-    data = config.constellation.modulate(bits).reshape(-1, len(slot.data_rows), n)
-    rows = np.empty((len(data), slot.symbols, n), complex)
-    rows[:, slot.known_rows] = config.pilot if config.traits.conventional else sync_symbols(config, frame)
-    rows[:, slot.data_rows] = data
-    return rows
+    known = config.pilot if config.traits.conventional else sync_symbols(config, frame)
+    return _interleaved(config.downlink, known, config.constellation.modulate(bits), config.waveform.n)
 
 
 def uplink_samples(config: PhyConfig, bits: Array) -> Array:
@@ -126,8 +126,34 @@ def downlink_sounding(slot: Slot, frame: int, antennas: int = 1) -> Array:
 
 
 def _among_pilots(config: PhyConfig, data: Array) -> Array:
-    slot = config.uplink
-    modulated = config.waveform.modulate(data).reshape(-1, len(slot.data_rows), config.waveform.length)
-    symbols = np.empty((len(modulated), slot.symbols, config.waveform.length), np.complex64)
-    symbols[:, slot.known_rows], symbols[:, slot.data_rows] = config.pilot_samples, modulated
+    modulated = _daft(config).modulate(data.reshape(-1, config.waveform.n))
+    symbols = _interleaved(config.uplink, config.pilot_samples, modulated, config.waveform.length)
     return symbols.reshape(len(symbols), -1)
+
+
+def _interleaved(slot: Slot, known: Array, data: Array, length: int) -> Array:
+    """Slots (slots, symbols, `length`) of `data`, with `known` in the other rows: one row for all, or one for each."""
+    data = data.reshape(-1, len(slot.data_rows), length)
+    rows = np.concatenate((known.reshape(-1, length), data.reshape(-1, length)), dtype=data.dtype)
+    return rows.take(_row_order(slot, len(data), known.ndim == 1), axis=0)
+
+
+@lru_cache(64)
+def _row_order(slot: Slot, slots: int, one_known: bool) -> Array:
+    order, known = np.zeros((slots, slot.symbols), np.intp), 1 if one_known else slots * len(slot.known_rows)
+    order[:, slot.known_rows] = 0 if one_known else np.arange(known).reshape(slots, -1)
+    order[:, slot.data_rows] = known + np.arange(slots * len(slot.data_rows)).reshape(slots, -1)
+    return order
+
+
+@lru_cache(16)
+def _downlink_slots(config: PhyConfig) -> int:
+    return len(config.schedule.of_kind("downlink"))
+
+
+@lru_cache(16)
+def _daft(config: PhyConfig) -> "SimdDaft":
+    # Commands that only read results import this file too, and should not wait for numba.
+    from transceiver.dsp.waveform.simd_daft import SimdDaft
+
+    return SimdDaft(config.waveform)

@@ -1,12 +1,15 @@
 """The UE's receiver: sync → DAFT → hard decisions. It has no estimator and no equaliser."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
+from statistics import median
 
-from transceiver.dsp.arrays import Array
+import numpy as np
+
+from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.frontend.baseband import Baseband
-from transceiver.dsp.sync.downlink import DownlinkSync, Lock, common_frequency
-from transceiver.phy.bursts import Decoded, joined, sync_symbols
+from transceiver.dsp.sync.downlink import DownlinkSync
+from transceiver.phy.bursts import Decoded, sync_symbols
 from transceiver.phy.config import PhyConfig, StageTimer
 from transceiver.phy.schedule import SYNC_SYMBOLS
 
@@ -16,10 +19,11 @@ class DownlinkReceiver:
 
     def __init__(self, config: PhyConfig, timer: StageTimer = nullcontext) -> None:
         self._config, self._timer, slot = config, timer, config.downlink
-        self._short = len(slot.known_rows) < SYNC_SYMBOLS
-        reach = config.timing_reach, 0.0 if self._short else config.doppler_reach
-        self._sync = DownlinkSync(config.waveform, slot.known_rows, slot.data_rows, *reach)
-        self._starts = [each.start - slot.start for each in config.schedule.slots if each.kind == "downlink"]
+        max_offset, period = (0.0, config.cycle) if len(slot.known_rows) < SYNC_SYMBOLS else (config.doppler_reach, 0)
+        starts = [each.start - slot.start for each in config.schedule.of_kind("downlink")]
+        self._sync = DownlinkSync(
+            config.waveform, slot.known_rows, slot.data_rows, config.timing_reach, max_offset, starts, period
+        )
 
     def receive(self, baseband: Baseband, position: float, frame: int) -> Decoded | None:
         """The slots of `frame`, whose first is near `position`, if the sync locks on any.
@@ -28,27 +32,19 @@ class DownlinkReceiver:
         """
         known = sync_symbols(self._config, frame)
         with self._timer("UE: sync and DAFT"):
-            places = (position + start * baseband.spacing for start in self._starts)
-            locks = [self._sync.lock(baseband, place, sync) for place, sync in zip(places, known, strict=True)]
-            values = self._values(locks, lambda _, lock: self._sync.data_symbols(baseband, lock))
-        return self._decided(values)
+            locks, values = self._sync.receive(baseband, position, known)
+        return self._decided(locks, values)
 
     def receive_aligned(self, slots: Sequence[Array], frame: int) -> Decoded | None:
         """The same with ideal timing, from each slot's samples (symbols, prefix + n). It always locks."""
-        known, rows = sync_symbols(self._config, frame), self._config.downlink.data_rows
-        locks = [self._sync.lock_aligned(symbols, sync) for symbols, sync in zip(slots, known, strict=True)]
-        return self._decided(self._values(locks, lambda index, _: slots[index][rows]))
+        return self._decided(*self._sync.receive_aligned(np.asarray(slots), sync_symbols(self._config, frame)))
 
-    def _values(
-        self, locks: Sequence[Lock | None], data_symbols: Callable[[int, Lock], Array]
-    ) -> list[tuple[Array, Lock] | None]:
-        if self._short and any(locks):
-            frequency = common_frequency(locks, self._config.cycle)
-            locks = [lock and lock._replace(frequency=frequency) for lock in locks]
-        return [lock and (self._sync.demodulate(data_symbols(at, lock), lock), lock) for at, lock in enumerate(locks)]
-
-    def _decided(self, slots: list[tuple[Array, Lock] | None]) -> Decoded | None:
-        decide = self._config.constellation.demodulate
-        return joined(
-            [each and Decoded(each[0], decide(each[0]), each[1].error_power, each[1].frequency) for each in slots]
-        )
+    def _decided(self, locks: Array, values: Array) -> Decoded | None:
+        lost = tuple(slot for slot, found in enumerate(locks["found"].tolist()) if not found)
+        if len(lost) == len(locks):
+            return None
+        bits, rows = self._config.constellation.demodulate(values), len(values) // len(locks)
+        for slot in lost:
+            values[slot * rows : (slot + 1) * rows] = bits[slot * rows : (slot + 1) * rows] = 0
+        found = locks[locks["found"]] if lost else locks
+        return Decoded(values, bits, mean(found["error_power"].tolist()), median(found["frequency"].tolist()), lost)

@@ -2,7 +2,7 @@
 
 Both directions resample at any fractional position and rate, and shift the frequency. Positions and
 frequencies are in radio samples and cycles per radio sample. The carrier is exp(j2π(frequency · position + phase)),
-so its phase runs on from burst to burst. The kernels see complex64 samples as interleaved float32.
+so its phase runs on from burst to burst.
 """
 
 import cmath
@@ -25,26 +25,6 @@ def raised_cosine(t: float) -> float:
     edge = 1 - (2 * ROLL_OFF * t) ** 2
     taper = np.pi / 4 if abs(edge) < 1e-9 else np.cos(np.pi * ROLL_OFF * t) / edge
     return taper if t == 0 else taper * np.sin(np.pi * t) / (np.pi * t)
-
-
-@kernel
-def mix(samples: Array, frequency: float, gain: complex) -> Array:
-    """gain · samples[i] · exp(j2π · frequency · i)."""
-    out, cosines, sines = np.empty(len(samples), np.float32), np.empty(64, np.float32), np.empty(64, np.float32)
-    phasor, step = 1.0 + 0.0j, np.exp(2j * np.pi * frequency)
-    for i in range(64):
-        cosines[i], sines[i] = phasor.real, phasor.imag
-        phasor *= step
-    phase = gain
-    for start in range(0, len(samples), 128):
-        block, target = samples[start : start + 128], out[start : start + 128]
-        real, imag = np.float32(phase.real), np.float32(phase.imag)
-        for i in range(len(block) // 2):
-            cos, sin = real * cosines[i] - imag * sines[i], real * sines[i] + imag * cosines[i]
-            x, y = block[2 * i], block[2 * i + 1]
-            target[2 * i], target[2 * i + 1] = x * cos - y * sin, x * sin + y * cos
-        phase *= phasor
-    return out
 
 
 def carrier(frequency: float, position: int, phase: float) -> complex:

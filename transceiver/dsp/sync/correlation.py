@@ -4,31 +4,51 @@ import numpy as np
 from scipy import fft
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.kernels.jit import kernel
-from transceiver.dsp.kernels.simd import LANES, join, lane, load_run
+from transceiver.dsp.kernels.jit import inner_kernel, kernel
+from transceiver.dsp.kernels.simd import LANES, lane, load_run
 
 _TONE_LAGS = 4
+# The complex samples in one vector.
+_VECTOR = LANES // 2
 
 
-@kernel
+@inner_kernel
 def correlate_one(samples: Array, known: Array, out: Array) -> None:
-    """out[lag] = Σ_i samples[lag + i] · conj(known[i]), in complex64. Adjacent lags share the lanes."""
-    n, lags = len(known), len(out)
-    real, imag = np.zeros(n + lags + LANES, np.float32), np.zeros(n + lags + LANES, np.float32)
-    for i in range(n + lags - 1):
-        real[i], imag[i] = samples[i].real, samples[i].imag
-    for lag in range(0, lags, LANES):
-        # Two sums, so that one addition need not wait for the last.
-        even = join(load_run(real, lag), load_run(imag, lag)) * (known[0].conjugate() * (n % 2))
-        odd = even * 0.0
-        for i in range(n % 2, n, 2):
-            even += join(load_run(real, lag + i), load_run(imag, lag + i)) * known[i].conjugate()
-            odd += join(load_run(real, lag + i + 1), load_run(imag, lag + i + 1)) * known[i + 1].conjugate()
-        for j in range(min(LANES, lags - lag)):
-            out[lag + j] = complex(lane((even + odd).real, j), lane((even + odd).imag, j))
+    """out[lag] = Σ_i samples[lag + i] · conj(known[i]), in contiguous complex64. Adjacent lags share the lanes."""
+    n, last = len(known), len(out) - _VECTOR
+    if last < 0:
+        for lag in range(len(out)):
+            total = np.complex64(0)
+            for i in range(n):
+                total += samples[lag + i] * known[i].conjugate()
+            out[lag] = total
+        return
+    source = samples.view(np.float32)
+    for first in range(0, len(out), 4 * _VECTOR):
+        # Four vectors of lags, so that no addition waits for the one before. The last ones may overlap.
+        lags = (
+            min(first, last),
+            min(first + _VECTOR, last),
+            min(first + 2 * _VECTOR, last),
+            min(first + 3 * _VECTOR, last),
+        )
+        a = b = c = d = load_run(source, 0) * np.complex64(0)
+        for i in range(n):
+            a += load_run(source, 2 * (lags[0] + i)) * known[i]
+            b += load_run(source, 2 * (lags[1] + i)) * known[i]
+            c += load_run(source, 2 * (lags[2] + i)) * known[i]
+            d += load_run(source, 2 * (lags[3] + i)) * known[i]
+        # The lanes hold I and Q in turn: `real` times the I of `known`, and `imag` times its Q.
+        sums = a, b, c, d
+        for v in range(4):
+            real, imag = sums[v].real, sums[v].imag
+            for j in range(_VECTOR):
+                out[lags[v] + j] = complex(
+                    lane(real, 2 * j) + lane(imag, 2 * j + 1), lane(real, 2 * j + 1) - lane(imag, 2 * j)
+                )
 
 
-@kernel
+@inner_kernel
 def mean_power(samples: Array) -> float:
     """The mean of |samples|², with a floor so that it is safe to divide by."""
     total = np.float32(0)
@@ -48,15 +68,6 @@ def tone_share(samples: Array) -> float:
         total += abs(product / (count - lag)) ** 2 / _TONE_LAGS
     # White noise gives 1/count on average, and seldom three times that.
     return min(np.sqrt(max(total / mean_power(samples) ** 2 - 3 / count, 0.0)), 1.0)
-
-
-@kernel
-def correlate(rows: Array, known: Array) -> Array:
-    """out[r, lag] = Σ_i rows[r, lag + i] · conj(known[r mod len(known), i]), in complex64, for every lag that fits."""
-    out = np.empty((len(rows), rows.shape[1] - known.shape[1] + 1), np.complex64)
-    for r in range(len(rows)):
-        correlate_one(rows[r], known[r % len(known)], out[r])
-    return out
 
 
 def local_energy(samples: Array, length: int) -> Array:

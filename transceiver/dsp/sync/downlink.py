@@ -3,236 +3,244 @@
 The sync symbols arrive precoded, so they look as if there were no channel. Nothing here estimates one.
 """
 
-import cmath
 import math
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy, power
-from transceiver.dsp.frontend.baseband import Baseband
-from transceiver.dsp.kernels.jit import kernel
-from transceiver.dsp.sync.correlation import correlate
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.baseband import Baseband, filter_row
+from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.sync.correlation import correlate_one
+from transceiver.dsp.sync.phase_fit import EARLY_LATE, LOCK, fit_lock, share_frequency, timing_step
 from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.dsp.waveform.simd_daft import SimdDaft
 
 # The search covers about a thousand cells, so noise exceeds this in about one frame in a million.
 _THRESHOLD = 22.0
-# The early and late sampling offset of the timing detector, in samples.
-_EARLY_LATE = 0.02
 
 
-class Lock(NamedTuple):
-    """What the sync symbols of one burst show. Times are in AFDM samples from its start.
+class _SearchPlan(NamedTuple):
+    """The tables and buffers with which a slot is found. Each sync symbol is correlated in short blocks.
 
     Attributes:
-        position: of the burst's first sample, in radio samples.
-        frequency: in cycles per AFDM sample.
-        time, phase: the middle of the sync symbols, and the phase there.
-        error_power: their error vector's power, over theirs.
-        half_turn: how far their phase turns from the first half of a symbol to the second, as a phasor.
-        half_symbol: the time between those.
+        starts: of the sync symbols after their prefixes, in AFDM samples.
+        combiners: weights that add up a symbol's blocks at each of a few frequencies, or [[1]] to add their powers.
+        frequencies: those to try, in cycles per AFDM sample.
+        steering: the weights that add up all blocks at each of those.
+        sums: for each block's correlation, (sampling phases, blocks, lags).
+        gains: for each sync symbol's complex gain.
+        ramp: for the phase ramp over one symbol.
     """
 
-    position: float
-    frequency: float
-    time: float
-    phase: float
-    amplitude: float
-    error_power: float
-    half_turn: complex
-    half_symbol: int
+    starts: Array
+    combiners: Array
+    frequencies: Array
+    steering: Array
+    sums: Array
+    gains: Array
+    ramp: Array
 
 
-def common_frequency(locks: Sequence[Lock | None], period: int) -> float:
-    """Of bursts that are `period` samples apart, and have too few sync symbols to show it alone.
-
-    The turn within each sync symbol gives it roughly. The turn from burst to burst is far more precise, and is used
-    if the first leaves no doubt about its whole cycles.
-    """
-    found = [lock for lock in locks if lock]
-    turns = np.array([lock.half_turn for lock in found])
-    total, per_radian = complex(turns.sum()), 1 / (2 * np.pi * found[0].half_symbol)
-    coarse = cmath.phase(total) * per_radian
-    uncertainty = per_radian * math.sqrt(energy((turns * total.conjugate()).imag)) / (abs(total) ** 2 + 1e-300)
-    steps = [cmath.rect(a.amplitude * b.amplitude, b.phase - a.phase) for a, b in pairwise(locks) if a and b]
-    if len(steps) < 3 or uncertainty * period > 0.2:
-        return coarse
-    fine = cmath.phase(sum(steps)) / (2 * np.pi)
-    return (fine + round(coarse * period - fine)) / period
-
-
-@kernel
-def _best_cell(sums: Array, steering: Array) -> tuple[int, int, int]:
-    """The sampling phase and lag at which `sums` (phases, blocks, lags) is largest, and the best frequency there."""
-    peak, half, lag, frequency = -1.0, 0, 0, 0
-    for h in range(len(sums)):
-        for i in range(sums.shape[2]):
-            total = 0.0
-            for block in range(sums.shape[1]):
-                total += sums[h, block, i].real ** 2 + sums[h, block, i].imag ** 2
-            if total > peak:
-                peak, half, lag = total, h, i
-    peak = -1.0
-    for f in range(len(steering)):
-        coherent = np.complex64(0)
-        for block in range(sums.shape[1]):
-            coherent += steering[f, block] * sums[half, block, lag]
-        if coherent.real**2 + coherent.imag**2 > peak:
-            peak, frequency = float(coherent.real**2 + coherent.imag**2), f
-    return half, lag, frequency
-
-
-@kernel
-def _rotate(rows: Array, starts: Array, frequency: float, phase: float, gain: float) -> None:
+@inner_kernel
+def _rotate(rows: Array, starts: Array, frequency: float, phase: float, gain: float, ramp: Array) -> None:
     """Multiply rows[k, i] by gain · exp(j(phase + 2π · frequency · (starts[k] + i))), in place."""
-    ramp, step = np.empty(rows.shape[1], np.complex64), np.exp(2j * np.pi * frequency)
-    phasor = gain + 0j
+    phasor, per_sample = gain + 0j, 2 * np.pi * frequency
+    step = complex(math.cos(per_sample), math.sin(per_sample))
     for i in range(len(ramp)):
         ramp[i], phasor = phasor, phasor * step
     for k in range(len(rows)):
-        at_start = np.complex64(np.exp(1j * (phase + 2 * np.pi * frequency * starts[k])))
+        angle = phase + per_sample * starts[k]
+        at_start = np.complex64(complex(math.cos(angle), math.sin(angle)))
         for i in range(len(ramp)):
             rows[k, i] *= at_start * ramp[i]
 
 
-@kernel
-def _gain(row: Array, known: Array) -> complex:
-    total = 0j
-    for i in range(len(known)):
-        total += row[i] * known[i].conjugate()
-    return total / len(known)
+@inner_kernel
+def _best_lag(sums: Array, combiners: Array) -> tuple[int, int]:
+    """The sampling phase and the lag at which `sums` have the most power."""
+    peak, best_half, best_lag, together = -1.0, 0, 0, combiners.shape[1]
+    for half in range(len(sums)):
+        for lag in range(sums.shape[2]):
+            for trial in range(len(combiners)):
+                total = 0.0
+                for first in range(0, sums.shape[1], together):
+                    coherent = combiners[trial, 0] * sums[half, first, lag]
+                    for block in range(1, together):
+                        coherent += combiners[trial, block] * sums[half, first + block, lag]
+                    total += coherent.real * coherent.real + coherent.imag * coherent.imag
+                if total > peak:
+                    peak, best_half, best_lag = total, half, lag
+    return best_half, best_lag
 
 
-@kernel
-def _half_turn(rows: Array, known: Array) -> complex:
-    half, total = known.shape[1] // 2, 0j
-    for k in range(len(known)):
-        early, late = _gain(rows[k, :half], known[k, :half]), _gain(rows[k, half:], known[k, half : 2 * half])
-        total += late * early.conjugate()
-    return total
+@inner_kernel
+def _acquire(rows: Array, known: Array, search: _SearchPlan, sums: Array) -> tuple[float, float]:
+    """The lag in `rows` (phases, sync symbols, samples) to half a sample, and then the frequency at that lag.
 
-
-@kernel
-def _timing_step(rows: Array, known: Array) -> float:
-    """A Gauss-Newton step to the least error power, from the sync symbols taken a little early and then late.
-
-    The correlation's peak would not do: with fractional delays the band's edges bias it.
+    `known` is shifted to that frequency in place, so that each sync symbol is left with one complex gain.
     """
-    gradient, curvature = 0.0, 1e-30
-    for k in range(len(known)):
-        early_gain, late_gain = _gain(rows[k], known[k]), _gain(rows[len(known) + k], known[k])
-        for i in range(known.shape[1]):
-            early, late = rows[k, i] - early_gain * known[k, i], rows[len(known) + k, i] - late_gain * known[k, i]
-            gradient += ((late - early).conjugate() * (early + late)).real
-            curvature += ((late - early).conjugate() * (late - early)).real
-    return min(max(-_EARLY_LATE * gradient / curvature, -0.3), 0.3)
+    blocks = sums.shape[1] // len(known)
+    size = known.shape[1] // blocks
+    for half in range(len(sums)):
+        for block in range(sums.shape[1]):
+            k, at = block // blocks, block % blocks * size
+            correlate_one(rows[half, k, at:], known[k, at : at + size], sums[half, block])
+    half, lag = _best_lag(sums, search.combiners)
+    peak, frequency = -1.0, 0.0
+    for trial in range(len(search.frequencies)):
+        coherent = np.complex64(0)
+        for block in range(sums.shape[1]):
+            coherent += search.steering[trial, block] * sums[half, block, lag]
+        level = float(coherent.real * coherent.real + coherent.imag * coherent.imag)
+        if level > peak:
+            peak, frequency = level, search.frequencies[trial]
+    _rotate(known, search.starts, frequency, 0.0, 1.0, search.ramp)
+    return lag + half / 2, frequency
 
 
-@kernel
-def _fit_phase_ramp(rows: Array, known: Array, starts: Array) -> tuple[float, float, float, float, float]:
-    """From the sync symbols: the lock's score, their mean amplitude and power, and their phases' slope and start."""
-    (count, n), gains = known.shape, np.empty(len(known), np.complex128)
-    total, amplitude, weight, middle = 0j, 0.0, 1e-30, 0.0
-    for k in range(count):
-        gains[k] = _gain(rows[k], known[k])
-        total, amplitude = total + gains[k], amplitude + abs(gains[k]) / count
-        weight, middle = weight + abs(gains[k]) ** 2, middle + abs(gains[k]) ** 2 * starts[k]
-    middle /= weight
-    mean_angle, moment, time_spread = 0.0, 0.0, 1e-30
-    for k in range(count):
-        relative, from_middle = gains[k] * total.conjugate(), starts[k] - middle
-        angle = abs(gains[k]) ** 2 * np.arctan2(relative.imag, relative.real)
-        mean_angle += angle / weight
-        moment += angle * from_middle
-        time_spread += (abs(gains[k]) * from_middle) ** 2
-    # Each gain is the mean over its symbol, so its phase belongs to the symbol's middle.
-    phase = np.arctan2(total.imag, total.real) + mean_angle - moment / time_spread * (middle + n / 2)
-    return abs(total * n) ** 2, amplitude, weight * n, moment / time_spread / (2 * np.pi), phase
+@inner_kernel
+def _cut(stream: tuple[Any, ...], position: float, starts: Array, rows: Array) -> None:
+    """Filter `rows` from their `starts`, in AFDM samples after `position`."""
+    branches, taps, count, spacing = stream
+    for k in range(len(starts)):
+        filter_row(branches, taps, count, position + starts[k] * spacing, spacing, rows[k])
+
+
+@inner_kernel
+def _lock(
+    stream: tuple[Any, ...],
+    origin: float,
+    slot_starts: Array,
+    known: Array,
+    search: _SearchPlan,
+    wide: Array,
+    rows: Array,
+    locks: Array,
+) -> None:
+    """`wide` is room for the sync symbols with every lag, and `rows` for them alone, each at two sampling phases."""
+    spacing, reach = stream[3], search.sums.shape[2] // 2
+    for slot in range(len(locks)):
+        lock, sync, position = locks[slot], known[slot], origin + (slot_starts[slot] - reach) * spacing
+        for half in range(2):
+            _cut(stream, position + half / 2 * spacing, search.starts, wide[half])
+        lag, frequency = _acquire(wide, sync, search, search.sums)
+        position += lag * spacing
+        for _ in range(2):
+            for late in range(2):
+                _cut(stream, position + (2 * late - 1) * EARLY_LATE * spacing, search.starts, rows[late])
+            position += timing_step(rows[0], rows[1], sync) * spacing
+        _cut(stream, position, search.starts, rows[0])
+        lock.found = fit_lock(rows[0], sync, search.starts, frequency, search.gains, lock) > _THRESHOLD
+        lock.position = position
+
+
+@inner_kernel
+def _lock_aligned(rows: Array, known: Array, search: _SearchPlan, sums: Array, locks: Array) -> None:
+    for slot in range(len(locks)):
+        _, frequency = _acquire(rows[slot : slot + 1], known[slot], search, sums)
+        fit_lock(rows[slot], known[slot], search.starts, frequency, search.gains, locks[slot])
+        locks[slot].found = True
+
+
+@inner_kernel
+def _derotate(rows: Array, starts: Array, lock: Any, ramp: Array) -> None:
+    phase = 2 * np.pi * lock.frequency * lock.time - lock.phase
+    _rotate(rows, starts, -lock.frequency, phase, 1 / lock.amplitude, ramp)
+
+
+@inner_kernel
+def _cut_data(stream: tuple[Any, ...], starts: Array, locks: Array, ramp: Array, rows: Array) -> None:
+    """The data symbols of each slot that was found, without its frequency, phase and amplitude."""
+    for slot in range(len(locks)):
+        if locks[slot].found:
+            _cut(stream, locks[slot].position, starts, rows[slot])
+            _derotate(rows[slot], starts, locks[slot], ramp)
 
 
 class DownlinkSync:
-    """Locks on a burst that has known symbols in `sync_rows` and data in `data_rows`.
+    """Receives slots that have known symbols in `sync_rows` and data in `data_rows`.
 
     Args:
         waveform: the waveform.
         sync_rows: symbol numbers. Uneven spacing keeps the frequency unambiguous.
         data_rows: symbol numbers.
-        reach: how far from where it is expected the burst may be, in AFDM samples.
+        reach: how far from where it is expected a slot may be, in AFDM samples.
         max_offset: the largest frequency error, in subcarrier spacings.
+        slot_starts: the time from the first slot to each, in AFDM samples.
+        period: for slots that are too short to show their frequency alone, the time from one to the next.
     """
 
-    def __init__(self, waveform: Waveform, sync_rows: Array, data_rows: Array, reach: int, max_offset: float) -> None:
-        self._waveform, self._reach, self._sync_rows, self._data_rows = waveform, reach, sync_rows, data_rows
-        n = waveform.n
-        self._sync_starts = sync_rows * waveform.length + waveform.prefix
-        self._data_starts, self._middle = data_rows * waveform.length, float(self._sync_starts.mean()) + n / 2
-        # Blocks short enough that the largest offset rotates each by well under half a cycle.
-        self._blocks = min(max(2, int(np.ceil(4 * max_offset))), n // 4)
-        self._block = n // self._blocks
-        self._block_starts = np.add.outer(self._sync_starts, np.arange(self._blocks) * self._block).ravel()
-        steps = int(np.ceil(max_offset / n * 6 * (np.ptp(self._sync_starts) + n)))
-        self._frequencies = np.linspace(-max_offset / n, max_offset / n, 2 * steps + 1)
-        self._steering = np.exp(-2j * np.pi * np.outer(self._frequencies, self._block_starts)).astype(np.complex64)
-        self._search_starts = np.add.outer([0, 0.5], self._block_starts - reach).ravel()
-        self._early_late_starts = np.add.outer([-_EARLY_LATE, _EARLY_LATE], self._sync_starts).ravel()
+    def __init__(
+        self,
+        waveform: Waveform,
+        sync_rows: Array,
+        data_rows: Array,
+        reach: int,
+        max_offset: float,
+        slot_starts: Sequence[int] = (0,),
+        period: int = 0,
+    ) -> None:
+        n, self._sync_rows, self._data_rows = waveform.n, sync_rows, data_rows
+        self._n, self._period, self._slot_starts = n, period, np.array(slot_starts, float)
+        sync_starts, self._data_starts = (
+            rows * float(waveform.length) + waveform.prefix for rows in (sync_rows, data_rows)
+        )
+        self._search = _plan_search(n, sync_starts, reach, max_offset)
+        self._daft = SimdDaft(Waveform(n, waveform.c1, waveform.c2, prefix=0))
+        self._wide, self._rows = (np.zeros((2, len(sync_rows), n + more), np.complex64) for more in (2 * reach, 0))
+        self._data = np.zeros((len(slot_starts), len(data_rows), n), np.complex64)
+        self._every_row = np.arange(len(slot_starts) * len(data_rows))
 
-    def lock(self, baseband: Baseband, position: float, sync: Array) -> Lock | None:
-        """Lock on the burst near `position` whose sync symbols are `sync` (len(sync_rows), n)."""
-        waveform, known = self._waveform, self._samples_of(sync)
-        blocks = baseband.rows(position, self._search_starts, self._block + 2 * self._reach)
-        lag, frequency = self._search(blocks, known)
-        lag -= self._reach
-        for _ in range(2):
-            early_late = baseband.rows(position + lag * baseband.spacing, self._early_late_starts, waveform.n)
-            lag += _timing_step(early_late, known)
-        position += lag * baseband.spacing
-        lock, score = self._fit(baseband.rows(position, self._sync_starts, waveform.n), known, position, frequency)
-        return lock if score > _THRESHOLD else None
+    def receive(self, baseband: Baseband, position: float, sync: Array) -> tuple[Array, Array]:
+        """Lock on the slots whose first is near `position`, and whose sync symbols are `sync` (slots, symbols, n).
 
-    def lock_aligned(self, symbols: Array, sync: Array) -> Lock:
-        """The same for a burst (symbols, prefix + n) whose timing is known. It always locks."""
-        received, known = symbols[self._sync_rows, self._waveform.prefix :].astype(np.complex64), self._samples_of(sync)
-        _, frequency = self._search(self._blocks_of(received), known)
-        return self._fit(received, known, 0.0, frequency)[0]
+        Returns a `LOCK` for each, and their data at about unit amplitude, (slots · data symbols, n). The rows of a
+        slot that was not found mean nothing.
+        """
+        stream = baseband.branches[0], baseband.taps, baseband.count, baseband.spacing
+        origin, known, locks = float(position - baseband.first), self._samples_of(sync), np.zeros(len(sync), LOCK)
+        _lock(stream, origin, self._slot_starts, known, self._search, self._wide, self._rows, locks)
+        self._share_frequency(locks)
+        _cut_data(stream, self._data_starts, locks, self._search.ramp, self._data)
+        return locks, self._values_of(self._data)
 
-    def data_symbols(self, baseband: Baseband, lock: Lock) -> Array:
-        """Their samples, (data symbols, prefix + n)."""
-        return baseband.rows(lock.position, self._data_starts, self._waveform.length)
+    def receive_aligned(self, slots: Array, sync: Array) -> tuple[Array, Array]:
+        """The same for `slots` (slots, symbols, prefix + n) whose timing is known. It finds every one."""
+        bodies, locks = slots[..., -self._n :].astype(np.complex64), np.zeros(len(sync), LOCK)
+        sums = np.zeros((1, self._search.sums.shape[1], 1), np.complex64)
+        _lock_aligned(bodies.take(self._sync_rows, axis=1), self._samples_of(sync), self._search, sums, locks)
+        self._share_frequency(locks)
+        for rows, lock in zip(data := bodies.take(self._data_rows, axis=1), locks, strict=True):
+            _derotate(rows, self._data_starts, lock, self._search.ramp)
+        return locks, self._values_of(data)
 
-    def demodulate(self, rows: Array, lock: Lock) -> Array:
-        """The values of the data symbols `rows`, (data symbols, n), at about unit amplitude. It may change `rows`."""
-        rows, phase = np.asarray(rows, np.complex64), lock.phase - 2 * np.pi * lock.frequency * lock.time
-        _rotate(rows, self._data_starts, -lock.frequency, -phase, 1 / lock.amplitude)
-        return self._waveform.demodulate(rows)
-
-    def _fit(self, received: Array, known: Array, position: float, frequency: float) -> tuple[Lock, float]:
-        """From the sync symbols, and what they should be at `frequency`. Also returns the lock's score."""
-        score, amplitude, sync_energy, slope, phase = _fit_phase_ramp(received, known, self._sync_starts)
-        total, frequency, half = energy(received) + 1e-300, frequency + slope, self._waveform.n // 2
-        phase, error_power = phase + 2 * np.pi * frequency * self._middle, max(total / sync_energy - 1, 0.0)
-        turn = _half_turn(received, known)
-        return Lock(position, frequency, self._middle, phase, amplitude, error_power, turn, half), score / total
+    def _share_frequency(self, locks: Array) -> None:
+        if self._period:
+            share_frequency(locks, self._n // 2, self._period)
 
     def _samples_of(self, sync: Array) -> Array:
-        return self._waveform.modulate(sync)[:, self._waveform.prefix :].astype(np.complex64)
+        return self._daft.modulate(sync.reshape(-1, self._n)).reshape(sync.shape)
 
-    def _blocks_of(self, symbols: Array) -> Array:
-        return symbols[:, : self._blocks * self._block].reshape(-1, self._block)
+    def _values_of(self, data: Array) -> Array:
+        return self._daft.demodulate(data.reshape(-1, self._n), self._every_row)
 
-    def _search(self, blocks: Array, known: Array) -> tuple[float, float]:
-        """The lag in `blocks` to half a sample, then the frequency at that lag in cycles per AFDM sample.
 
-        `known` is shifted to that frequency in place, so that each sync symbol is left with one complex gain.
-        """
-        sums = correlate(blocks, self._blocks_of(known))
-        sums = sums.reshape(-1, len(self._block_starts), sums.shape[-1])
-        if self._blocks > 2:
-            # Short blocks respond to any energy. So keep only the lag that is best over whole symbols, at any offset.
-            by_symbol = sums.reshape(len(sums), len(known), self._blocks, -1)
-            scores = power(np.fft.fft(by_symbol, 2 * self._blocks, axis=2)).sum(axis=1).max(axis=1, keepdims=True)
-            sums *= scores == scores.max()
-        half, lag, cell = _best_cell(sums, self._steering)
-        _rotate(known, self._sync_starts, frequency := float(self._frequencies[cell]), 0.0, 1.0)
-        return lag + half / 2, frequency
+def _plan_search(n: int, starts: Array, reach: int, max_offset: float) -> _SearchPlan:
+    # Blocks short enough that the largest offset rotates each by well under half a cycle.
+    blocks = min(max(2, math.ceil(4 * max_offset)), n // 4)
+    block_starts = np.add.outer(starts, np.arange(blocks) * (n // blocks)).ravel()
+    # Short blocks respond to any energy. So with many, the lag is the best over whole symbols, at any offset.
+    combiners = np.fft.fft(np.eye(blocks), 2 * blocks, axis=0) if blocks > 2 else np.ones((1, 1))
+    steps = math.ceil(max_offset / n * 6 * (np.ptp(starts) + n))
+    frequencies = np.linspace(-max_offset / n, max_offset / n, 2 * steps + 1)
+    return _SearchPlan(
+        starts,
+        np.ascontiguousarray(combiners, np.complex64),
+        frequencies,
+        np.exp(-2j * np.pi * np.outer(frequencies, block_starts)).astype(np.complex64),
+        np.zeros((2, len(block_starts), 2 * reach + 1), np.complex64),
+        np.zeros(len(starts), complex),
+        np.zeros(n, np.complex64),
+    )
