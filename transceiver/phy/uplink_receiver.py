@@ -13,13 +13,15 @@ from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.baselines import MmseEstimator, OmpEstimator
-from transceiver.dsp.estimation.dictionary import Estimator, Snapshots
-from transceiver.dsp.estimation.held_sbl import HeldSbl
+from transceiver.dsp.estimation.dictionary import Dictionary, Estimator, Snapshots
 from transceiver.dsp.estimation.sbl import SblEstimator
+from transceiver.dsp.estimation.slot_sbl import SlotSbl
+from transceiver.dsp.pilots import SLOW_DOPPLER, grid_points
 from transceiver.dsp.tracking.long_frame import LongFrameTracker
 from transceiver.dsp.tracking.prediction import NO_PREDICTION, Prediction, trimmed
 from transceiver.dsp.tracking.recursive import RecursiveTracker
 from transceiver.dsp.tracking.tracker import Tracker
+from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.bursts import Decoded
 from transceiver.phy.config import DOPPLER_STEP, PhyConfig, StageTimer
@@ -73,15 +75,9 @@ def make_tracker(config: PhyConfig, slot: Slot) -> RecursiveTracker | LongFrameT
 
 
 def make_estimator(
-    config: PhyConfig,
-    pilot: Array,
-    max_delay: int,
-    max_doppler: float,
-    step: float,
-    held: bool = False,
-    **sbl_options: Any,
+    config: PhyConfig, pilot: Array, max_delay: int, max_doppler: float, step: float, **sbl_options: Any
 ) -> Estimator:
-    """The estimator that `config` names, on this grid. SBL's variances can be `held` from slot to slot."""
+    """The estimator that `config` names, on this grid."""
     name, grid = config.link.estimator, (config.waveform, pilot, max_delay, max_doppler)
     if is_plugin(name):
         return PluginEstimator(name, *grid)
@@ -89,7 +85,30 @@ def make_estimator(
         return OmpEstimator(*grid, doppler_step=step, atoms=config.link.omp_atoms)
     if name == "mmse":
         return MmseEstimator(*grid, doppler_step=step)
-    return (HeldSbl if held else SblEstimator)(*grid, laplace=name == "sbl", doppler_step=step, **sbl_options)
+    return SblEstimator(*grid, laplace=name == "sbl", doppler_step=step, **sbl_options)
+
+
+class _BehindDaft:
+    """Any estimator, for one antenna's samples (symbols, prefix + n) whose pilots are in `rows`."""
+
+    def __init__(self, estimator: Estimator, waveform: Waveform, rows: Array) -> None:
+        self._estimator, self._daft, self._rows = estimator, SimdDaft(waveform), rows
+
+    def snapshots(self, symbols: Array) -> Snapshots:
+        return self._estimator.snapshots(self._daft.demodulate(symbols, self._rows))
+
+
+def _slot_estimator(config: PhyConfig, slot: Slot) -> SlotSbl | _BehindDaft:
+    waveform, name, max_delay, reach = config.waveform, config.link.estimator, config.taps - 1, config.doppler_reach
+    if name not in ("sbl", "sbl-gaussian") or reach > SLOW_DOPPLER:
+        estimator = make_estimator(
+            config, config.pilot, max_delay, reach, DOPPLER_STEP, tolerance=0.05, max_iterations=20
+        )
+        return _BehindDaft(estimator, waveform, slot.known_rows)
+    dictionary = Dictionary(waveform, config.pilot, max_delay, reach, grid_points(reach, DOPPLER_STEP))
+    # A cycle's few pilots say little about the taps' variances, and leave no time to learn them.
+    held = bool(config.cycle) and slot.kind == "uplink" and config.link.history
+    return SlotSbl(waveform, dictionary, slot.known_rows, name == "sbl", held)
 
 
 class UplinkReceiver:
@@ -101,10 +120,7 @@ class UplinkReceiver:
 
     def __init__(self, config: PhyConfig, slot: Slot, timer: StageTimer = nullcontext) -> None:
         self._config, self._slot, self._timer = config, slot, timer
-        waveform, grid = config.waveform, (config.taps - 1, config.doppler_reach, DOPPLER_STEP)
-        # A cycle's few pilots say little about the taps' variances, and leave no time to learn them.
-        held = bool(config.cycle) and slot.kind == "uplink" and config.link.history
-        self.estimator = make_estimator(config, config.pilot, *grid, held, tolerance=0.05, max_iterations=20)
+        waveform, self.estimator = config.waveform, _slot_estimator(config, slot)
         self.tracker, self._data_starts = make_tracker(config, slot), slot.data_rows * float(waveform.length)
         self._daft, self._equaliser = SimdDaft(waveform), MmseEqualiser(waveform, unbiased=config.qam)
         self._estimator_guard, self._tracker_guard = Guard("estimator"), Guard("tracker")
@@ -112,7 +128,8 @@ class UplinkReceiver:
 
     def estimate(self, symbols: Array) -> list[Snapshots | None]:
         """The taps at each pilot, unless the estimator fails."""
-        return [self._estimate(pilots) for pilots in self._demodulate(symbols, self._slot.known_rows)]
+        symbols = np.ascontiguousarray(symbols, np.complex64)
+        return list(map(self._estimate, symbols.reshape(-1, *symbols.shape[-2:])))
 
     def track(self, snapshots: Sequence[Snapshots | None], time: float | None, window: int = 0) -> list[ChannelState]:
         """The channel over this burst. Given its `time` in AFDM samples, earlier bursts can improve it.
@@ -143,7 +160,7 @@ class UplinkReceiver:
 
     def learn(self) -> bool:
         """The slow work, for when the frame's deadlines are past. Returns the tracker's wish for `steady` timing."""
-        if isinstance(self.estimator, HeldSbl):
+        if isinstance(self.estimator, SlotSbl):
             self.estimator.learn()
         with self._tracker_guard:
             self.tracker.learn()
@@ -183,7 +200,7 @@ class UplinkReceiver:
     def _demodulate(self, symbols: Array, rows: Array) -> list[Array]:
         return [self._daft.demodulate(each, rows) for each in symbols.reshape(-1, *symbols.shape[-2:])]
 
-    def _estimate(self, pilots: Array) -> Snapshots | None:
+    def _estimate(self, symbols: Array) -> Snapshots | None:
         with self._estimator_guard, self._timer("BS: SBL"):
-            return self.estimator.snapshots(pilots)
+            return self.estimator.snapshots(symbols)
         return None

@@ -61,9 +61,7 @@ class Estimator(Protocol):
 
 
 @kernel
-def _occupied_taps(
-    projections: Array, noise_gain: Array, total: float, noise_dimensions: int
-) -> tuple[int, int, float]:
+def occupied_taps(projections: Array, noise_gain: Array, total: float, noise_dimensions: int) -> tuple[int, int, float]:
     """The first and last tap above the noise, and the part of the energy `total` outside the signal subspace.
 
     `projections` has the taps' levels, and then a basis of the signal.
@@ -92,6 +90,8 @@ class Dictionary:
         delay, doppler: those of each atom, delay by delay, (atoms,).
         atoms: Φᵀ, (atoms, n).
         gram: Φᴴ Φ, (atoms, atoms).
+        noise_gain: from the noise variance to that of each tap's least-squares level, (width,).
+        symbol_means: the mean over a symbol of each Doppler's phasor.
         wide: whether the grid has fast Dopplers. It then has too many atoms to fit them all.
     """
 
@@ -125,7 +125,7 @@ class Dictionary:
         self._matched: Array = self.atoms.conj()
         self.gram: Array = self._matched @ self.atoms.T
         self._pilot_energy: float = float(self.gram[0, 0].real)
-        self._symbol_means: Array = phasors.mean(axis=1)
+        self.symbol_means: Array = phasors.mean(axis=1)
         # A level and a slope for each tap model a small Doppler within one symbol almost exactly.
         ramps = demodulated(np.array([np.ones(n), np.linspace(-1, 1, n)]))
         self._ramp_basis: Array = np.linalg.qr(ramps.T)[0].conj()
@@ -134,7 +134,7 @@ class Dictionary:
         self._signal_basis: Array = self._ramp_basis if slopes_fit else np.linalg.qr(ramps[::2].T)[0].conj()
         loaded_gram = ramps.conj() @ ramps.T + 1e-3 * energy(sent) * np.eye(len(ramps))
         levels = np.linalg.solve(loaded_gram, ramps.conj())[::2]
-        self._noise_gain: Array = power(levels).sum(axis=1)
+        self.noise_gain: Array = power(levels).sum(axis=1)
         self._screen: Array = np.vstack((levels, self._ramp_basis.T))
 
     def correlate(self, received: Array, atoms: slice | Array = slice(None)) -> Array:
@@ -147,14 +147,18 @@ class Dictionary:
         noise_dimensions = pilots * max(n - self._signal_basis.shape[1], 1)
         return max(energy(received) - energy(received @ self._signal_basis), 0.0) / noise_dimensions
 
+    def screening_rows(self, pilots: int) -> Array:
+        """Those that give each tap's level, and then all that the window can explain. None, for too few `pilots`."""
+        n = self._waveform.n
+        return self._screen[: None if pilots >= _PILOTS_TO_SCREEN and n - self._ramp_basis.shape[1] >= n // 4 else 0]
+
     def occupied(self, received: Array) -> tuple[slice, float]:
         """The atoms of the taps from the first to the last above the noise, plus one each side. Also `noise_var`."""
         (pilots, n), total = received.shape, finite_energy(received, "a received pilot")
         noise_dimensions = n - self._ramp_basis.shape[1]
-        if pilots < _PILOTS_TO_SCREEN or noise_dimensions < n // 4:
+        if not len(screen := self.screening_rows(pilots)):
             return slice(0, len(self.atoms)), self.noise_var(received)
-        # One product gives both the taps' levels and all that the window can explain.
-        first, last, noise_energy = _occupied_taps(self._screen @ received.T, self._noise_gain, total, noise_dimensions)
+        first, last, noise_energy = occupied_taps(screen @ received.T, self.noise_gain, total, noise_dimensions)
         atoms = slice(max(first - 1, 0) * self._per_delay, min(last + 2, self.width) * self._per_delay)
         return atoms, max(noise_energy, 0.0) / (pilots * noise_dimensions)
 
@@ -186,12 +190,12 @@ class Dictionary:
 
     def taps_of(self, gains: Array) -> Array:
         """Each tap's mean over the symbol, (pilots, taps), from the `gains` (atoms, pilots) of a run of whole taps."""
-        return (gains.T.reshape(-1, self._per_delay) @ self._symbol_means).reshape(gains.shape[1], -1)
+        return (gains.T.reshape(-1, self._per_delay) @ self.symbol_means).reshape(gains.shape[1], -1)
 
     def tap_noise_gain(self, first: int, count: int) -> float:
         """From the noise variance per subcarrier to that of the estimate of one of these taps."""
         # The gain of the whole window's least squares is pessimistic for a narrow one, and 1/‖pilot‖² is ideal.
-        return math.sqrt(sum(self._noise_gain[first : first + count].tolist()) / count / self._pilot_energy)
+        return math.sqrt(sum(self.noise_gain[first : first + count].tolist()) / count / self._pilot_energy)
 
 
 class GridEstimator:

@@ -24,6 +24,8 @@ _MIN_NOISE = 1e-10
 # Left free, ν falls to 0 and λ diverges at low SNR, until every path is taken for noise.
 _MIN_HALF_SHAPE = 2.0
 _MAX_ITERATIONS = 100_000
+EmOptions = tuple[bool, float, float, int]
+"""Whether the prior is Laplace's, the least noise over the received power, the tolerance, and the most steps."""
 
 
 @kernel
@@ -97,11 +99,11 @@ def _posterior_means(factor: Array, matched: Array, means: Array, energies: Arra
 
 
 @kernel
-def _run_em(
-    whole_gram: Array, first: int, correlations: Array, level: float, n: int, options: tuple[bool, float, int]
+def run_em(
+    whole_gram: Array, first: int, correlations: Array, level: float, n: int, options: EmOptions
 ) -> tuple[Array, float, Array]:
     """Run EM on the atoms from `first` on, given Φᴴ y and the data's RMS. Return μ (atoms, pilots), β and α."""
-    (size, pilots), (laplace, tolerance, max_steps) = correlations.shape, options
+    (size, pilots), (laplace, min_noise, tolerance, max_steps) = correlations.shape, options
     # The prior on λ is not free of scale, so both the data and the atoms are brought to unit power.
     atom_level = np.sqrt(whole_gram[0, 0].real / n)
     gram, variances = np.empty((size, size), np.complex128), np.full(size, 1e-12)
@@ -129,7 +131,7 @@ def _run_em(
             change += (updated - variances[i]) ** 2
             total, total_squared, variances[i] = total + updated, total_squared + updated**2, updated
         # The fixed point of the update for β, taken at once: it is reached in a few steps and not dozens.
-        previous, noise = noise, max(misfit / (pilots * max(n - determined, 1.0)), _MIN_NOISE)
+        previous, noise = noise, max(misfit / (pilots * max(n - determined, 1.0)), min_noise)
         if laplace:
             rate = (size - 1 + half_shape) / (total / 2 + half_shape)
             half_shape = max(_half_shape(rate), _MIN_HALF_SHAPE)
@@ -183,21 +185,21 @@ class SblEstimator(GridEstimator):
                 f"got {tolerance!r} and {max_iterations!r}"
             )
         super().__init__(waveform, pilot, max_delay, max_doppler, doppler_step)
-        self._options = bool(laplace), float(tolerance), int(max_iterations)
+        self._options = bool(laplace), _MIN_NOISE, float(tolerance), int(max_iterations)
         self._described += f", {laplace=}, {tolerance=}, {max_iterations=}"
 
     def _fit(self, received: Array, atoms: slice, noise_var: float | None = None) -> tuple[Array, float]:
         """Fit only `atoms`. All pilots share one set of variances, and SBL learns the noise variance itself."""
-        return self._learn(received, atoms, self._dictionary.gram, int(atoms.start or 0))[:2]
+        return self._learn(received, atoms, self._dictionary.gram, int(atoms.start or 0))
 
     def _fit_screened(self, received: Array, atoms: Array, noise_var: float) -> tuple[Array, float]:
         gains = np.zeros((len(self._dictionary.atoms), len(received)), complex)
-        gains[atoms], noise_var, _ = self._learn(received, atoms, self._dictionary.gram[np.ix_(atoms, atoms)], 0)
+        gains[atoms], noise_var = self._learn(received, atoms, self._dictionary.gram[np.ix_(atoms, atoms)], 0)
         return gains, noise_var
 
-    def _learn(self, received: Array, atoms: slice | Array, gram: Array, first: int) -> tuple[Array, float, Array]:
+    def _learn(self, received: Array, atoms: slice | Array, gram: Array, first: int) -> tuple[Array, float]:
         """EM on `atoms`, which are those of `gram` from `first` on."""
         matched, level = self._dictionary.correlate(received, atoms), (energy(received) / received.size) ** 0.5
         if level < MAX_AMPLITUDE**-2:
-            return np.zeros_like(matched), 0.0, np.zeros(len(matched))
-        return _run_em(gram, first, matched, level, self._n, self._options)
+            return np.zeros_like(matched), 0.0
+        return run_em(gram, first, matched, level, self._n, self._options)[:2]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, by_antenna, energy, mean, power
-from transceiver.dsp.frontend.baseband import Baseband
-from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.arrays import Array, energy, power
+from transceiver.dsp.frontend.baseband import Baseband, filter_row
+from transceiver.dsp.kernels.jit import inner_kernel, kernel
 from transceiver.dsp.pilots import doppler_trials
 from transceiver.dsp.pursuit import pursue
 from transceiver.dsp.sync.correlation import correlate_one, mean_power, normalised_correlation
@@ -16,14 +16,13 @@ from transceiver.dsp.waveform.afdm import Waveform
 _PHASE_SAMPLES = 1536
 # Enough atoms to place the window, and to explain most of a burst of fast paths.
 _FAST_ATOMS = 10
-_THIRDS = np.arange(3) / 3
 
 
 class UplinkBurst(NamedTuple):
     """One uplink burst, cut into symbols.
 
     Attributes:
-        symbols: samples, (..., symbols, prefix + n), cut so that the paths fall inside the tap window.
+        symbols: samples, (antennas, symbols, prefix + n), cut so that the paths fall inside the tap window.
         position: of the burst's first sample as it arrives over the strongest path, in radio samples.
         strongest: that path's tap in the window.
         power: of signal and noise, per AFDM sample.
@@ -47,11 +46,27 @@ class UplinkBurst(NamedTuple):
         return self.end_level < 0.1
 
 
-@kernel
-def _best_phase(rows: Array) -> float:
-    """Energy is a sinusoid in the sampling phase (Oerder and Meyr). Off its peak, the band's edges cancel."""
-    first, second, third = mean_power(rows[0]), mean_power(rows[1]), mean_power(rows[2])
-    return np.arctan2(np.sqrt(3) * (second - third), 2 * first - second - third) / (2 * np.pi)
+@inner_kernel
+def _at_best_phase(
+    branches: Array, taps: Array, count: int, position: float, spacing: float, reach: int, streams: Array
+) -> tuple[float, float]:
+    """Filter each antenna's burst at `position` into `streams`, with `reach` more samples at each end.
+
+    Energy is a sinusoid in the sampling phase (Oerder and Meyr). Off its peak, the band's edges cancel. Returns that
+    peak's phase, and the burst's mean power there. The first arguments are `filter_row`'s.
+    """
+    length, cosine, sine, burst_power = streams.shape[1] - 2 * reach, 0.0, 0.0, 0.0
+    for antenna in range(len(streams)):
+        trial = streams[antenna, : min(length, _PHASE_SAMPLES)]
+        for third in range(3):
+            filter_row(branches[antenna], taps, count, position + third / 3 * spacing, spacing, trial)
+            level = mean_power(trial)
+            cosine, sine = cosine + level * np.cos(2 * np.pi * third / 3), sine + level * np.sin(2 * np.pi * third / 3)
+    phase = np.arctan2(sine, cosine) / (2 * np.pi)
+    for antenna in range(len(streams)):
+        filter_row(branches[antenna], taps, count, position + (phase - reach) * spacing, spacing, streams[antenna])
+        burst_power += mean_power(streams[antenna, reach : reach + length]) / len(streams)
+    return phase, burst_power
 
 
 @kernel
@@ -140,15 +155,16 @@ class UplinkSync:
     def measure(self, baseband: Baseband, position: float, noise: float) -> UplinkBurst | None:
         """Look for the burst near `position`. `noise` is the power of a silent slot."""
         reach, length = self._taps + 1, self._length
-        thirds = baseband.rows(position, _THIRDS, min(length, _PHASE_SAMPLES))
-        phase = _best_phase(thirds.swapaxes(0, -2).reshape(len(_THIRDS), -1))
-        stream = baseband.rows(position, [phase - reach], length + 2 * reach)[..., 0, :]
-        streams = by_antenna(stream)
+        streams, offset = (
+            np.empty((len(baseband.branches), length + 2 * reach), np.complex64),
+            position - baseband.first,
+        )
+        source = baseband.branches, baseband.taps, baseband.count
+        phase, burst_power = _at_best_phase(*source, float(offset), baseband.spacing, reach, streams)
         peak, start, ends = self._locate(streams, self._starts, self._template, self._taper, noise)
         if peak < 0:
             return None
-        symbols = stream[..., start : start + length].reshape(*stream.shape[:-1], self._symbols, -1)
-        burst_power = mean([mean_power(each[reach:-reach]) for each in streams])
+        symbols = streams[:, start : start + length].reshape(len(streams), self._symbols, -1)
         position += (phase + peak - reach) * baseband.spacing
         return UplinkBurst(symbols, position, min(max(peak - start, 0), self._taps - 1), burst_power, ends)
 
