@@ -47,7 +47,7 @@ def follow(process: psutil.Popen, folder: Path) -> list[Reading]:
     readings = []
     while process.poll() is None:
         with contextlib.suppress(psutil.Error, OSError, StopIteration):
-            family = {"parent": process, **{child.cmdline()[-1]: child for child in process.children()}}
+            family = {"parent": process, **{child.name(): child for child in process.children()}}
             memory = {name: each.memory_info().rss / 1e6 for name, each in family.items()}
             reading = counts(next(folder.glob("result.unfinished-*.json")), memory)
             if not readings or reading.planned > readings[-1].planned:

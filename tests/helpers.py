@@ -40,6 +40,11 @@ def afdm(folder, *words, timeout=400):
     return Outcome(done.returncode, done.stdout, done.stderr, json.loads(path.read_text()) if path.exists() else None)
 
 
+def role_of(child):
+    """Of one of a loopback's processes, from psutil. A fork has its parent's command line, and a name of its own."""
+    return child.name().removeprefix("afdm-") if sys.platform == "linux" else child.cmdline()[-1]
+
+
 def settings(preset="paper", **values):
     """Resolved settings, with section__key=value."""
     return resolve(load_settings(preset, None, {name.replace("__", "."): value for name, value in values.items()}))

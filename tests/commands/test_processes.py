@@ -12,7 +12,7 @@ import msgspec
 import psutil
 import pytest
 import zmq
-from helpers import AFDM, afdm, free_port
+from helpers import AFDM, afdm, free_port, role_of
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -172,7 +172,7 @@ def test_a_busy_port_a_second_ue_and_another_version_are_turned_away(start, tmp_
 def test_an_early_end_leaves_no_process_and_writes_the_counts(victim, status, stage, start, tmp_path):
     loopback = start("loopback", "--frames", 10**6)
     await_counting(loopback)
-    children = {child.cmdline()[-1]: child for child in psutil.Process(loopback.pid).children()}
+    children = {role_of(child): child for child in psutil.Process(loopback.pid).children()}
     assert set(children) == {"emulator", "bs", "ue"}
     if victim == "ctrl-c":
         loopback.send_signal(signal.SIGINT)
@@ -238,7 +238,7 @@ def test_in_real_time_a_stalled_bs_skips_its_frames_and_catches_up(start, tmp_pa
     short = ("--set=frame.uplink_symbols=12", "--set=frame.pilots=8", "--set=frame.downlink_symbols=8")
     loopback = start("loopback", "--realtime", "--frames", 45, *slow, *short)
     await_counting(loopback)
-    bs = next(child for child in psutil.Process(loopback.pid).children() if child.cmdline()[-1] == "bs")
+    bs = next(child for child in psutil.Process(loopback.pid).children() if role_of(child) == "bs")
     bs.suspend()
     time.sleep(1.3)
     bs.resume()

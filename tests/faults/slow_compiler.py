@@ -58,5 +58,11 @@ def set_up(role):
             hold_up(*how)
 
 
+if "loopback" in sys.orig_argv:
+    # Its forks do not start the interpreter again.
+    from transceiver.runtime import process
+
+    process.set_up()
+    process.name_process = lambda name: set_up(name.removeprefix("afdm-"))
 for word in set(ROLES).intersection(sys.orig_argv):
     set_up(word)

@@ -1,6 +1,7 @@
 """Parses the command line, and turns every expected failure into a message and an exit status."""
 
 import contextlib
+import gc
 import re
 import sys
 
@@ -115,4 +116,6 @@ def main() -> None:
         except OSError:
             with contextlib.suppress(OSError):
                 stream.close()
+    # As it ends, the interpreter would search all that was imported for garbage, several times.
+    gc.freeze()
     sys.exit(status)

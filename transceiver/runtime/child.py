@@ -1,12 +1,14 @@
 """One process of a loopback run: `python -m transceiver.runtime.child emulator|bs|ue`.
 
-It reads a `Job` from its standard input and writes `ChildMessage` to its standard output, a line of JSON each. When
+It reads each `Job` from its standard input and writes `ChildMessage` to its standard output, a line of JSON each. When
 its standard input closes it stops, so it cannot outlive its parent, however that ends.
 """
 
 import _thread
 import contextlib
+import importlib
 import os
+import queue
 import signal
 import sys
 import threading
@@ -30,8 +32,11 @@ GRACE_S = 3.0
 
 
 class Job(msgspec.Struct):
+    """A `rehearsal` only compiles or loads the kernels, and another job follows it."""
+
     settings: Settings
     options: RunOptions = NO_OPTIONS
+    rehearsal: bool = False
 
 
 class ChildMessage(msgspec.Struct, omit_defaults=True):
@@ -45,13 +50,27 @@ class ChildMessage(msgspec.Struct, omit_defaults=True):
     failure: Diagnosis | None = None
 
 
-def _stop_with_parent() -> None:
-    while os.read(sys.stdin.fileno(), 1024):
-        pass
+def import_role(role: str) -> None:
+    """All that the role's process imports before its first frame."""
+    importlib.import_module("transceiver.emulator.server" if role == "emulator" else f"transceiver.runtime.{role}")
+
+
+def _follow_parent(jobs: "queue.SimpleQueue[bytes]") -> None:
+    # Not `sys.stdin` itself, whose lock the interpreter needs as it ends.
+    with os.fdopen(sys.stdin.fileno(), "rb", closefd=False) as lines:
+        for line in lines:
+            jobs.put(line)
     _thread.interrupt_main()
+    jobs.put(b"")
     # A compiler or a solver may not return to Python in time.
     time.sleep(GRACE_S)
     os._exit(1)
+
+
+def _next_job(jobs: "queue.SimpleQueue[bytes]") -> Job:
+    if not (line := jobs.get()).endswith(b"\n"):
+        raise KeyboardInterrupt
+    return msgspec.json.decode(line, type=Job)
 
 
 def _tell(out: BinaryIO, message: ChildMessage) -> None:
@@ -60,24 +79,24 @@ def _tell(out: BinaryIO, message: ChildMessage) -> None:
 
 
 def _work(role: str, tell: Callable[[ChildMessage], None]) -> None:
-    if role == "ue":
-        # Its job comes last, once the others have their ports, so the slow import goes first.
-        from transceiver.runtime.ue import run_ue
-    if not (line := sys.stdin.buffer.readline()):
-        return
-    job = msgspec.json.decode(line, type=Job)
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    import_role(role)
+    jobs = queue.SimpleQueue[bytes]()
+    threading.Thread(target=_follow_parent, args=(jobs,), daemon=True).start()
     try:
+        while (job := _next_job(jobs)).rehearsal:
+            from transceiver.runtime.rehearsal import rehearse
+
+            rehearse(role, job.settings)
         if role == "emulator":
             from transceiver.runtime.emulator import run_emulator
 
             run_emulator(job.settings, lambda at: tell(ChildMessage(listening={"radio.device": f"emulator:{at}"})))
         elif role == "bs":
             from transceiver.link.control.bs import BsControl
+            from transceiver.runtime.bs import BsRun
 
             control = BsControl(job.settings)
             tell(ChildMessage(listening={"control.address": control.address}))
-            from transceiver.runtime.bs import BsRun
 
             def show(result: Result) -> None:
                 tell(ChildMessage(progress=result))
@@ -85,6 +104,8 @@ def _work(role: str, tell: Callable[[ChildMessage], None]) -> None:
             # However slowly the UEs start, a seed is to give the same run.
             tell(ChildMessage(result=BsRun(job.settings, control, show, job.options, quorum="all to begin").run()))
         else:
+            from transceiver.runtime.ue import run_ue
+
             ending = run_ue(job.settings, lambda _: None, job.options).diagnosis
             if ending and ending.stage == "output":
                 # The BS may have finished by now, and would not be told.
@@ -95,8 +116,9 @@ def _work(role: str, tell: Callable[[ChildMessage], None]) -> None:
         tell(ChildMessage(failure=Diagnosis("control", str(error))))
 
 
-def _main(role: str) -> None:
+def main(role: str) -> None:
     process.set_up()
+    process.name_process(f"afdm-{role}")
     # Whatever a library prints goes to standard error, and not among the messages.
     tell = partial(_tell, os.fdopen(os.dup(1), "wb", buffering=0))
     os.dup2(2, 1)
@@ -115,4 +137,4 @@ def _main(role: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1])
+    main(sys.argv[1])

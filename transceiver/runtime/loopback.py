@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -20,11 +21,13 @@ from transceiver.metrics.run_statistics import INTERRUPTED, cut_short
 from transceiver.radio.base import end_name
 from transceiver.radio.tuning import imposed_profile
 from transceiver.runtime.calibration import calibration_bench, needs_calibration
-from transceiver.runtime.child import GRACE_S, ChildMessage, Job
+from transceiver.runtime.child import GRACE_S, ChildMessage, Job, import_role
+from transceiver.runtime.child import main as child_main
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
-from transceiver.runtime.process import spawn
+from transceiver.runtime.process import Child, Fork, can_fork, spawn
 from transceiver.runtime.resolve import advice, resolve
 from transceiver.settings.load import changed, load_settings
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import compiling
 from transceiver.support.addresses import is_hardware
@@ -63,13 +66,37 @@ def run_link(
     return replace(result, notes=list(dict.fromkeys(notes + result.notes)))
 
 
+@contextlib.contextmanager
+def start_children(settings: Settings, may_fork: bool = False) -> Iterator[dict[str, Child]]:
+    """The processes of one run, by name: the emulator, the BS, and each UE under its `end_name`. None is left after.
+
+    With `may_fork` they are copies of this process where that is safe, and so the slow imports are done only once.
+    """
+    roles = {"emulator": "emulator", "bs": "bs"} | {end_name(user): "ue" for user in range(settings.link.users)}
+    if may_fork and can_fork():
+        for role in roles.values():
+            import_role(role)
+    children: dict[str, Child] = {}
+    try:
+        for name, role in roles.items():
+            forks = may_fork and can_fork()
+            children[name] = Fork(partial(child_main, role)) if forks else spawn("transceiver.runtime.child", role)
+        yield children
+    finally:
+        _kill(children.values())
+
+
 def run_loopback(
     settings: Settings,
     on_progress: Progress,
     options: RunOptions = NO_OPTIONS,
     on_calibrating: Callable[[], None] = lambda: None,
+    children: Mapping[str, Child] | None = None,
 ) -> Result:
-    """Run resolved `settings`, after calibrating if the front end needs it and no calibration is named."""
+    """Run resolved `settings`, after calibrating if the front end needs it and no calibration is named.
+
+    `children` are from `start_children`, if the caller has started them.
+    """
     if is_hardware(settings.radio.device):
         raise InputError(
             "loopback runs on the emulator. For radios, run `afdm bs` and `afdm ue`, each with its --radio."
@@ -78,71 +105,96 @@ def run_loopback(
         raise InputError("link.user is for `afdm ue`, and a loopback runs every user. Leave it out.")
     if imposed_profile(settings) and settings.channel.profile not in ("paper", "awgn"):
         raise InputError("an imposed channel needs a flat cable under it. Leave out --channel.")
-    if not needs_calibration(settings):
-        return _Processes(settings, on_progress, options).run()
-    on_calibrating()
-    try:
-        from transceiver.runtime.simulation import calibrate  # slow to import
+    with contextlib.ExitStack() as stack:
+        children = children or stack.enter_context(start_children(settings))
+        return _Processes(children, settings, on_progress, options).run(on_calibrating)
 
-        calibration = calibrate(calibration_bench(settings))
-    except LinkError as error:
-        return cut_short(settings, None, Diagnosis(error.stage, str(error)))
-    except KeyboardInterrupt:
-        return cut_short(settings, None, INTERRUPTED)
-    with tempfile.TemporaryDirectory(prefix="afdm-") as folder:
-        write_json(path := Path(folder) / "calibration.json", calibration)
-        result = _Processes(changed(settings, {"radio.calibration": str(path)}), on_progress, options).run()
-    return replace(result, settings=changed(result.settings, {"radio.calibration": None}))
+
+def _kill(children: Collection[Child]) -> None:
+    for child in children:
+        child.kill()
+        _ask_to_stop(child)
+    for child in children:
+        child.wait()
+
+
+def _ask_to_stop(child: Child) -> None:
+    with contextlib.suppress(OSError):
+        if child.stdin:
+            child.stdin.close()
 
 
 class _Processes:
-    """The processes of one run, by name: the emulator, the BS, and each UE under its `end_name`."""
+    """Gives the `children` of one run their jobs, and follows them."""
 
-    def __init__(self, settings: Settings, on_progress: Progress, options: RunOptions) -> None:
-        self._asked, self._on_progress, self._options = settings, on_progress, options
+    def __init__(
+        self, children: Mapping[str, Child], settings: Settings, on_progress: Progress, options: RunOptions
+    ) -> None:
+        self._children, self._asked, self._on_progress, self._options = children, settings, on_progress, options
         self._settings = changed(
             settings, {"radio.device": "emulator:127.0.0.1:0", "control.address": "tcp://127.0.0.1:0"}
         )
         self._users = {end_name(user): user for user in range(settings.link.users)}
         self._deaths: dict[int, Diagnosis] = {}
-        self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._messages: queue.Queue[tuple[str, ChildMessage | None]] = queue.Queue()
         self._latest: Result | None = None
         self._final: Result | None = None
 
-    def run(self) -> Result:
+    def run(self, on_calibrating: Callable[[], None]) -> Result:
         """Whatever happens, no process is left, and the result has the counts so far."""
         notes = advice(self._asked)
-        try:
-            for name in ("emulator", "bs", *self._users):
-                self._spawn(name)
-            self._give_job("emulator")
-            trouble = self._watch() or self._let_the_ues_finish()
-        except KeyboardInterrupt:
-            trouble = INTERRUPTED
-        finally:
-            self._end()
+        with contextlib.ExitStack() as stack:
+            try:
+                for name, child in self._children.items():
+                    threading.Thread(target=self._listen, args=(name, child), daemon=True).start()
+                trouble = None
+                if needs_calibration(self._asked):
+                    on_calibrating()
+                    trouble = self._calibrate(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="afdm-"))))
+                trouble = trouble or self._watch() or self._let_the_ues_finish()
+            except KeyboardInterrupt:
+                trouble = INTERRUPTED
+            finally:
+                self._end()
         result = self._final
         if result is None or (trouble and trouble.aborts and (result.diagnosis or trouble.stage == "output")):
             result = cut_short(self._asked, result or self._latest, trouble)
         elif self._deaths and not result.diagnosis:
             result = replace(result, diagnosis=next(iter(self._deaths.values())))
         notes += [each.message for each in self._deaths.values() if each != result.diagnosis]
-        # The ports were this run's own. What was asked for is what repeats it.
+        # The ports and any calibration were this run's own. What was asked for is what repeats it.
         asked, used = self._asked, result.settings
-        settings = replace(used, control=asked.control, radio=replace(used.radio, device=asked.radio.device))
-        return replace(result, settings=settings, notes=notes + result.notes)
+        radio = replace(used.radio, device=asked.radio.device, calibration=asked.radio.calibration)
+        return replace(result, settings=replace(used, control=asked.control, radio=radio), notes=notes + result.notes)
 
-    def _spawn(self, name: str) -> None:
-        child = self._children[name] = spawn("transceiver.runtime.child", "ue" if name in self._users else name)
-        threading.Thread(target=self._listen, args=(name, child), daemon=True).start()
+    def _calibrate(self, folder: Path) -> Diagnosis | None:
+        """Leave a calibration in `folder` for the BS, or return why that failed. The children get ready meanwhile."""
+        for name in self._children:
+            self._give_job(name, rehearsal=True)
+        from transceiver.runtime.simulation import calibrate  # slow to import
 
-    def _listen(self, name: str, child: subprocess.Popen[bytes]) -> None:
+        self._compile_precoder()
+        try:
+            write_json(path := folder / "calibration.json", calibrate(calibration_bench(self._asked)))
+        except LinkError as error:
+            return Diagnosis(error.stage, str(error))
+        self._settings = changed(self._settings, {"radio.calibration": str(path)})
+        return None
+
+    def _compile_precoder(self) -> None:
+        from transceiver.runtime.rehearsal import compile_precoder  # slow to import
+
+        compile_precoder(phy_config(self._asked))
+
+    def _listen(self, name: str, child: Child) -> None:
         assert child.stdout is not None
         # A child that is killed may leave half a line.
         with child.stdout, contextlib.suppress(msgspec.DecodeError):
             for line in child.stdout:
-                self._messages.put((name, msgspec.json.decode(line, type=ChildMessage)))
+                message = msgspec.json.decode(line, type=ChildMessage)
+                if message.kernel:
+                    compiling.report(message.kernel)
+                self._messages.put((name, message))
         self._messages.put((name, None))
 
     def _job_of(self, name: str) -> Job:
@@ -153,15 +205,16 @@ class _Processes:
         user = self._users[name]
         return Job(changed(self._settings, {"link.user": user, "radio.antennas": 1}), self._options.of_ue(user))
 
-    def _give_job(self, name: str) -> None:
+    def _give_job(self, name: str, rehearsal: bool = False) -> None:
         pipe = self._children[name].stdin
         assert pipe is not None
         with contextlib.suppress(OSError):  # its death is about to be reported
-            pipe.write(msgspec.json.encode(self._job_of(name)) + b"\n")
+            pipe.write(msgspec.json.encode(replace(self._job_of(name), rehearsal=rehearsal)) + b"\n")
             pipe.flush()
 
     def _watch(self) -> Diagnosis | None:
-        """Follow the run until the BS has a result, or something else ends it."""
+        """Start the run, and follow it until the BS has a result or something else ends it."""
+        self._give_job("emulator")
         run, received_at = self._settings.run, time.monotonic()
         while self._final is None:
             try:
@@ -180,12 +233,13 @@ class _Processes:
                     return fatal
             elif message.failure:
                 return message.failure
-            elif message.kernel:
-                compiling.report(message.kernel)
             elif message.listening:
                 self._settings = changed(self._settings, message.listening)
                 for waiting in ["bs"] if name == "emulator" else self._users:
                     self._give_job(waiting)
+                if name == "bs" and not needs_calibration(self._asked):
+                    self._compile_precoder()
+                    received_at = time.monotonic()
             elif message.progress:
                 self._latest = message.progress
                 self._on_progress(message.progress)
@@ -227,34 +281,25 @@ class _Processes:
         try:
             with contextlib.suppress(KeyboardInterrupt):
                 if self._final is None and self._latest is not None:
-                    self._ask_to_stop("bs")
+                    _ask_to_stop(self._children["bs"])
                     self._final = next(
                         (each.result for each in self._last_messages(["bs"], GRACE_S) if each.result), None
                     )
                 if self._options.record or self._options.sends_files:
                     # They have a recording to finish, or part of a file to remove.
-                    self._let_stop([name for name in self._users if name in self._children])
+                    self._let_stop(list(self._users))
         finally:
-            for name, child in self._children.items():
-                child.kill()
-                self._ask_to_stop(name)
-            for child in self._children.values():
-                child.wait()
+            _kill(self._children.values())
 
     def _let_stop(self, names: list[str]) -> None:
         for name in names:
             # With the BS's result a UE ends by itself, and an interruption could land in its clean-up.
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._children[name].wait(1.0 if self._final else 0)
-            self._ask_to_stop(name)
+            _ask_to_stop(self._children[name])
         for name in names:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._children[name].wait(GRACE_S)
-
-    def _ask_to_stop(self, name: str) -> None:
-        with contextlib.suppress(OSError):
-            if pipe := self._children[name].stdin:
-                pipe.close()
 
     def _last_messages(self, names: Collection[str], wait_s: float) -> Iterator[ChildMessage]:
         """What these processes still say, until they have ended or `wait_s` has passed."""

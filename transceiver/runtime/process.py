@@ -2,11 +2,13 @@
 
 import contextlib
 import gc
+import multiprocessing
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import IO, Any, ClassVar, TypeAlias
 
 from transceiver.support import signals
 
@@ -30,6 +32,69 @@ def spawn(module: str, argument: str) -> "subprocess.Popen[bytes]":
         start_new_session=True,  # Ctrl-C comes here alone, and the children are stopped in order
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
+
+
+def can_fork() -> bool:
+    """Only on Linux, and while this process has one thread: a lock that another held would stay locked in the copy."""
+    try:
+        return sys.platform == "linux" and len(list(Path("/proc/self/task").iterdir())) == 1
+    except OSError:
+        return False
+
+
+class Fork:
+    """A copy of this process that calls `main`, with pipes for its standard input and output. See `can_fork`.
+
+    It has nothing left to import, and is otherwise like a process from `spawn`.
+    """
+
+    # This process's ends of all the pipes. A copy that kept one open would hide this process's end from its sibling.
+    _ends: ClassVar[list[IO[bytes]]] = []
+
+    def __init__(self, main: Callable[[], None]) -> None:
+        (its_input, to_it), (from_it, its_output) = os.pipe(), os.pipe()
+        self.stdin, self.stdout = os.fdopen(to_it, "wb"), os.fdopen(from_it, "rb")
+        self._ends.extend((self.stdin, self.stdout))
+        # The collector would write to every object, and so have the system copy all the memory that is shared.
+        gc.freeze()
+        context: Any = multiprocessing.get_context("fork")
+        self._process = context.Process(target=self._become, args=(main, its_input, its_output))
+        try:
+            self._process.start()
+        finally:
+            os.close(its_input)
+            os.close(its_output)
+
+    def poll(self) -> int | None:
+        return self._process.exitcode
+
+    def wait(self, timeout: float | None = None) -> int:
+        self._process.join(timeout)
+        if (status := self.poll()) is None:
+            raise subprocess.TimeoutExpired("a fork", timeout or 0)
+        return status
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def _become(self, main: Callable[[], None], its_input: int, its_output: int) -> None:
+        if sys.platform == "linux":
+            os.setsid()
+        for end in self._ends:
+            end.close()
+        for number, pipe in enumerate((its_input, its_output)):
+            os.dup2(pipe, number)
+        sys.stdin = os.fdopen(0, closefd=False)
+        main()
+
+
+Child: TypeAlias = "subprocess.Popen[bytes] | Fork"
+
+
+def name_process(name: str) -> None:
+    """What `top` and `ps -e` show on Linux, where a fork has its parent's command line."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/comm").write_text(name, encoding="ascii")
 
 
 def set_up() -> None:

@@ -26,15 +26,17 @@ def _waiting(control: "BsControl") -> str:
 
 def loopback(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
     """Run the emulator, the base station and each user device as processes of their own, and report."""
-    from transceiver.runtime.loopback import run_loopback
+    from transceiver.runtime.loopback import run_loopback, start_children
     from transceiver.runtime.resolve import advice
 
     settings = options.settings()
     for warning in advice(settings):
         warn_once(warning)
-    progress = Progress()
-    run = partial(run_loopback, on_calibrating=lambda: progress.say("Calibrating."))
-    return flags.run("loopback", options, settings, progress, run)
+    # The status line and the live view have threads, after which this process could not fork.
+    with start_children(settings, may_fork=True) as children:
+        progress = Progress()
+        run = partial(run_loopback, on_calibrating=lambda: progress.say("Calibrating."), children=children)
+        return flags.run("loopback", options, settings, progress, run)
 
 
 def bs(*, options: Options = NO_FLAGS, flags: BenchFlags = NO_BENCH_FLAGS) -> int:
