@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.arrays import Array
 from transceiver.dsp.estimation.dictionary import Snapshots
+from transceiver.dsp.tracking.comparison import Comparison
 from transceiver.dsp.tracking.prediction import NO_PREDICTION, Prediction
-from transceiver.dsp.tracking.recursive import RecursiveTracker, error_after_phase, side_by_side
+from transceiver.dsp.tracking.recursive import RecursiveTracker, compile_kernels
 from transceiver.dsp.tracking.tracker import Tracker
 
 # The recursive tracker gets the means of this many runs of pilots, and a Doppler turns one by at most this many cycles.
@@ -34,7 +35,7 @@ class LongFrameTracker:
     """
 
     def __init__(self, burst: Tracker, n: int, pilot_starts: Array, period: int, width: int, antennas: int = 1) -> None:
-        self._burst, self._n, self._period, self._width = burst, n, period, width
+        self._burst, self._n, self._period, self._comparison = burst, n, period, Comparison(width)
         self._first_pilot = float(pilot_starts[0]) + (n - 1) / 2
         self._run = max(len(pilot_starts) // _RUNS, 1)
         self._max_doppler = _MAX_TURN * n * len(pilot_starts) / (self._run * (np.ptp(pilot_starts) + n))
@@ -45,6 +46,7 @@ class LongFrameTracker:
         self._time, self._frame, self._window = 0.0, 0, 0
         self._trial = self._resting = self._running = 0
         self.steady, self.tested = False, (0.0, 0.0)
+        compile_kernels()
 
     def update(self, antennas: Sequence[Snapshots], time: float | None, window: int) -> list[Prediction]:
         """Take the uplink that starts at the sample `time`, and return the channel over it. None keeps no memory."""
@@ -101,11 +103,9 @@ class LongFrameTracker:
 
     def _test(self, window_moved: int) -> tuple[float, float]:
         """The last frame's prediction against this frame's fit, at the first pilot after that frame's downlink."""
-        margin, time = abs(window_moved), np.array([self._first_pilot / self._n])
         before, now = ([each.channel for each in predictions] for predictions in (self._used, self._fit))
-        predicted = side_by_side(before, time + self._period / self._n, -margin, self._width + 2 * margin)
-        seen = side_by_side(now, time, -margin - window_moved, self._width + 2 * margin)
-        return error_after_phase(predicted, seen), energy(seen)
+        times = [self._first_pilot / self._n]
+        return self._comparison.error_and_power(before, now, times, self._period / self._n, window_moved)
 
 
 def _strongest(predictions: Sequence[Prediction]) -> Prediction:

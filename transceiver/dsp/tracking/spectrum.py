@@ -1,26 +1,21 @@
 """The statistics of a channel in time: its Doppler spectrum, and the likelihood of snapshots under one.
 
-The taps are taken along the eigenvectors of their covariance, the modes. Mode m is a Gaussian process with the
-covariance λ_m R + I over the snapshots, in units of their noise, where
-
-    R = A diag(p) Aᴴ + εI,        A[k, q] = sinc(ν_q) · exp(j2π ν_q t_k).
-
-A ray is one line of p, and a fading tap is a band of them. ε is the oscillators' jitter. Times are in units of N
-samples, so Dopplers are in subcarrier spacings. The sinc is the loss from averaging over a symbol.
-
-Lines that are a multiple of the slot rate apart are aliases. Only the turn between a slot's pilots tells them apart,
-and any two of them can stand in for a third. So a fit admits only the alias that explains most on some tap.
+The model is that of `whitening`. Only the phase between a slot's pilots tells aliases apart, and any two of them can
+stand in for a third. So a fit admits only the alias that explains most on some tap.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy, power
+from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.simd import LANES, lane, load, maximum
+from transceiver.dsp.tracking.slot_grid import OVERSAMPLING, SlotGrid, at_line, lane_blocks, sum_over_slots
+from transceiver.dsp.tracking.whitening import Whitener, solve
 
-# The grid is this many times finer than the snapshots resolve.
-_OVERSAMPLING = 6
 # A line that adds less than this to the energy of the strongest mode's snapshots, over one's noise, is dropped.
 _NEGLIGIBLE = 0.02
 # A new line must explain this many times what the model expects at its Doppler.
@@ -29,12 +24,19 @@ _BIRTH = 5.0
 _SIDELOBES, _ABOVE_NOISE = 0.02, 12.0
 _INITIAL_JITTER, _MIN_JITTER = 1e-3, 1e-6
 _ITERATIONS, _BIRTHS_AT = 6, 2
-# The Doppler rates that are tried bend the phase at the snapshots' ends by up to this many cycles, in these steps.
-_MAX_BEND, _BEND_STEP = 1.5, 0.1
+# An earlier fit is spread over this many lines before it is updated.
+_FOLLOWING_WIDTH = 0.5
 # A rate is taken only for a ray with this share of the power, and only if it bends the phase by this many cycles.
 _DOMINANT, _MIN_BEND = 0.97, 0.015
 # A parabola goes through any three snapshots.
 _MIN_FOR_RATE = 4
+
+
+@cache
+def _gaussian(deviation: float) -> Array:
+    reach = math.ceil(3 * deviation)
+    shape = np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2)
+    return shape / shape.sum()
 
 
 class Spectrum(NamedTuple):
@@ -50,111 +52,152 @@ class Spectrum(NamedTuple):
 
     def widened(self, lines: float) -> "Spectrum":
         """Each line spread over a Gaussian with a deviation of so many `lines`."""
-        reach = math.ceil(3 * lines)
-        shape = np.exp(-0.5 * (np.arange(-reach, reach + 1) / lines) ** 2)
-        return self._replace(shares=np.convolve(self.shares, shape / shape.sum())[reach:-reach])
+        reach = len(shape := _gaussian(lines)) // 2
+        return Spectrum(np.convolve(self.shares, shape)[reach:-reach], self.jitter)
 
     def significant(self, strength: float) -> Array:
         """The numbers of the lines that matter, if the strongest mode's snapshots have the energy `strength`."""
-        return np.flatnonzero(self.shares >= min(_NEGLIGIBLE / strength, self.shares.max()))
+        lines = (self.shares >= _NEGLIGIBLE / strength).nonzero()[0]
+        return lines if len(lines) else np.array([self.shares.argmax()])
 
 
-class Covariance(NamedTuple):
-    """R = V diag(s) Vᴴ, and the inverse 1 / (λ_m s + 1) of each mode's covariance, (snapshots, modes)."""
+@inner_kernel
+def _best_aliases(sums: Array, within: Array, peaks: Array, lines: Array) -> None:
+    """The periodogram's highest value in each bin and lane, and the line that has it, both (bins, LANES)."""
+    for line in range(len(within)):
+        value, at = at_line(sums, within, line), line % len(sums)
+        level = (value * value.conjugate()).real * (1 / (within[line, 0].real ** 2 + within[line, 0].imag ** 2))
+        for j in range(LANES):
+            better = line == at or lane(level, j) > peaks[at, j]
+            peaks[at, j] = lane(level, j) if better else peaks[at, j]
+            lines[at, j] = line if better else lines[at, j]
 
-    vectors: Array
-    inverse: Array
 
-    @classmethod
-    def of(cls, steering: Array, shares: Array, jitter: float, mode_powers: Array) -> "Covariance":
-        values, vectors = np.linalg.eigh((steering * shares) @ steering.conj().T)
-        return cls(vectors, 1 / (np.outer(np.maximum(values, 0) + jitter, mode_powers) + 1))
-
-
-def steering_matrix(times: Array, doppler: Array) -> Array:
-    """A, (times, lines)."""
-    return np.exp(2j * np.pi * np.outer(times, doppler)) * np.sinc(doppler)
+@inner_kernel
+def _compare(seen: Array, lags: Array, within: Array, powers: Array, lines: Array, out: Array) -> None:
+    """For each of the `lines`, Σ λ |aᴴ C⁻¹ y|² over what the model expects of that, and the latter: (2, lines)."""
+    level = load(powers, 0).real
+    for i in range(len(lines)):
+        found = expected = level * 0.0
+        for antenna in range(len(seen)):
+            value = at_line(seen[antenna], within, lines[i])
+            found += (value * value.conjugate()).real
+        for pilot in range(len(lags)):
+            expected += (at_line(lags[pilot], within, lines[i]) * within[lines[i], pilot]).real
+        found, expected = found * level, maximum(expected * level, 0.0)
+        found_sum, expected_sum = 0.0, 1e-300
+        for j in range(LANES):
+            found_sum, expected_sum = found_sum + lane(found, j), expected_sum + lane(expected, j) * len(seen)
+        out[0, i], out[1, i] = found_sum / expected_sum, expected_sum
 
 
 class SpectrumFitter:
-    """For the snapshots of so many `slots`, `period` apart, with Dopplers within ±`reach`. Call `place` first.
+    """For the snapshots that `grid` has, at so many `antennas`.
+
+    Its methods take the strongest modes' snapshots as `modes`, lane blocks (antennas, snapshots), and their `powers`
+    as a lane array. They overwrite the `whitener`.
 
     Attributes:
-        grid: the Doppler of each line.
+        surprise: the largest mode's misfit at the last `log_likelihood`, over what its spectrum expects.
     """
 
-    def __init__(self, slots: int, period: float, reach: float) -> None:
-        self._per_alias = _OVERSAMPLING * slots
-        half = math.ceil(reach * period * self._per_alias)
-        self.grid = np.arange(-half, half + 1) / (period * self._per_alias)
-        self._times = self._steering = np.zeros(0)
+    def __init__(self, grid: SlotGrid, whitener: Whitener, antennas: int) -> None:
+        self._grid, self._whitener, self.surprise = grid, whitener, 0.0
+        self._all_lines, self._all_lags = np.arange(len(grid.doppler)), np.arange(grid.max_age)
+        self._columns, self._solved = lane_blocks(1, grid.size), lane_blocks(antennas, grid.size + 1)
+        self._lags = lane_blocks(grid.pilots, grid.max_age * grid.pilots)
+        self._sums, self._lag_sums = np.split(lane_blocks(antennas + grid.pilots, grid.bins, grid.pilots), [antennas])
+        self._peaks, self._peak_lines = np.zeros((grid.bins, LANES)), np.zeros((grid.bins, LANES), np.int64)
 
-    def place(self, times: Array) -> None:
-        """The times of the snapshots that the other methods will get."""
-        if not np.array_equal(times, self._times):
-            self._times, self._steering = times, steering_matrix(times, self.grid)
-
-    def log_likelihood(self, spectrum: Spectrum, modes: Array, mode_powers: Array) -> float:
-        """Of the snapshots `modes` (snapshots, modes), less a constant."""
-        _, (vectors, inverse) = self._covariance(spectrum, mode_powers)
-        return float((np.log(inverse) - inverse * power(vectors.conj().T @ modes)).sum())
+    def log_likelihood(self, spectrum: Spectrum, modes: Array, powers: Array) -> float:
+        """Less a constant."""
+        self._solve(spectrum, modes, powers)
+        misfits = self._solved[:, len(self._grid.times), 0].sum(axis=0).tolist()
+        self.surprise = max(misfits) / (len(modes) * len(self._grid.times))
+        return -len(modes) * self._whitener.log_determinant() - sum(misfits)
 
     def doppler_rate(self, mode: Array) -> float:
         """Of a ray that dominates one `mode` (snapshots,), as when a train passes a mast. Otherwise 0."""
-        if len(self._times) < _MIN_FOR_RATE:
+        least = _DOMINANT * len(mode) * energy(mode)
+        if len(mode) < _MIN_FOR_RATE or not abs(mode).sum() ** 2 > least:
             return 0.0
-        centred = self._times - self._times.mean()
-        end = centred.max()
-        rates = np.arange(-_MAX_BEND, _MAX_BEND + _BEND_STEP / 2, _BEND_STEP) * 2 / end**2
-        near = np.abs(self.grid - self.grid[self._periodogram(mode[:, None]).argmax()]) < 2 * _MAX_BEND / end
-        scores = self._periodogram(mode[:, None] * np.exp(-1j * np.pi * np.outer(centred**2, rates)), near)
-        line, best = np.unravel_index(scores.argmax(), scores.shape)
-        # A parabola through the phase that is left takes the rate off the grid.
-        left = mode * np.exp(-1j * np.pi * centred * (2 * self.grid[near][line] + rates[best] * centred))
-        parabola = np.polyfit(centred / end, np.angle(left * left.sum().conjugate()), 2)
-        share = abs(left @ np.exp(-1j * np.polyval(parabola, centred / end))) ** 2 / (len(mode) * energy(mode) + 1e-300)
-        rate = float(rates[best] + parabola[0] / (np.pi * end**2))
-        return rate if share > _DOMINANT and abs(rate) * end**2 / 2 > _MIN_BEND else 0.0
+        peaks, lines = self._periodogram(mode[:, None])
+        times = self._grid.times - self._grid.times.sum() / len(mode)
+        left = mode * np.exp(-2j * np.pi * self._grid.doppler[lines.flat[peaks.argmax()]] * times)
+        phase = np.zeros(len(mode))
+        np.angle(left[1:] * left[:-1].conj()).cumsum(out=phase[1:])
+        # The square of time, less its parts along a straight line.
+        square, span = times * times, times @ times
+        curve = square - span / len(mode) - (square @ times / span) * times
+        bend = float(phase @ curve / (curve @ curve))
+        fitted = bend * curve + (phase @ times / span) * times
+        dominant = abs(left @ np.exp(-1j * fitted)) ** 2 > least
+        return bend / np.pi if dominant and abs(bend) * square[-1] > 2 * np.pi * _MIN_BEND else 0.0
 
-    def fit(self, taps: Array, modes: Array, mode_powers: Array) -> Spectrum:
-        """A sparse spectrum of high likelihood, by MacKay's updates. `taps` and `modes` are the same snapshots."""
-        # The taper keeps one ray's sidelobes from passing for the aliases of another.
-        taper = np.sin(np.pi * (np.arange(len(taps)) + 1) / (len(taps) + 1)) ** 2
-        periodogram = self._periodogram(taps * (taper / np.linalg.norm(taper))[:, None])
-        floor = np.maximum(_SIDELOBES * periodogram.max(axis=0), min(_ABOVE_NOISE, periodogram.max()))
-        shares = (self._best_aliases(periodogram) * (periodogram >= floor)).sum(axis=1)
-        spectrum = Spectrum(shares / (shares.sum() + 1e-300), _INITIAL_JITTER)
+    def fit(self, taps: Array, modes: Array, powers: Array) -> Spectrum:
+        """A sparse spectrum of high likelihood, by MacKay's updates. `taps` (snapshots, taps) have unit noise."""
+        spectrum = Spectrum(self._first_guess(taps), _INITIAL_JITTER)
         for iteration in range(_ITERATIONS):
-            spectrum = self._updated(spectrum, modes, mode_powers, iteration == _BIRTHS_AT)
+            spectrum = self._updated(spectrum, modes, powers, iteration == _BIRTHS_AT)
         return spectrum
 
-    def _updated(self, spectrum: Spectrum, modes: Array, mode_powers: Array, births: bool) -> Spectrum:
-        lines, (vectors, inverse) = self._covariance(spectrum, mode_powers)
-        whitened, tried = inverse * (vectors.conj().T @ modes), slice(None) if births else lines
-        projected = vectors.conj().T @ self._steering[:, tried]
-        expected = (inverse @ mode_powers) @ power(projected)
-        ratio = power(projected.conj().T @ whitened) @ mode_powers / expected
-        shares = np.zeros(len(self.grid))
+    def follow(self, fit: Spectrum, modes: Array, powers: Array) -> Spectrum:
+        """One update of an earlier `fit`, whose lines may have moved a little."""
+        return self._updated(fit.widened(_FOLLOWING_WIDTH), modes, powers, births=False)
+
+    def _first_guess(self, taps: Array) -> Array:
+        # The taper keeps one ray's sidelobes from passing for the aliases of another.
+        taper = np.sin(np.arange(1, len(taps) + 1) * (np.pi / (len(taps) + 1))) ** 2
+        energies = power(taps).sum(axis=0)
+        tapered = taps[:, energies >= min(len(taps) + _ABOVE_NOISE, energies.max())] * taper[:, None]
+        peaks, lines = self._periodogram(tapered)
+        tops = peaks.max(axis=0)
+        kept = peaks >= np.maximum(_SIDELOBES * tops, min(_ABOVE_NOISE * (taper @ taper), tops.max()))
+        shares = np.bincount(lines[kept], peaks[kept], len(self._all_lines))
+        return shares / (shares.sum() + 1e-300)
+
+    def _updated(self, spectrum: Spectrum, modes: Array, powers: Array, births: bool) -> Spectrum:
+        grid, lines = self._grid, self._solve(spectrum, modes, powers)
+        tried = self._all_lines if births else lines
+        self._whitener.sum_by_lag(self._lags)
+        sum_over_slots(self._solved, grid.ages, grid.turns, tried, self._sums)
+        sum_over_slots(self._lags, self._all_lags[: grid.ages[0] + 1], grid.turns, tried, self._lag_sums)
+        _compare(self._sums, self._lag_sums, grid.within, powers, tried, compared := np.empty((2, len(tried))))
+        ratio, shares = compared[0], np.zeros(len(self._all_lines))
         shares[tried] = spectrum.shares[tried] * ratio
-        if births:
+        if births and ratio.max() > _BIRTH:
             # The likelihood of one more line peaks at this share (Tipping and Faul, 2003).
-            born = np.maximum(self._best_aliases(ratio[:, None])[:, 0] - _BIRTH, 0) / expected
+            born = np.maximum(ratio * self._beats_its_aliases(ratio) - _BIRTH, 0) / compared[1]
             # Beside a line that is there, a new one takes that line's alias.
-            nearby = Spectrum(shares, 0.0).widened(_OVERSAMPLING).shares
-            shares += born * (self._best_aliases((nearby + born)[:, None])[:, 0] > 0)
-        white = (power(whitened) @ mode_powers).sum() / (inverse @ mode_powers).sum()
-        return Spectrum(np.minimum(shares, 1.0), float(np.clip(spectrum.jitter * white, _MIN_JITTER, 1.0)))
+            shares += born * self._beats_its_aliases(Spectrum(shares, 0.0).widened(OVERSAMPLING).shares + born)
+        solved, levels = self._solved[:, : len(grid.times)], powers[0, 0]
+        white = np.einsum("akcm,akcm->m", solved, solved) @ levels
+        white /= len(modes) * (self._lags[:, : grid.pilots, 0].trace() @ levels)
+        return Spectrum(np.minimum(shares, 1.0), min(max(spectrum.jitter * float(white), _MIN_JITTER), 1.0))
 
-    def _covariance(self, spectrum: Spectrum, mode_powers: Array) -> tuple[Array, Covariance]:
-        lines = spectrum.significant(len(self._times) * mode_powers.max())
-        return lines, Covariance.of(self._steering[:, lines], spectrum.shares[lines], spectrum.jitter, mode_powers)
+    def _solve(self, spectrum: Spectrum, modes: Array, powers: Array) -> Array:
+        """Leave C⁻¹ y in `_solved`, and return the lines that C is made of."""
+        size = len(self._grid.times)
+        lines = spectrum.significant(size * powers[0, 0, 0])
+        self._whitener.factor(lines, *spectrum, powers)
+        solve(self._whitener.rows, size, modes, self._solved)
+        return lines
 
-    def _periodogram(self, columns: Array, lines: Array | slice = slice(None)) -> Array:
-        """(lines, columns)"""
-        return power(self._steering[:, lines].conj().T @ columns) / np.sinc(self.grid[lines, None]) ** 2
+    def _periodogram(self, columns: Array) -> tuple[Array, Array]:
+        """Of each column of snapshots, the best alias in each bin: its power and its line, both (bins, columns)."""
+        grid, bins = self._grid, min(self._grid.bins, len(self._all_lines))
+        peaks, lines = np.empty((bins, columns.shape[1])), np.empty((bins, columns.shape[1]), np.int64)
+        for first in range(0, columns.shape[1], LANES):
+            group = slice(first, first + LANES)
+            size, count = (part := columns[:, group]).shape
+            self._columns[0, :size, 0, :count], self._columns[0, :size, 1, :count] = part.real, part.imag
+            sum_over_slots(self._columns, grid.ages, grid.turns, self._all_lines, self._sums)
+            _best_aliases(self._sums[0], grid.within, self._peaks, self._peak_lines)
+            peaks[:, group], lines[:, group] = self._peaks[:bins, :count], self._peak_lines[:bins, :count]
+        return peaks, lines
 
-    def _best_aliases(self, scores: Array) -> Array:
-        """The `scores` (lines, columns), with 0 for each line that one of its aliases beats in that column."""
-        padded = np.pad(scores, ((0, -len(scores) % self._per_alias), (0, 0)))
-        classes = padded.reshape(-1, self._per_alias, scores.shape[1])
-        return (classes * (classes == classes.max(axis=0))).reshape(padded.shape)[: len(scores)]
+    def _beats_its_aliases(self, scores: Array) -> Array:
+        """For each line, whether none of its aliases has a higher score."""
+        by_bin = np.zeros((-(-len(scores) // self._grid.bins), self._grid.bins))
+        by_bin.ravel()[: len(scores)] = scores
+        return (by_bin == by_bin.max(axis=0)).ravel()[: len(scores)]
