@@ -49,6 +49,11 @@ class ChannelStatistics:
         self._fit = self._latest = self._lasting = Spectrum(np.zeros(len(self._grid.doppler)), 1.0)
         self._covariance = np.zeros((self._width, self._width), complex)
 
+    @property
+    def sees_rate(self) -> bool:
+        """Whether the last fit saw a Doppler rate, even one that the next has yet to confirm."""
+        return bool(self._seen_rate)
+
     def move_window(self, shift: Array) -> None:
         """`shift` is the matrix that gives the taps in the new window."""
         self._covariance = shift @ self._covariance @ shift.T
@@ -104,7 +109,7 @@ def _modes(covariance: Array) -> tuple[Array, Array]:
     (taps,) = (levels >= min(1 + _MIN_TAP, levels.max())).nonzero()
     window = slice(taps[0], taps[-1] + 1)
     powers, vectors = np.linalg.eigh(covariance[window, window])
-    count = max(np.count_nonzero(powers >= 1 + _MIN_MODE), 1)
+    count = max(int(np.count_nonzero(powers >= 1 + _MIN_MODE)), 1)
     modes = np.zeros((len(levels), count), complex)
     modes[window] = vectors[:, : -count - 1 : -1]
     return modes, np.maximum(powers[: -count - 1 : -1] - 1, 0.1)

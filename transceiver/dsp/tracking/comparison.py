@@ -47,9 +47,9 @@ class Comparison:
         age: float,
         moved: int,
     ) -> tuple[float, float]:
-        """The error less the one phase that the UE removes, and the power `seen`: sums over antennas, means over `times`.
+        """The error less the one phase that the UE removes, and the power `seen`, summed over the antennas.
 
-        Those are on the clock of `seen`, which began `age` later, and whose window has `moved` by so many taps.
+        Both are means over `times` on the clock of `seen`, which began `age` later. Its window has `moved` since.
         """
         own_energy, seen_energy, product = 0.0, 0.0, 0j
         for (doppler, taps, first), (seen_doppler, seen_taps, seen_first) in zip(predicted, seen, strict=True):

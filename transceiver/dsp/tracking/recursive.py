@@ -24,6 +24,8 @@ from transceiver.dsp.tracking.slot_grid import SlotGrid
 _SNAPSHOTS, _MEMORY_SAMPLES, _MIN_SLOTS = 48, 50_000, 3
 # The measured error, and the noise, are means over the slots of this many samples, and over no fewer than this.
 _MEASURED_SAMPLES, _MIN_MEASURED = 24_000, 6
+# After this many fits of a channel, the next waits for up to this many samples, while the misfit stays under this.
+_SETTLING_FITS, _LONGEST_REST, _MISFIT = 8, 20_000, 1.05
 
 
 class _Untested(NamedTuple):
@@ -124,10 +126,15 @@ class RecursiveTracker:
 
     def learn(self) -> None:
         """Fit the statistics to the snapshots in memory. Call it every few slots, when no deadline is near."""
-        if len(self._grid.ages) > 1:
+        if len(self._grid.ages) > 1 and self._fit_is_due():
             self._statistics.learn(self._ring, self._oldest(), self._noise, (self._time - self._fit_time) / self._n)
             self._fit_time = self._time
             self._filter()
+
+    def _fit_is_due(self) -> bool:
+        if self._statistics.fits < _SETTLING_FITS or self._statistics.sees_rate:
+            return True
+        return self._time - self._fit_time > _LONGEST_REST or self._wiener.strongest.misfit() > _MISFIT
 
     def _error_ratio(self) -> float:
         """The measured error over the expected one."""

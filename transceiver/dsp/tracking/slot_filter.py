@@ -38,7 +38,7 @@ class _Span(NamedTuple):
 
     Attributes:
         doppler: of the few lines that stand for the channel there.
-        filters: for each group of modes, the conjugate weights that give those lines, as lane blocks (lines, snapshots).
+        filters: for each group of modes, the conjugate weights that give them, as lane blocks (lines, snapshots).
         error: the expected error power there at one antenna.
     """
 
@@ -80,12 +80,14 @@ def _add_taps(filters: Array, values: Array, size: int, phase: float, to_taps: A
 
 
 @inner_kernel
-def _choose_lines(cycles: Array, shares: Array, tolerance: float, chosen: Array, weights: Array, left: Array) -> int:
+def _choose_lines(
+    doppler: Array, duration: float, shares: Array, tolerance: float, chosen: Array, weights: Array, left: Array
+) -> int:
     """Choose lines until they fit all others to within `tolerance` of the power, and return how many there are.
 
-    Each line makes so many `cycles` in the span. This is a pivoted Cholesky factorisation of their inner products.
+    This is a pivoted Cholesky factorisation of the lines' inner products over the `duration`.
     """
-    size, count = len(cycles), 0
+    size, count = len(doppler), 0
     for q in range(size):
         left[q] = 1
     while count < len(chosen):
@@ -97,7 +99,7 @@ def _choose_lines(cycles: Array, shares: Array, tolerance: float, chosen: Array,
             break
         chosen[count], scale = best, 1 / math.sqrt(left[best])
         for q in range(size):
-            angle = np.pi * (cycles[q] - cycles[best]) + 1e-30
+            angle = np.pi * (doppler[q] - doppler[best]) * duration + 1e-30
             overlap = math.sin(angle) / angle
             for earlier in range(count):
                 overlap -= weights[earlier, q] * weights[earlier, best]
@@ -145,11 +147,17 @@ class ModeGroup:
         _project(ring, oldest, self._grid.times, drift.rate, drift.since, self._to_modes, self.values)
         return self.values
 
+    def misfit(self) -> float:
+        """The mean of yᴴ C⁻¹ y over the `values`. It is 1 for snapshots that are as the statistics expect."""
+        size, solved = len(self._grid.times), np.empty((len(self.values), self._grid.size + 1, 2, LANES))
+        solve(self.whitener.rows, size, self.values, solved)
+        return float(solved[:, size, 0].sum()) / (size * len(solved) * len(self.to_taps))
+
     def solve(self, columns: Array) -> Array:
         """C⁻¹ c in each mode for each row c of `columns`, as `whitening.solve` gives it."""
         count, size = columns.shape
-        values, solved = np.empty((count, size, 2, LANES)), np.empty((count, size + 1, 2, LANES))
-        values[:] = columns.view(float).reshape(count, size, 2, 1)
+        values = columns.view(float).repeat(LANES).reshape(count, size, 2, LANES)
+        solved = np.empty((count, size + 1, 2, LANES))
         solve(self.whitener.rows, size, values, solved)
         return solved
 
@@ -217,22 +225,29 @@ class SlotFilter:
         return [TapChannel(doppler, taps[antenna]) for antenna in range(self._antennas)], error
 
     def _make_spans(self, stretches: list[Stretch]) -> dict[Stretch, _Span]:
+        """The snapshots' covariance with the channel at a time t is c = A · (p · exp(−j2πνt)). Each filter is C⁻¹ c."""
+        if not stretches:
+            return {}
         doppler, shares = self._grid.doppler[self._lines], self._spectrum.shares[self._lines]
-        steering, spans = self._grid.steering(self._lines), {}
-        for start, stop in stretches:
-            # The snapshots' covariance with the channel at a time t is c = A · (p · exp(−j2πνt)).
-            middle = (start + stop) / 2
-            times = np.array([middle] + [start + (stop - start) * probe for probe in PROBES])
-            at_times = np.exp(times[:, None] * (-2j * np.pi * doppler)) * shares
-            error, cross = 0.0, at_times[1:] @ steering
-            for group in self._groups:
-                powers = group.powers[0, 0]
-                known = group.solve(cross)[:, -1, 0] * powers
-                error += float(np.maximum(shares.sum() - known, 0).sum(axis=0) @ powers) / len(PROBES)
-            tolerance = max(_ADDED_ERROR * error, _ADDED_NOISE * self._n) * self._noise / self.power
-            chosen, work = np.empty(_MAX_LINES, np.int64), np.empty((_MAX_LINES + 1, len(doppler)))
-            count = _choose_lines(doppler * (stop - start), shares, tolerance, chosen, work, work[-1])
+        times = np.array([[start + (stop - start) * place for place in (0.5, *PROBES)] for start, stop in stretches])
+        at_times, steering = (
+            np.exp(times[..., None] * (-2j * np.pi * doppler)) * shares,
+            self._grid.steering(self._lines),
+        )
+        errors = self._errors(at_times[:, 1:].reshape(-1, len(doppler)) @ steering, float(shares.sum()))
+        chosen, work, spans = np.empty(_MAX_LINES, np.int64), np.empty((_MAX_LINES + 1, len(doppler))), {}
+        for (start, stop), at_middle, error in zip(stretches, at_times[:, 0], errors, strict=True):
+            tolerance = max(_ADDED_ERROR * error, _ADDED_NOISE * self._n * self._noise) / self.power
+            count = _choose_lines(doppler, stop - start, shares, tolerance, chosen, work, work[-1])
             few = doppler[chosen[:count]]
-            cross = (work[:count] * at_times[0]) @ steering * np.exp(2j * np.pi * middle * few)[:, None]
-            spans[start, stop] = _Span(few, [group.solve(cross) for group in self._groups], error * self._noise)
+            cross = (work[:count] * at_middle) @ steering * np.exp(few[:, None] * (1j * np.pi * (start + stop)))
+            spans[start, stop] = _Span(few, [group.solve(cross) for group in self._groups], error)
         return spans
+
+    def _errors(self, cross: Array, total_share: float) -> list[float]:
+        """The mean of Σ λ (1 − λ cᴴ C⁻¹ c) over each stretch's probes, whose c are the rows of `cross`."""
+        errors = sum(
+            np.maximum(total_share - group.solve(cross)[:, -1, 0] * group.powers[0, 0], 0) @ group.powers[0, 0]
+            for group in self._groups
+        )
+        return (np.reshape(errors, (-1, len(PROBES))).sum(axis=1) * (self._noise / len(PROBES))).tolist()

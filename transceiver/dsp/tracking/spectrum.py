@@ -4,6 +4,7 @@ The model is that of `whitening`. Only the phase between a slot's pilots tells a
 stand in for a third. So a fit admits only the alias that explains most on some tap.
 """
 
+import cmath
 import math
 from functools import cache
 from typing import NamedTuple
@@ -121,17 +122,17 @@ class SpectrumFitter:
         least = _DOMINANT * len(mode) * energy(mode)
         if len(mode) < _MIN_FOR_RATE or not abs(mode).sum() ** 2 > least:
             return 0.0
-        peaks, lines = self._periodogram(mode[:, None])
         times = self._grid.times - self._grid.times.sum() / len(mode)
-        left = mode * np.exp(-2j * np.pi * self._grid.doppler[lines.flat[peaks.argmax()]] * times)
-        phase = np.zeros(len(mode))
-        np.angle(left[1:] * left[:-1].conj()).cumsum(out=phase[1:])
+        steps, gaps, phase = mode[1:] * mode[:-1].conj(), times[1:] - times[:-1], np.zeros(len(mode))
+        # The closest snapshots give the Doppler well enough to unwrap the phase between the others.
+        speed = cmath.phase(steps @ (gaps < 1.001 * (gap := gaps.min()))) / gap
+        np.angle(steps * np.exp(-1j * speed * gaps)).cumsum(out=phase[1:])
         # The square of time, less its parts along a straight line.
         square, span = times * times, times @ times
         curve = square - span / len(mode) - (square @ times / span) * times
         bend = float(phase @ curve / (curve @ curve))
-        fitted = bend * curve + (phase @ times / span) * times
-        dominant = abs(left @ np.exp(-1j * fitted)) ** 2 > least
+        fitted = bend * curve + (phase @ times / span + speed) * times
+        dominant = abs(mode @ np.exp(-1j * fitted)) ** 2 > least
         return bend / np.pi if dominant and abs(bend) * square[-1] > 2 * np.pi * _MIN_BEND else 0.0
 
     def fit(self, taps: Array, modes: Array, powers: Array) -> Spectrum:
