@@ -7,6 +7,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import TapChannel
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.sequences import random_qpsk
 from transceiver.dsp.stacked import as_burst, normalised
 from transceiver.dsp.waveform.afdm import Waveform, apply_channels
@@ -43,3 +44,13 @@ class MmseEqualiser:
         received = np.hstack([apply_channels(self._waveform, column[at : at + antennas], *own) for at, *own in parts])
         response = self._inverse.apply(channel, received, ridge, starts)
         return equalised / (scale * np.maximum((response * probe.conj())[0].real.mean(axis=1, keepdims=True), 1e-9))
+
+
+@inner_kernel
+def error_power(values: Array, points: Array) -> float:
+    """The error vector's power over the signal's, if `values` (count,) are `points` of unit power times a real gain."""
+    total = matched = 0.0
+    for i in range(len(values)):
+        total += values[i].real ** 2 + values[i].imag ** 2
+        matched += values[i].real * points[i].real + values[i].imag * points[i].imag
+    return max(total / (matched**2 / len(points) + 1e-30) - 1, 0.0)

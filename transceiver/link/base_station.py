@@ -1,7 +1,8 @@
 """The base station: one step for each frame, in the order of the signal."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from transceiver.dsp.arrays import Array, mean
@@ -12,7 +13,7 @@ from transceiver.metrics.records import FrameRecord, PredictionQuality, Receptio
 from transceiver.phy.bursts import Precoded, downlink_sounding
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee
-from transceiver.phy.schedule import Slot
+from transceiver.phy.schedule import Schedule, Slot
 from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst
 
 
@@ -60,9 +61,9 @@ class BaseStation:
         """Run one frame, with each user's `bits` for all its downlink slots, and fill in each user's record."""
         frame, waiting, arrived_at = records[0].frame, [list[_Uplink]() for _ in records], 0.0
         values = [scheme.transmitter.map(user, frame, own) for user, own in enumerate(bits)]
-        for entries in _in_order(records):
-            entry, slot = entries[0], entries[0].slot
-            if slot.kind == "uplink":
+        for together in _order(tuple(record.schedule for record in records)):
+            entry = records[together[0][0]].slots[together[0][1]]
+            if (slot := entry.slot).kind == "uplink":
                 heard = entry.take(self.timings[slot.user].receive(frame, slot, self._steady[slot.user]))
                 arrived_at = heard.arrived_at
                 if records[0].overrun:
@@ -71,7 +72,7 @@ class BaseStation:
                     self._newest[slot.user] = uplink = _tracked(entry, heard, heard.symbols, scheme.users[slot.user])
                     waiting[slot.user].append(uplink)
             else:
-                self._answer(entries, scheme, values, arrived_at)
+                self._answer([records[user].slots[at] for user, at in together], scheme, values, arrived_at)
         self.sender.send_beacon(frame + 1)
         # The uplinks' own data has no deadline, so it is equalised last.
         for uplinks in waiting:
@@ -133,14 +134,19 @@ class BaseStation:
         return self._newest[user].heard.strongest
 
 
-def _in_order(records: Sequence[FrameRecord]) -> Iterator[Sequence[SlotRecord]]:
-    """The frame's slots as the BS handles them: each uplink by itself, and each downlink with all users' records."""
-    queues = [list(reversed(record.slots)) for record in records]
+@lru_cache(16)
+def _order(schedules: tuple[Schedule, ...]) -> list[list[tuple[int, int]]]:
+    """The users' slots as the BS handles them: each uplink by itself, and each downlink for all users together.
+
+    A slot is given by its schedule's number, and its own in that.
+    """
+    queues = [list(enumerate(each.slots))[::-1] for each in schedules]
+    order = []
     while any(queues):
-        if uplinks := [queue for queue in queues if queue and queue[-1].slot.kind == "uplink"]:
-            yield [min(uplinks, key=lambda queue: queue[-1].slot.start).pop()]
-        else:
-            yield [queue.pop() for queue in queues]
+        uplinks = [user for user, queue in enumerate(queues) if queue and queue[-1][1].kind == "uplink"]
+        users = [min(uplinks, key=lambda user: queues[user][-1][1].start)] if uplinks else range(len(queues))
+        order.append([(user, queues[user].pop()[0]) for user in users])
+    return order
 
 
 def _tracked(entry: SlotRecord, heard: Reception, symbols: Array, stages: UserStages) -> _Uplink:
@@ -157,24 +163,21 @@ def _decode(uplinks: Sequence[_Uplink]) -> None:
     for entry, _, stages, (states, _) in tracked:
         entry.signals.channels = [each.prediction.channel for each in states]
         entry.prediction = _quality(states, stages)
-    if tracked and (first := tracked[0]).record.slot.bits:
-        for uplink, decoded in zip(
-            tracked, first.stages.receiver.equalise([each.burst for each in tracked]), strict=True
-        ):
-            uplink.record.signals.decoded = decoded
+    if tracked and tracked[0].record.slot.bits:
+        decoded = tracked[0].stages.receiver.equalise([each.burst for each in tracked])
+        for uplink, own in zip(tracked, decoded, strict=True):
+            uplink.record.signals.decoded = own
 
 
 def _with_a_channel(states: Sequence[ChannelState]) -> Sequence[ChannelState]:
     """Or all, if none has one."""
-    return [state for state in states if state.prediction.power] or states
+    return states if len(states) == 1 else [state for state in states if state.prediction.power] or states
 
 
 def _quality(states: Sequence[ChannelState], stages: UserStages) -> PredictionQuality:
     """The mean over the antennas that have a channel."""
-    known, ratio = _with_a_channel(states), stages.noise_ratio.value
-    each = [
-        (s.prediction.power, s.prediction.error, s.noise_var * ratio, s.prediction.spread, *s.tested) for s in known
-    ]
-    power, error, noise, spread, tested_error, tested_power = map(mean, zip(*each, strict=True))
-    with_history = any(state.prediction.model in ("paths with history", "recursive") for state in known)
-    return PredictionQuality(power, error, noise, spread, with_history, tested_error, tested_power)
+    each = []
+    for (_, power, error, spread, model), noise_var, tested, _ in _with_a_channel(states):
+        noise, with_history = noise_var * stages.noise_ratio.value, model in ("paths with history", "recursive")
+        each.append(PredictionQuality(power, error, noise, spread, with_history, *tested))
+    return PredictionQuality.mean_of(each)

@@ -1,6 +1,5 @@
 """The BS's first stage: finds the uplink in the radio's stream, and keeps its window on it."""
 
-import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -74,16 +73,17 @@ class UplinkTiming:
             clipped_share(samples[..., index : index + slot.length * oversampling]) if self._reader.any_clipped else 0.0
         )
         levels = Levels(power - noise, noise, clipped, tone)
-        reception = Reception(
-            None, slipped=slipped, levels=levels, samples=samples, baseband=baseband, arrived_at=arrived_at
-        )
         if burst is None or searching:
-            return reception
+            return Reception(
+                None, slipped=slipped, levels=levels, samples=samples, baseband=baseband, arrived_at=arrived_at
+            )
         start = (nominal if config.cycle else burst.position) / oversampling
-        burst, window = self._cut(baseband, burst, nominal - self.alignment.moved, steady or bool(config.cycle))
-        gap = config.downlink.start - slot.start + self.alignment.gap_change + burst.strongest
-        return reception._replace(
-            symbols=burst.symbols, time=start, gap=gap, strongest=burst.strongest, window=window, whole=burst.whole
+        symbols, strongest, window = self._cut(
+            baseband, burst, nominal - self.alignment.moved, steady or bool(config.cycle)
+        )
+        gap = config.downlink.start - slot.start + self.alignment.gap_change + strongest
+        return Reception(
+            symbols, start, gap, strongest, window, burst.whole, slipped, levels, samples, baseband, arrived_at
         )
 
     def _must_search(self) -> bool:
@@ -108,20 +108,17 @@ class UplinkTiming:
         read = self._reader.read(due, (config.edge + NOISE_SAMPLES) * slot.after_silence + reach, slot.length + reach)
         return self._reader.look_back() if searching and config.users > 1 else read
 
-    def _cut(self, baseband: Baseband, burst: UplinkBurst, origin: float, steady: bool) -> tuple[UplinkBurst, int]:
-        """The burst, cut where the slots before it were if `steady`, and the delay of its window. See `Reception`."""
+    def _cut(self, baseband: Baseband, burst: UplinkBurst, origin: float, steady: bool) -> tuple[Array, int, int]:
+        """`Reception`'s symbols, strongest tap and window. If `steady`, it is cut where the slots before it were."""
         window, taps, arrival = self._window, self._config.taps, (burst.position - origin) / baseband.spacing
         if abs((best := arrival - burst.strongest) - window.start) > taps:
             # The stream has slipped, so the slots before say nothing of where to cut.
             window = self._window = SteadyWindow(window.period)
         window.follow(best)
         if not steady or abs(best - window.start) > taps / 2:
-            return burst, window.moved + round(best - window.start)
-        symbols = baseband.rows(origin, [window.start], math.prod(burst.symbols.shape[-2:])).reshape(
-            burst.symbols.shape
-        )
-        strongest = min(max(round(arrival - window.start), 0), taps - 1)
-        return burst._replace(symbols=symbols, strongest=strongest), window.moved
+            return burst.symbols, burst.strongest, window.moved + round(best - window.start)
+        shape, strongest = burst.symbols.shape, min(max(round(arrival - window.start), 0), taps - 1)
+        return baseband.rows(origin, [window.start], shape[1] * shape[2]).reshape(shape), strongest, window.moved
 
     def _find(
         self, baseband: Baseband, slot: Slot, position: float, scan: bool

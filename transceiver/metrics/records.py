@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
 from transceiver.metrics.result import Diagnosis, Transmission
 from transceiver.phy.bursts import Decoded, PrecodingProblem, joined
@@ -86,6 +85,14 @@ class PredictionQuality(NamedTuple):
     with_history: bool
     tested_error: float = 0.0
     tested_power: float = 0.0
+
+    @classmethod
+    def mean_of(cls, several: Sequence["PredictionQuality"]) -> "PredictionQuality":
+        """It is `with_history` if any of them is."""
+        if len(several) == 1:
+            return several[0]
+        power, error, noise, spread, with_history, *tested = map(mean, zip(*several, strict=True))
+        return cls(power, error, noise, spread, bool(with_history), *tested)
 
 
 class Reception(NamedTuple):
@@ -194,7 +201,7 @@ class FrameRecord:
 
     def __init__(self, frame: int, schedule: Schedule, planned: bool = False, overrun: bool = False) -> None:
         self.frame, self.planned, self.overrun = frame, planned, overrun
-        self.user = schedule.slots[0].user
+        self.schedule, self.user = schedule, schedule.slots[0].user
         self.last = self.beacon_found = self.absent = self.calibrating = False
         self.slots = [SlotRecord(frame, slot) for slot in schedule.slots]
         self.uplinks, self.downlinks = (
@@ -223,8 +230,7 @@ class FrameRecord:
             whole.turnaround_s = max((each.turnaround_s for each in own if each.turnaround_s), default=None)
             whole.signals.problem = own[self.frame % len(own)].signals.problem
         if predictions := [each.prediction for each in own if each.prediction]:
-            means = PredictionQuality(*np.mean(predictions, axis=0).tolist())
-            self.uplink.prediction = means._replace(with_history=bool(means.with_history))
+            self.uplink.prediction = PredictionQuality.mean_of(predictions)
 
     def uplinks_in_one_window(self) -> list[SlotRecord]:
         """Those that were found in the same tap window as the last one, so that their taps can be compared."""
@@ -251,7 +257,7 @@ class FrameRecord:
 def _pool_uplinks(whole: SlotRecord, slots: list[SlotRecord]) -> None:
     whole.found, whole.slipped = any(each.found for each in slots), any(each.slipped for each in slots)
     if levels := [astuple(each.levels) for each in slots if each.levels]:
-        whole.levels = Levels(*np.mean(levels, axis=0).tolist())
+        whole.levels = Levels(*map(mean, zip(*levels, strict=True)))
     latest = next((each for each in reversed(slots) if each.prediction), slots[0])
     whole.prediction = latest.prediction
     whole.signals = replace(latest.signals, decoded=joined([each.signals.decoded for each in slots]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.equaliser import MmseEqualiser
+from transceiver.dsp.equaliser import MmseEqualiser, error_power
 from transceiver.dsp.estimation.baselines import MmseEstimator, OmpEstimator
 from transceiver.dsp.estimation.dictionary import Dictionary, Estimator, Snapshots
 from transceiver.dsp.estimation.sbl import SblEstimator
@@ -58,9 +58,10 @@ _UNKNOWN = ChannelState(NO_PREDICTION, 0.0)
 
 
 @lru_cache(64)
-def _data_rows(slot: Slot, bursts: int) -> Array:
-    """Among the symbols of so many bursts, one after the other."""
-    return np.add.outer(slot.symbols * np.arange(bursts), slot.data_rows).ravel()
+def _data_rows(slot: Slot, bursts: int) -> tuple[Array, Array]:
+    """Their numbers among the symbols of so many bursts in a row, and when each starts in its own burst, in samples."""
+    rows = np.add.outer(slot.symbols * np.arange(bursts), slot.data_rows).ravel()
+    return rows, rows % slot.symbols * (slot.length / slot.symbols)
 
 
 def make_tracker(config: PhyConfig, slot: Slot) -> RecursiveTracker | LongFrameTracker:
@@ -121,7 +122,7 @@ class UplinkReceiver:
     def __init__(self, config: PhyConfig, slot: Slot, timer: StageTimer = nullcontext) -> None:
         self._config, self._slot, self._timer = config, slot, timer
         waveform, self.estimator = config.waveform, _slot_estimator(config, slot)
-        self.tracker, self._data_starts = make_tracker(config, slot), slot.data_rows * float(waveform.length)
+        self.tracker = make_tracker(config, slot)
         self._daft, self._equaliser = SimdDaft(waveform), MmseEqualiser(waveform, unbiased=config.qam)
         self._estimator_guard, self._tracker_guard = Guard("estimator"), Guard("tracker")
         self._equaliser_guard = Guard("equaliser")
@@ -175,18 +176,15 @@ class UplinkReceiver:
             values = parts[0] if len(parts) == 1 else np.concatenate(parts)
             bits = constellation.demodulate(values)
             received, points = values.reshape(len(bursts), -1), constellation.modulate(bits).reshape(len(bursts), -1)
-            sums = zip(
-                np.vecdot(received, received).real.tolist(), np.vecdot(points, received).real.tolist(), strict=True
-            )
-            errors = [max(total / (matched**2 / points.shape[1] + 1e-30) - 1, 0.0) for total, matched in sums]
-            return list(map(Decoded, values, bits, errors))
+            return list(map(Decoded, values, bits, map(error_power, received, points)))
 
     def _equalised(self, bursts: Sequence[TrackedBurst], usable: Sequence[bool]) -> Array:
         """The values (bursts, data symbols, n). Short bursts share the lanes of one call, and one noise variance."""
         waveform, slot, used = self._config.waveform, self._slot, [at for at, known in enumerate(usable) if known]
-        rows, starts = _data_rows(slot, len(bursts)), np.concatenate([self._data_starts] * len(bursts))
+        rows, starts = _data_rows(slot, len(bursts))
         symbols = bursts[0].symbols if len(bursts) == 1 else np.concatenate([each.symbols for each in bursts], axis=-2)
-        received = self._demodulate(symbols, rows)
+        antennas = symbols.reshape(-1, *symbols.shape[-2:])
+        received = [self._daft.demodulate(antennas[antenna], rows) for antenna in used or [0]]
         values = received[0]
         if used:
             span = float(starts[0]) / waveform.n, float(starts[-1]) / waveform.n
@@ -194,11 +192,8 @@ class UplinkReceiver:
             noise = mean([state.noise_var for state in states])
             channels = [trimmed(state.prediction.channel, *span, noise)[0] for state in states]
             with self._equaliser_guard:
-                values = self._equaliser.equalise(channels, np.array([received[at] for at in used]), noise, starts)
+                values = self._equaliser.equalise(channels, np.array(received), noise, starts)
         return values.reshape(len(bursts), -1, waveform.n)
-
-    def _demodulate(self, symbols: Array, rows: Array) -> list[Array]:
-        return [self._daft.demodulate(each, rows) for each in symbols.reshape(-1, *symbols.shape[-2:])]
 
     def _estimate(self, symbols: Array) -> Snapshots | None:
         with self._estimator_guard, self._timer("BS: SBL"):
