@@ -67,13 +67,13 @@ def test_a_slot_is_received_as_in_plain_numpy(n, max_offset, rng):
     )
     lag, frequency, gain = plain_lock(cut, sent[sync_rows] @ inverse_daft.T, times[sync_rows], max_offset)
     expected = (cut(times + lag) * twins.turn(-frequency * times) / gain)[data_rows] @ inverse_daft.conj()
-    assert lock["found"]
-    assert (lock["position"] + 40, lock["frequency"]) == (
+    assert lock.found
+    assert (lock.position + 40, lock.frequency) == (
         pytest.approx(300 + 3 * lag, abs=5e-3),
         pytest.approx(frequency, abs=1e-6),
     )
     assert abs(values - expected).max() < 5e-3
-    assert lock["error_power"] == pytest.approx(0.01 + 0.04 / 3 / 0.49, rel=0.3)
+    assert lock.error_power == pytest.approx(0.01 + 0.04 / 3 / 0.49, rel=0.3)
 
 
 @pytest.mark.parametrize(("missing", "tolerance"), [([], 1e-5), ([0, 4], 1e-5), ([1, 3, 5, 7], 4e-4)])
@@ -83,9 +83,10 @@ def test_short_slots_share_a_frequency_of_more_than_a_cycle_from_one_to_the_next
     samples[missing] = 0
     sync = DownlinkSync(waveform, np.array([1]), np.array([0, 2]), REACH, 0.0, PERIOD * np.arange(9), PERIOD)
     locks, values = sync.receive(heard(3 * samples.ravel(), 311.4, 1.3 / PERIOD, rng), 300, sent[:, [1]])
-    assert np.flatnonzero(~locks["found"]).tolist() == missing
-    assert locks["frequency"] == pytest.approx(1.3 / PERIOD, abs=tolerance)
-    assert np.mean(abs(values.reshape(9, 2, 64) - sent[:, [0, 2]])[locks["found"]] ** 2) < 0.05
+    found = np.array([lock.found for lock in locks])
+    assert np.flatnonzero(~found).tolist() == missing
+    assert [lock.frequency for lock in locks] == pytest.approx([1.3 / PERIOD] * 9, abs=tolerance)
+    assert np.mean(abs(values.reshape(9, 2, 64) - sent[:, [0, 2]])[found] ** 2) < 0.05
 
 
 @pytest.mark.parametrize("lags", [1, 3, 4, 7, 16, 17, 37])

@@ -92,11 +92,11 @@ def test_the_ue_finds_timing_phase_and_twice_the_highest_doppler(late, offset):
         CONFIG.waveform, CONFIG.downlink.known_rows, CONFIG.downlink.data_rows, 12, CONFIG.doppler_reach
     )
     (lock,), values = receiver.receive(baseband := Baseband(stream, 0, 4, 0), 2000, sync)
-    assert lock["found"]
-    assert lock["position"] == pytest.approx(2000 + late, abs=0.04)
-    assert 0.96e6 * lock["frequency"] == pytest.approx(15e3 * offset, abs=2)
+    assert lock.found
+    assert lock.position == pytest.approx(2000 + late, abs=0.04)
+    assert 0.96e6 * lock.frequency == pytest.approx(15e3 * offset, abs=2)
     assert np.mean(abs(values - data) ** 2) == pytest.approx(0.01, rel=0.1)
-    assert not receiver.receive(baseband, 2000, sync_symbols(CONFIG, 4))[0]["found"]
+    assert not receiver.receive(baseband, 2000, sync_symbols(CONFIG, 4))[0][0].found
 
 
 @given(st.floats(500, 4000))
@@ -126,4 +126,4 @@ def test_nothing_locks_on_what_is_not_a_burst(values, beacon_reach, kind, rng):
         baseband = Baseband(stream.astype(np.complex64), 0, 4, 0)
         assert beacon.measure(baseband, 1000, frame) is None
         assert uplink.measure(baseband, 1000, baseband.mean_power(0, 20, 192)) is None
-        assert not downlink.receive(baseband, 1000, sync_symbols(config, frame))[0]["found"]
+        assert not downlink.receive(baseband, 1000, sync_symbols(config, frame))[0][0].found

@@ -9,7 +9,7 @@ from scipy.special import erfc
 
 import transceiver as tr
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.sync.correlation import tone_share
+from transceiver.dsp.sync.correlation import power_and_tone
 from transceiver.metrics.causes import doppler_remedy, prediction_remedy, wider_window
 from transceiver.metrics.expected_ber import expected_ber, power_gains
 from transceiver.runtime.resolve import advice
@@ -55,8 +55,8 @@ def test_the_promise_is_what_a_dense_precoder_gives(kind, modulation, precoder, 
 def test_a_tone_is_told_from_noise(share, frequency, seed):
     noise = np.random.default_rng(seed).normal(size=(192, 2)).view(complex)[:, 0] / 2**0.5
     mixed = share**0.5 * np.exp(2j * np.pi * frequency * np.arange(192)) + (1 - share) ** 0.5 * noise
-    assert tone_share(mixed.astype(np.complex64)) == pytest.approx(share, abs=0.16)
-    assert tone_share(noise.astype(np.complex64)) < 0.2
+    assert power_and_tone(mixed.astype(np.complex64)[None])[1] == pytest.approx(share, abs=0.16)
+    assert power_and_tone(noise.astype(np.complex64)[None])[1] < 0.2
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The constellations: Gray-coded PSK and 16QAM. One constellation value is a point."""
 
-import math
+from functools import cache
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +13,24 @@ QAM_STEP = 10**-0.5
 """16QAM's inner level. The outer one is three times this, so the mean energy is 1."""
 
 
-def _labels(bits: ArrayLike, size: int) -> Array:
-    """Bits (..., k · size) as numbers (..., k), high bit first. Raises ValueError for what are not so many bits."""
+@cache
+def _kernels() -> ModuleType:
+    # The settings need this file, and checking them should not wait for numba.
+    from transceiver.dsp import mapping
+
+    return mapping
+
+
+def _mapped(bits: ArrayLike, size: int, point_of_label: Array) -> Array:
+    """Bits (..., k · size) as points (..., k). Raises ValueError if they are not bits, or do not divide."""
     array = np.asarray(bits)
-    # Bytes are the usual case, and are checked far more quickly.
-    others = (
-        array.tobytes().translate(None, b"\0\1") if array.dtype == np.uint8 else ((array != 0) & (array != 1)).any()
-    )
-    if array.ndim == 0 or array.shape[-1] % size or others:
-        raise ValueError(f"bits must be 0 or 1, with a multiple of {size} on the last axis")
-    array = array.astype(np.uint8, copy=False)
-    labels = array[..., ::size]
-    for bit in range(1, size):
-        labels = labels + labels + array[..., bit::size]
-    return labels
+    if array.dtype != np.uint8:
+        array = np.where((array == 0) | (array == 1), array == 1, 2).astype(np.uint8)
+    if array.ndim and array.shape[-1] % size == 0:
+        points = np.empty(array.size // size, np.complex128)
+        if _kernels().map_bits(array.ravel(), point_of_label, points):
+            return points.reshape(*array.shape[:-1], array.shape[-1] // size)
+    raise ValueError(f"bits must be 0 or 1, with a multiple of {size} on the last axis")
 
 
 class Psk:
@@ -57,22 +62,14 @@ class Psk:
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Bits (..., k · bits_per_symbol) to points (..., k)."""
-        return self._point_of_label.take(_labels(bits, self.bits_per_symbol))
+        return _mapped(bits, self.bits_per_symbol, self._point_of_label)
 
     def demodulate(self, received: ArrayLike) -> Array:
         """Hard decisions: values (..., k) to the bits (..., k · bits_per_symbol) of the nearest points."""
         array = np.ascontiguousarray(received, np.complex128)
-        bits = np.empty((*array.shape, self.bits_per_symbol), bool)
-        # Each bit of a Gray label tells the side of one more mirror line: the axes, the diagonals, and those between.
-        np.less(array.imag, 0.0, out=bits[..., 0])
-        if self.order >= 4:
-            np.less(array.real, 0.0, out=bits[..., 1])
-        if self.order >= 8:
-            x, y = np.abs(array.real), np.abs(array.imag)
-            np.less(x, y, out=bits[..., 2])
-            if self.order == 16:
-                np.less(math.tan(math.pi / 8) * np.maximum(x, y), np.minimum(x, y), out=bits[..., 3])
-        return bits.view(np.uint8).reshape(*array.shape[:-1], -1)
+        bits = np.empty((array.size, self.bits_per_symbol), np.uint8)
+        _kernels().decide_psk(array.ravel(), bits)
+        return bits.reshape(*array.shape[:-1], array.shape[-1] * self.bits_per_symbol)
 
 
 class Qam16:
@@ -99,7 +96,7 @@ class Qam16:
 
     def modulate(self, bits: ArrayLike) -> Array:
         """Bits (..., 4k) to points (..., k)."""
-        return self.points.take(_labels(bits, 4))
+        return _mapped(bits, 4, self.points)
 
     def demodulate(self, received: ArrayLike) -> Array:
         """Hard decisions: values (..., k) at the scale of the points, to bits (..., 4k)."""

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.mapping import count_errors
 from transceiver.dsp.sequences import random_bits
 from transceiver.metrics.records import BurstCounts, SlotRecord
 from transceiver.phy.bursts import Decoded
@@ -57,11 +58,12 @@ class SeededBits(Payload):
         return random_bits(slot.label(f"{self._label or slot.kind}/{self._seed}/{frame}"), count)
 
     def _count(self, record: SlotRecord, decoded: Decoded) -> BurstCounts | None:
-        wrong = decoded.bits != self.bits(record.frame, record.slot)
+        sent = self.bits(record.frame, record.slot)
+        received = decoded.bits.reshape(sent.shape)
         if decoded.lost:
-            wrong = wrong[_received_rows(record.slot, decoded)]
-        errors = int(np.count_nonzero(wrong))
-        clean_rows = len(wrong) - (int(np.count_nonzero(wrong.any(axis=1))) if errors else 0)
+            rows = _received_rows(record.slot, decoded)
+            sent, received = sent[rows], received[rows]
+        errors, clean_rows = count_errors(received, sent)
         return BurstCounts(errors, clean_rows * record.slot.row_bits, decoded.error_power)
 
 

@@ -54,15 +54,15 @@ class SteadyClock:
             if timing.frame == frame:
                 return timing
         remote, config = self.remote, self._config
-        timing = FrameTiming(frame, remote.position(frame), remote.stretch, self._next_frequency(frame), 0.0)
+        beacon, stretch, frequency, phase = remote.position(frame), remote.stretch, self._next_frequency(frame), 0.0
         if self._recent:
             last = self._recent[-1]
-            beacon = last.beacon + (frame - last.frame) * config.frame_samples * last.stretch
-            if abs(error := timing.beacon - beacon) < _SLIP * config.oversampling and self._target is not None:
-                stretch = remote.stretch + _TIMING_GAIN * error / config.frame_samples
-                timing = timing._replace(beacon=beacon, stretch=stretch)
-            change_at = self.position(timing, config.uplink.start)
-            timing = timing._replace(phase=(last.phase + (last.frequency - timing.frequency) * change_at) % 1)
+            steady = last.beacon + (frame - last.frame) * config.frame_samples * last.stretch
+            if abs(error := beacon - steady) < _SLIP * config.oversampling and self._target is not None:
+                beacon, stretch = steady, stretch + _TIMING_GAIN * error / config.frame_samples
+            change_at = beacon + (config.uplink.start - config.schedule.beacon_start) * config.oversampling * stretch
+            phase = (last.phase + (last.frequency - frequency) * change_at) % 1
+        timing = FrameTiming(frame, beacon, stretch, frequency, phase)
         if self._enabled:
             self._recent.append(timing)
         return timing

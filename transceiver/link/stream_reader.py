@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy, mean
+from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.full_scale import zero_invalid
-from transceiver.dsp.sync.correlation import tone_share
+from transceiver.dsp.sync.correlation import power_and_tone
 from transceiver.metrics.records import ReturnedSamples
 from transceiver.phy.config import NOISE_SAMPLES, PhyConfig
 from transceiver.radio.base import Radio
+
+_AT_ORIGIN = np.zeros(1)
 
 
 class StreamReader:
@@ -70,8 +72,8 @@ class Silence(NamedTuple):
 
 def silence_before(config: PhyConfig, baseband: Baseband, position: float) -> Silence:
     """The silent slot before a burst that starts at `position`."""
-    antennas = baseband.rows(position, [-config.edge - NOISE_SAMPLES], NOISE_SAMPLES).reshape(-1, NOISE_SAMPLES)
-    return Silence(energy(antennas) / antennas.size, mean([tone_share(each) for each in antennas]))
+    rows = baseband.rows(position - (config.edge + NOISE_SAMPLES) * baseband.spacing, _AT_ORIGIN, NOISE_SAMPLES)
+    return Silence(*power_and_tone(rows.reshape(-1, NOISE_SAMPLES)))
 
 
 def downlink_silence(config: PhyConfig, baseband: Baseband, position: float) -> Silence:

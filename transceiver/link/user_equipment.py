@@ -9,6 +9,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.clipping import clipped_share
 from transceiver.dsp.frontend.shaper import Shaper
+from transceiver.dsp.mapping import count_errors
 from transceiver.dsp.sync.beacon import Beacon, RemoteClock
 from transceiver.dsp.sync.downlink import DownlinkSync
 from transceiver.link.beacon_search import BeaconSearch, FoundBeacon
@@ -119,7 +120,9 @@ class UserEquipment:
         if estimate:
             self._anchor = frame, estimate.position
         index = max(round(clock.position(frame)) - first, 0)
-        return estimate is not None, baseband, clipped_share(samples[index : index + length * config.oversampling])
+        beacon = samples[index : index + length * config.oversampling]
+        clipped = clipped_share(beacon) if self._reader.any_clipped else 0.0
+        return estimate is not None, baseband, clipped
 
     def _send_uplink(self, clock: SteadyClock, frame: int) -> None:
         """Send it on the BS's clock and carrier: one crystal is off by the same amount in both directions."""
@@ -209,7 +212,9 @@ class UserEquipment:
     def _was_late(self, frame: int) -> bool:
         """Whether one of this frame's uplinks missed its time. The radio has said so by now, if it did."""
         dropped = {event.start for event in self._radio.events() if isinstance(event, Late)}
-        bursts = {at: [None if each in dropped else each for each in starts] for at, starts in self._bursts.items()}
+        bursts = self._bursts
+        if dropped:
+            bursts = {at: [None if each in dropped else each for each in starts] for at, starts in bursts.items()}
         self._bursts = {number: starts for number, starts in bursts.items() if number > frame}
         return None in bursts.get(frame, ())
 
@@ -220,13 +225,15 @@ class UserEquipment:
 
 
 def compile_radio_path(config: PhyConfig) -> None:
-    """Run the kernels of the filters and the UE's sync once, so that no frame waits for the compiler."""
+    """Run the kernels of the filters, the UE's sync and the mapping once, so that no frame waits for the compiler."""
     beacon = Beacon(config.segment, 1)
     first, burst = Shaper(config.oversampling).shape(beacon.samples(0), 0, config.centre)
     baseband = Baseband(burst, first, config.oversampling, config.centre)
     beacon.measure(baseband, 0, 0)
     sync = DownlinkSync(config.waveform, np.arange(2), np.arange(1), 1, 0.1, period=config.cycle)
     sync.receive(baseband, 0, np.ones((1, 2, config.waveform.n), complex))
-    uplink_sounding(config, 0)
+    bits = config.constellation.demodulate(np.ones((len(config.uplink.data_rows), config.waveform.n)))
+    uplink_samples(config, bits)
+    count_errors(bits, bits)
     clipped_share(burst)
     silence_before(config, baseband, 0)

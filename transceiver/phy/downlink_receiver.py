@@ -9,6 +9,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.sync.downlink import DownlinkSync
+from transceiver.dsp.sync.phase_fit import Lock
 from transceiver.phy.bursts import Decoded, sync_symbols
 from transceiver.phy.config import PhyConfig, StageTimer
 from transceiver.phy.schedule import SYNC_SYMBOLS
@@ -39,12 +40,12 @@ class DownlinkReceiver:
         """The same with ideal timing, from each slot's samples (symbols, prefix + n). It always locks."""
         return self._decided(*self._sync.receive_aligned(np.asarray(slots), sync_symbols(self._config, frame)))
 
-    def _decided(self, locks: Array, values: Array) -> Decoded | None:
-        lost = tuple(slot for slot, found in enumerate(locks["found"].tolist()) if not found)
-        if len(lost) == len(locks):
+    def _decided(self, locks: list[Lock], values: Array) -> Decoded | None:
+        if not (found := [lock for lock in locks if lock.found]):
             return None
+        lost = tuple(slot for slot, lock in enumerate(locks) if not lock.found)
         bits, rows = self._config.constellation.demodulate(values), len(values) // len(locks)
         for slot in lost:
             values[slot * rows : (slot + 1) * rows] = bits[slot * rows : (slot + 1) * rows] = 0
-        found = locks[locks["found"]] if lost else locks
-        return Decoded(values, bits, mean(found["error_power"].tolist()), median(found["frequency"].tolist()), lost)
+        error_power, frequency = mean([each.error_power for each in found]), median([each.frequency for each in found])
+        return Decoded(values, bits, error_power, frequency, lost)

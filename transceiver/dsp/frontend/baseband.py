@@ -32,6 +32,8 @@ def _mixed_branches(samples: Array, oversampling: int, frequency: float, phase: 
     count = samples.shape[1]
     blocks = (count // oversampling + _PASS) // _RAMP + 1
     out = np.empty((len(samples), oversampling, blocks * _RAMP), np.complex64)
+    # As whole numbers, I and Q are moved together.
+    source, dealt = samples.view(np.int64), out.view(np.int64)
     ramp = np.empty(_RAMP, np.complex64)
     per_sample = complex(math.cos(2 * np.pi * frequency), -math.sin(2 * np.pi * frequency))
     per_column = per_block = 1 + 0j
@@ -47,9 +49,9 @@ def _mixed_branches(samples: Array, oversampling: int, frequency: float, phase: 
                 first, gain = column * oversampling + b, np.complex64(at_branch)
                 filled = min(max(count - first + oversampling - 1, 0) // oversampling, _RAMP)
                 for m in range(filled):
-                    out[antenna, b, np.uint64(column + m)] = samples[antenna, np.uint64(first + m * oversampling)]
+                    dealt[antenna, b, np.uint64(column + m)] = source[antenna, np.uint64(first + m * oversampling)]
                 for m in range(filled, _RAMP):
-                    out[antenna, b, np.uint64(column + m)] = 0
+                    dealt[antenna, b, np.uint64(column + m)] = 0
                 for m in range(_RAMP):
                     out[antenna, b, np.uint64(column + m)] *= gain * ramp[m]
                 at_branch *= per_sample

@@ -25,6 +25,8 @@ _THRESHOLD = 20.0
 _THRESHOLD_AFTER_SCAN = 34.0
 # Each beacon is offset by its own channel's delay and Doppler, so the loops average this many.
 _TIMING_MEMORY, _FREQUENCY_MEMORY = 32, 16
+# The two sampling phases, in AFDM samples.
+_HALVES = np.array([0, 0.5])
 
 
 class BeaconEstimate(NamedTuple):
@@ -88,17 +90,19 @@ class Beacon:
         self._fixed = min(
             candidates, key=lambda c: round(sum(abs(np.vdot(c[k:], c[:-k])) ** 2 / k for k in range(1, 7)), 6)
         )
-        self._tags = random_qpsk("beacon/tags", TAGS * segment).reshape(TAGS, segment).astype(np.complex64)
+        self._beacons = np.empty((TAGS, 3 * segment), np.complex64)
+        self._beacons[:, : 2 * segment], self._tags = self._fixed, self._beacons[:, 2 * segment :]
+        self._tags[:] = random_qpsk("beacon/tags", TAGS * segment).reshape(TAGS, segment)
 
     def samples(self, frame: int) -> Array:
-        """The beacon of `frame`, at the AFDM sample rate."""
-        return np.concatenate((self._fixed, self._tags[frame % TAGS]), dtype=np.complex64)
+        """The beacon of `frame`, at the AFDM sample rate. It is not a copy."""
+        return self._beacons[frame % TAGS]
 
     def measure(
         self, baseband: Baseband, position: float, frame: int, after_scan: bool = False
     ) -> BeaconEstimate | None:
         """Look for the beacon of `frame` near `position`. `after_scan` says that a scan chose both."""
-        rows = baseband.rows(position, [-self._reach, 0.5 - self._reach], 3 * self._segment + 2 * self._reach)
+        rows = baseband.rows(position - self._reach * baseband.spacing, _HALVES, 3 * self._segment + 2 * self._reach)
         peak, lag, rotation = self._measure_paths(rows, self.samples(frame))
         if not peak > (_THRESHOLD_AFTER_SCAN if after_scan else _THRESHOLD) + math.log(len(self._trials)):
             return None
@@ -117,9 +121,9 @@ class Beacon:
     def signal_power(self, baseband: Baseband, position: float, noise: float) -> float:
         """The received power of a beacon at `position`, less the `noise`, whether or not it was found."""
         edge = self._segment // 8
-        received = mean_power(baseband.rows(position, [edge, edge + 0.5], 3 * self._segment - 2 * edge).reshape(-1))
+        rows = baseband.rows(position + edge * baseband.spacing, _HALVES, 3 * self._segment - 2 * edge)
         # Averaged over its sampling phases, the raised cosine passes 1 − roll-off/4 of the energy.
-        return (received - noise) / (1 - ROLL_OFF / 4)
+        return (mean_power(rows.reshape(-1)) - noise) / (1 - ROLL_OFF / 4)
 
     def read_tag(self, baseband: Baseband, position: float) -> int:
         """The likeliest frame number, modulo TAGS, of the beacon at `position`."""

@@ -1,10 +1,12 @@
 """Correlators for finding known samples: a kernel for a few lags, and an FFT for a whole frame."""
 
+import math
+
 import numpy as np
 from scipy import fft
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.kernels.jit import inner_kernel, kernel
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.kernels.simd import LANES, lane, load_run
 
 _TONE_LAGS = 4
@@ -57,17 +59,28 @@ def mean_power(samples: Array) -> float:
     return float(total) / len(samples) + 1e-30
 
 
-@kernel
-def tone_share(samples: Array) -> float:
-    """The share of their power that is in a narrow band. A tone is correlated at every lag, and white noise at none."""
-    count, total = len(samples), 0.0
-    for lag in range(1, _TONE_LAGS + 1):
-        product = 0j
-        for i in range(lag, count):
-            product += samples[i] * samples[i - lag].conjugate()
-        total += abs(product / (count - lag)) ** 2 / _TONE_LAGS
-    # White noise gives 1/count on average, and seldom three times that.
-    return min(np.sqrt(max(total / mean_power(samples) ** 2 - 3 / count, 0.0)), 1.0)
+@inner_kernel
+def power_and_tone(rows: Array) -> tuple[float, float]:
+    """The mean power of `rows` (antennas, samples), and the mean share of a row's power that is in a narrow band.
+
+    A tone is correlated at every lag, and white noise at none.
+    """
+    count, level, share = rows.shape[1], 0.0, 0.0
+    for antenna in range(len(rows)):
+        samples, own, correlated = rows[antenna], 0.0, 0.0
+        for lag in range(_TONE_LAGS + 1):
+            total = np.complex64(0)
+            for i in range(count - lag):
+                total += samples[np.uint64(i + lag)] * samples[i].conjugate()
+            real, imag = total.real / (count - lag), total.imag / (count - lag)
+            if lag:
+                correlated += float(real * real + imag * imag) / _TONE_LAGS
+            else:
+                own = float(real)
+        # White noise gives 1/count on average, and seldom three times that.
+        share += min(math.sqrt(max(correlated / (own * own + 1e-60) - 3 / count, 0.0)), 1.0)
+        level += own
+    return level / len(rows), share / len(rows)
 
 
 def local_energy(samples: Array, length: int) -> Array:

@@ -13,7 +13,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.baseband import Baseband, filter_row
 from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.sync.correlation import correlate_one
-from transceiver.dsp.sync.phase_fit import EARLY_LATE, LOCK, fit_lock, share_frequency, timing_step
+from transceiver.dsp.sync.phase_fit import EARLY_LATE, LOCK_RECORD, Lock, fit_lock, share_frequency, timing_step
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.dsp.waveform.simd_daft import SimdDaft
 
@@ -191,40 +191,42 @@ class DownlinkSync:
         self._daft = SimdDaft(Waveform(n, waveform.c1, waveform.c2, prefix=0))
         self._wide, self._rows = (np.zeros((2, len(sync_rows), n + more), np.complex64) for more in (2 * reach, 0))
         self._data = np.zeros((len(slot_starts), len(data_rows), n), np.complex64)
+        self._locks = np.zeros(len(slot_starts), LOCK_RECORD)
         self._every_row = np.arange(len(slot_starts) * len(data_rows))
 
-    def receive(self, baseband: Baseband, position: float, sync: Array) -> tuple[Array, Array]:
+    def receive(self, baseband: Baseband, position: float, sync: Array) -> tuple[list[Lock], Array]:
         """Lock on the slots whose first is near `position`, and whose sync symbols are `sync` (slots, symbols, n).
 
-        Returns a `LOCK` for each, and their data at about unit amplitude, (slots · data symbols, n). The rows of a
+        Returns a lock for each, and their data at about unit amplitude, (slots · data symbols, n). The rows of a
         slot that was not found mean nothing.
         """
         stream = baseband.branches[0], baseband.taps, baseband.count, baseband.spacing
-        origin, known, locks = float(position - baseband.first), self._samples_of(sync), np.zeros(len(sync), LOCK)
+        origin, known, locks = float(position - baseband.first), self._samples_of(sync), self._locks
         _lock(stream, origin, self._slot_starts, known, self._search, self._wide, self._rows, locks)
-        self._share_frequency(locks)
+        self._share_frequency()
         _cut_data(stream, self._data_starts, locks, self._search.ramp, self._data)
-        return locks, self._values_of(self._data)
+        return self._result(self._data)
 
-    def receive_aligned(self, slots: Array, sync: Array) -> tuple[Array, Array]:
+    def receive_aligned(self, slots: Array, sync: Array) -> tuple[list[Lock], Array]:
         """The same for `slots` (slots, symbols, prefix + n) whose timing is known. It finds every one."""
-        bodies, locks = slots[..., -self._n :].astype(np.complex64), np.zeros(len(sync), LOCK)
+        bodies, locks = slots[..., -self._n :].astype(np.complex64), self._locks
         sums = np.zeros((1, self._search.sums.shape[1], 1), np.complex64)
         _lock_aligned(bodies.take(self._sync_rows, axis=1), self._samples_of(sync), self._search, sums, locks)
-        self._share_frequency(locks)
+        self._share_frequency()
         for rows, lock in zip(data := bodies.take(self._data_rows, axis=1), locks, strict=True):
             _derotate(rows, self._data_starts, lock, self._search.ramp)
-        return locks, self._values_of(data)
+        return self._result(data)
 
-    def _share_frequency(self, locks: Array) -> None:
+    def _share_frequency(self) -> None:
         if self._period:
-            share_frequency(locks, self._n // 2, self._period)
+            share_frequency(self._locks, self._n // 2, self._period)
 
     def _samples_of(self, sync: Array) -> Array:
-        return self._daft.modulate(sync.reshape(-1, self._n)).reshape(sync.shape)
+        return self._daft.modulate(sync.reshape(-1, self._n)).reshape(len(self._locks), len(self._sync_rows), self._n)
 
-    def _values_of(self, data: Array) -> Array:
-        return self._daft.demodulate(data.reshape(-1, self._n), self._every_row)
+    def _result(self, data: Array) -> tuple[list[Lock], Array]:
+        values = self._daft.demodulate(data.reshape(-1, self._n), self._every_row)
+        return list(map(Lock._make, self._locks.tolist())), values
 
 
 def _plan_search(n: int, starts: Array, reach: int, max_offset: float) -> _SearchPlan:

@@ -1,7 +1,7 @@
 """What a downlink slot's sync symbols show once they have been found: fine timing, frequency, phase and amplitude."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,28 +11,31 @@ from transceiver.dsp.kernels.jit import inner_kernel
 EARLY_LATE = 0.02
 """The early and late sampling offset of the timing detector, in samples."""
 
-LOCK = np.dtype(
-    [
-        ("position", np.float64),
-        ("frequency", np.float64),
-        ("time", np.float64),
-        ("phase", np.float64),
-        ("amplitude", np.float64),
-        ("error_power", np.float64),
-        ("half_turn", np.complex128),
-        ("found", np.bool_),
-    ],
-    align=True,
-)
-"""What one slot's sync symbols show. Times are in AFDM samples from its start.
 
-    position: of its first sample, in radio samples after the baseband's first.
-    frequency: in cycles per AFDM sample.
-    time, phase: the middle of the sync symbols, and the phase there.
-    error_power: their error vector's power, over theirs.
-    half_turn: how far their phase turns from the first half of a symbol to the second, as a phasor.
-    found: whether they stand out from the noise. If not, the rest means nothing.
-"""
+class Lock(NamedTuple):
+    """What one slot's sync symbols show. Times are in AFDM samples from its start.
+
+    Attributes:
+        found: whether they stand out from the noise. If not, the rest means nothing.
+        position: of its first sample, in radio samples after the baseband's first.
+        frequency: in cycles per AFDM sample.
+        time, phase: the middle of the sync symbols, and the phase there.
+        error_power: their error vector's power, over theirs.
+        half_turn: how far their phase turns from the first half of a symbol to the second, as a phasor.
+    """
+
+    found: bool
+    position: float
+    frequency: float
+    time: float
+    phase: float
+    amplitude: float
+    error_power: float
+    half_turn: complex
+
+
+LOCK_RECORD = np.dtype(list(Lock.__annotations__.items()), align=True)
+"""A `Lock` as the kernels fill it in."""
 
 
 @inner_kernel
