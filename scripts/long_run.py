@@ -20,8 +20,7 @@ import psutil
 AFDM = [sys.executable, "-m", "transceiver"]
 # The crystals are 4 ppm apart, and each wanders by 1 ppm: fifty times what the front end has by itself.
 _CRYSTALS = [f"--set=frontend.{key}" for key in ("bs_ppm=2", "ue_ppm=-2", "drift=1")]
-# With this patience a stall of the host costs frames, and not the session.
-SCENE = ["--realtime", "--frontend=usrp", "--set=run.patience=5000", *_CRYSTALS]
+SCENE = ["--realtime", "--frontend=usrp", *_CRYSTALS]
 _PARTS = 6
 _MAX_BER_RATIO, _MAX_MEMORY_RATIO = 1.5, 1.02
 

@@ -13,6 +13,7 @@ import psutil
 import pytest
 import zmq
 from helpers import AFDM, afdm, free_port, role_of
+from served import NARROW
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -245,9 +246,40 @@ def test_in_real_time_a_stalled_bs_skips_its_frames_and_catches_up(start, tmp_pa
     status, _, result = finish(loopback, tmp_path, "loopback")
     assert status == 0
     assert result["settings"]["run"]["realtime"]
+    assert result["timing"]["priority"].keys() == {"bs", "ue", "emulator"}
     assert result["frames"]["planned"] == 45
     assert 0 < result["frames"]["late"] <= result["frames"]["lost"] < result["frames"]["delivered"]
     assert result["downlink"]["ber"] < 0.01
+
+
+@pytest.mark.long
+@posix_only
+def test_in_real_time_a_stall_longer_than_the_patience_keeps_the_session(start, tmp_path):
+    narrow = [f"--set={name.replace('__', '.')}={value}" for name, value in NARROW.items()]
+    loopback = start("loopback", "--realtime", "--frames", 170, "--channel=awgn", "--set=run.patience=60", *narrow)
+    await_counting(loopback)
+    children = psutil.Process(loopback.pid).children()
+    for child in children:
+        child.suspend()
+    time.sleep(3)
+    for child in children:
+        child.resume()
+    status, errors, result = finish(loopback, tmp_path, "loopback")
+    assert (status, result["sessions"], "stalled" in errors) == (0, 1, True)
+    assert result["frames"]["lost"] > 50
+
+
+@pytest.mark.long
+def test_in_real_time_auto_takes_a_lead_for_two_users_and_only_the_run_is_counted_and_recorded(tmp_path):
+    narrow = [f"--set={name.replace('__', '.')}={value}" for name, value in NARROW.items() if name != "link__lead"]
+    array = ("--antennas=2", "--users=2", "--set=frontend.latency=10ms", "--set=run.priority=false")
+    outcome = afdm(tmp_path, "loopback", "--realtime", "--lead=auto", "--frames=20", "--record=rec", *narrow, *array)
+    result, lead_s = outcome.result, outcome.result["settings"]["link"]["lead"]
+    assert (result["frames"]["planned"], result["sessions"], result["outages"]) == (40, 1, [])
+    assert 20e-3 < lead_s == pytest.approx(result["timing"]["lead_s"], abs=1e-5)
+    assert f"--lead auto took a lead of {1e3 * lead_s:.3g} ms. In a trial" in result["notes"][0] in outcome.stderr
+    assert result["timing"]["priority"] == {}
+    assert not [path for path in (tmp_path / "rec").iterdir() if path.is_dir()]
 
 
 @pytest.mark.long

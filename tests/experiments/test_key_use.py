@@ -30,6 +30,7 @@ PLACES = {
     "run.frames": (ALL, 5, ""),
     "run.seed": (ALL, 2, ""),
     "run.realtime": ("radio", "true", ""),
+    "run.priority": ("radio", "false", ""),
     "run.patience": ("link radio", 60, "channel.uplink_snr=-30"),
     "run.wait": ("radio", "5s", ""),
     "run.timeout": ("radio", "5s", ""),

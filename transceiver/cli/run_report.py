@@ -89,18 +89,28 @@ def _print_result(result: "Result") -> None:
     times = ", ".join(f"{name} {_figure(getattr(turnaround, name), '.2f')}" for name in ("p50", "p99", "max"))
     if result.source != "replay":
         print(f"Speed: {_figure(result.timing.realtime_factor, '.2f')} x real time; turnaround in ms: {times}")
+    _print_priority(result)
     if result.audit.symbols:
         print(
             f"Audit: {result.audit.loss_db_p95:.3f} dB from OSQP's optimum at p95, over {result.audit.symbols} symbols"
         )
 
 
+def _print_priority(result: "Result") -> None:
+    ends: dict[str, list[str]] = {"given to": [], "not given to": []}
+    for end, given in result.timing.priority.items():
+        ends["given to" if given else "not given to"].append(end if end == "emulator" else _title(end, result))
+    if parts := [f"{verdict} {', '.join(names)}" for verdict, names in ends.items() if names]:
+        print(f"Real-time priority: {'; '.join(parts)}")
+
+
 def _print_setup(result: "Result") -> None:
     settings = result.settings
     link, channel, antennas = settings.link, settings.channel, settings.radio.antennas
     solver = f" ({link.solver} solver)" if precoder_traits(link.precoder).symbol_level else ""
-    cycle, lead_s = settings.frame.cycle, result.timing.lead_s or link.lead
-    timing = f"{1e3 * cycle:g} ms cycle, {1e3 * lead_s:.3g} ms lead" if cycle else f"{1e3 * link.lead:g} ms lead"
+    cycle, lead_s = settings.frame.cycle, result.timing.lead_s or link.lead or 0.0
+    lead_ms = f"{1e3 * lead_s:.3g}" if cycle else f"{1e3 * (link.lead or lead_s):g}"
+    timing = f"{1e3 * cycle:g} ms cycle, {lead_ms} ms lead" if cycle else f"{lead_ms} ms lead"
     array = f"{antennas} antennas, {link.users} user{'s' * (link.users > 1)}, " if antennas > 1 else ""
     print(
         f"{_origin(result)}: {array}{link.modulation}, N = {settings.waveform.subcarriers}, "

@@ -20,7 +20,13 @@ _IDLE_S = 0.1
 
 
 class Emulator:
-    """Serves the radios of a BS and its UEs on a bound ROUTER `socket`."""
+    """Serves the radios of a BS and its UEs on a bound ROUTER `socket`.
+
+    Attributes:
+        priority: whether it was given real-time priority, if it has asked. Its radios say so in their details.
+    """
+
+    priority: bool | None = None
 
     def __init__(self, socket: zmq.Socket[bytes], settings: Settings) -> None:
         self._socket, self._settings = socket, settings
@@ -65,7 +71,9 @@ class Emulator:
             request = wire.decode_request(frames[1].buffer)
             if isinstance(request, wire.Open):
                 if not (ports and ports.knows(identity)) and (ports := self._ports_for(identity, request)):
-                    self._reply(identity, ports.open(identity, request))
+                    opened = ports.open(identity, request)
+                    opened.info.details["priority"] = self.priority
+                    self._reply(identity, opened)
                     self._ports = ports
             elif isinstance(request, wire.StillCompiling):
                 for waiting in ports.held_up_by(request) if ports else ():

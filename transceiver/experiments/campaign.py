@@ -166,7 +166,7 @@ def _resolved_for_paper(settings: Settings) -> Settings:
     """The grid stays at auto, which here means the true channel's. So does the root, which has to suit that grid."""
     link, config = settings.link, phy_config(settings)
     # This frame has no lead, so none can be too short.
-    lead = max(link.lead, config.shortest_gap / config.rate_hz)
+    lead = max(config.lead, config.shortest_gap) / config.rate_hz
     frame = replace(settings.frame, cycle=None)
     resolved = resolve(replace(settings, frame=frame, link=replace(link, lead=lead)), in_sweep=True)
     return replace(

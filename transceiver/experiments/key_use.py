@@ -20,7 +20,7 @@ Engine = Literal["block", "link", "radio"]
 _BLOCK_ONLY = ("experiment.frame", "experiment.knowledge", "experiment.strongest_atoms", "experiment.truncation")
 _AIR = ("frontend.", "channel.frontend", "channel.timing_offset", "channel.frequency_offset", "channel.interferer")
 _NOT_IN_BLOCK = (*_AIR, "radio.tx_gain", "radio.rx_gain", "radio.backoff", "radio.oversampling", "radio.calibration")
-_RADIO_ONLY = ("radio.", "control.", "run.realtime")
+_RADIO_ONLY = ("radio.", "control.", "run.realtime", "run.priority")
 _EMULATED_RADIO = ("radio.frequency", "radio.antennas", *_NOT_IN_BLOCK)
 _FOR_ESTIMATES = ("link.estimator", "link.omp_atoms", "link.history", "waveform.pilot_root")
 GRID_KEYS = ("link.taps", "link.max_doppler")
@@ -51,6 +51,11 @@ def require_engine(settings: Settings, engine: Engine) -> None:
     experiment = settings.experiment
     if settings.link.user is not None:
         raise InputError("link.user says which user `afdm ue` is, and a sweep counts them all. Leave it out.")
+    if settings.link.lead is None:
+        raise InputError(
+            "link.lead cannot be auto in a sweep, whose points must not depend on the host. Give a time, such as the "
+            "one that `afdm loopback --realtime --lead auto` or `afdm bs --lead auto` takes."
+        )
     for name in _changed_keys(settings):
         if engine != "radio" and name.startswith(_RADIO_ONLY) and name not in _EMULATED_RADIO:
             raise InputError(f"{name} is for a sweep on radios. Add --engine radio, or leave it out.")

@@ -98,6 +98,7 @@ class BaseStation:
         burst, sent, turnaround_s = self._send(frame, slot, burst, round(mean(delays or [0])), since)
         for entry in (entries[user] for user in burst.window_shifts or gaps):
             entry.sent, entry.late, entry.turnaround_s = sent, not sent, turnaround_s
+            entry.written_at = since + turnaround_s
             entry.fallback, entry.signals.problem = burst.fallback, burst.problem
         for each in users:
             entries[each.user].prediction = _quality(each.states, self._newest[each.user].stages)

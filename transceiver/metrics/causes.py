@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +30,13 @@ class Setup:
         timestamps: whether all have them.
         uncalibrated: whether they have filters, and no calibration is applied.
         antennas_calibrated: whether the run measures the factors between the BS's antennas.
+        lead_remedy: on a real clock, what to do about late downlinks if there are many. That has a note of its own.
     """
 
     timestamps: bool = True
     uncalibrated: bool = False
     antennas_calibrated: bool = False
+    lead_remedy: Callable[[], str | None] = lambda: None
 
 
 class Evidence(Observer):

@@ -48,7 +48,7 @@ class UserMonitor(Observer):
     def __init__(
         self, config: PhyConfig, setup: Setup, patience: int, bits: tuple[int, int] | None, tolerant: bool
     ) -> None:
-        self._config, self._patience, self._tolerant = config, patience, tolerant
+        self._config, self._setup, self._patience, self._tolerant = config, setup, patience, tolerant
         self.evidence = Evidence(config, setup)
         self._check, self._planned = LinkCheck(config, self.evidence, bits), Counter[Stage | None]()
         self._recent: deque[Stage | None] = deque()
@@ -102,17 +102,20 @@ class UserMonitor(Observer):
         """Why more frames or bits were lost than the noise explains, apart from what the `diagnosis` says."""
         frames = self._planned.total()
         failures = [(stage, count) for stage, count in self._planned.items() if stage and count > _NOTED_SHARE * frames]
+        failures = [each for each in failures if each[0] != "late bursts" or not self._setup.lead_remedy()]
         warnings = [Diagnosis(stage, self._message(stage, f"{count} of {frames} frames")) for stage, count in failures]
         stage = diagnosis and diagnosis.stage
         return [each.message for each in warnings + self._check.warnings() if each.stage != stage]
 
     def _failed_stage(self, record: FrameRecord) -> Stage | None:
         uplink, downlink = record.uplink, record.downlink
-        if record.trouble:
+        bs_is_late = 2 * sum(slot.late for slot in record.downlinks) > len(record.downlinks)
+        # A BS that falls behind misses its beacons too, and its UE then finds none.
+        if record.trouble and not bs_is_late:
             return record.trouble.stage
         if any(slot.levels and slot.levels.clipped > _TOO_CLIPPED for slot in (uplink, downlink)):
             return "clipping"
-        if 2 * sum(slot.late for slot in record.downlinks) > len(record.downlinks) or uplink.late:
+        if bs_is_late or uplink.late:
             return "late bursts"
         if is_unpredictable(self._config, uplink.prediction):
             return "prediction"
@@ -125,7 +128,7 @@ class UserMonitor(Observer):
     def _message(self, stage: Stage, frames: str) -> str:
         record, link = self._examples[stage], self._config.link
         uplink, downlink, lead_ms = record.uplink, record.downlink, 1e3 * self._config.least_lead_s
-        if record.trouble:
+        if record.trouble and record.trouble.stage == stage:
             return record.trouble.message
         if stage == "clipping":
             shares = {end: levels.clipped for end, levels in (("BS", uplink.levels), ("UE", downlink.levels)) if levels}
@@ -136,10 +139,10 @@ class UserMonitor(Observer):
             )
         if stage == "late bursts":
             took = f" The BS took {1e3 * downlink.turnaround_s:.2f} ms to answer." if downlink.turnaround_s else ""
+            remedy = self._setup.lead_remedy() or "Lengthen --lead, use --solver fast, or free the processor."
             return (
-                f"a burst reached its radio too late in {frames}.{took} The lead "
-                f"of {lead_ms:.3g} ms must cover the computing "
-                "and the latency of both streams. Lengthen --lead, use --solver fast, or free the processor."
+                f"a burst reached its radio too late in {frames}.{took} The lead of {lead_ms:.3g} ms must cover the "
+                f"computing and the latency of both streams. {remedy}"
             )
         if stage == "prediction":
             return (

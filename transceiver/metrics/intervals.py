@@ -1,7 +1,10 @@
 """Statistics in constant memory: a BER with its confidence interval, and percentiles of a time."""
 
 import math
+from bisect import bisect_left
+from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 
@@ -123,18 +126,23 @@ class Durations:
     _STEP, _SHORTEST_S = math.log(1.01), 1e-7
 
     def __init__(self) -> None:
-        self._counts = np.zeros(2400, np.int64)
+        self._counts = defaultdict[int, int](int)
         self._longest = 0.0
 
     def add(self, seconds: float) -> None:
-        index = int(math.log(max(seconds / self._SHORTEST_S, 1)) / self._STEP)
-        self._counts[min(index, len(self._counts) - 1)] += 1
-        self._longest = max(self._longest, seconds)
+        self._counts[int(math.log(seconds / self._SHORTEST_S) / self._STEP) if seconds > self._SHORTEST_S else 0] += 1
+        if seconds > self._longest:
+            self._longest = seconds
+
+    def quantiles(self, *shares: float) -> list[float]:
+        """The times that these shares of all do not exceed, or 0 if there are none."""
+        steps = sorted(self._counts) or [0]
+        totals = list(accumulate(map(self._counts.__getitem__, steps)))
+        edges = (steps[bisect_left(totals, share * totals[-1])] + 1 for share in shares)
+        return [min(self._SHORTEST_S * math.exp(edge * self._STEP), self._longest) for edge in edges]
 
     def milliseconds(self) -> Percentiles:
-        totals = self._counts.cumsum()
-        if not totals[-1]:
+        if not self._longest:
             return Percentiles(None, None, None)
-        edges = np.searchsorted(totals, np.array([0.5, 0.99]) * totals[-1]) + 1
-        p50, p99 = np.minimum(self._SHORTEST_S * np.exp(edges * self._STEP), self._longest).tolist()
+        p50, p99 = self.quantiles(0.5, 0.99)
         return Percentiles(1e3 * p50, 1e3 * p99, 1e3 * self._longest)

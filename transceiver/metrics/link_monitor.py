@@ -14,8 +14,8 @@ from transceiver.phy.config import PhyConfig
 class LinkMonitor(Observer):
     """Once the frames count, one user's failure does not end the others' run. It is named at the end.
 
-    A user is not judged while it has no UE, nor while a UE that has joined is given `patience` frames to come up. The
-    other arguments are `UserMonitor`'s.
+    A user is not judged while it has no UE, nor while a UE that has joined is given `patience` frames to come up. Nor
+    is a frame that is `stalled`. The other arguments are `UserMonitor`'s.
     """
 
     def __init__(self, config: PhyConfig, patience: int, bits: tuple[int, int] | None, tolerant: bool = False) -> None:
@@ -41,7 +41,7 @@ class LinkMonitor(Observer):
         if self._coming_up[user]:
             self._away[user] += record.planned
         # The soundings end by themselves, provided that there are uplinks.
-        elif not (record.calibrating and record.downlink.sent):
+        elif not (record.stalled or (record.calibrating and record.downlink.sent)):
             self._users[user].on_closed(record)
 
     def diagnosis(self, final: bool = False) -> Diagnosis | None:

@@ -153,6 +153,7 @@ class SlotRecord:
 
     Attributes:
         sent, fallback, turnaround_s: of a downlink.
+        written_at: `time.perf_counter()` at the end of that turnaround.
         late: the burst missed its time at the transmitter.
         found: the receiver locked on it, or has returned its samples.
         slipped: of an uplink: it had jumped in the BS's samples.
@@ -168,6 +169,7 @@ class SlotRecord:
     late: bool = False
     fallback: bool = False
     turnaround_s: float | None = None
+    written_at: float | None = None
     found: bool = False
     slipped: bool = False
     disturbed: bool = False
@@ -195,6 +197,7 @@ class FrameRecord:
         last: no frame after it is planned, although `run.frames` has not been reached.
         absent: the user had no UE.
         calibrating: the BS's antennas were being calibrated, so the downlink had no data.
+        stalled: on a real clock, a process was held up, or the link has not yet recovered from that.
         report: the UE's, if it has come.
         trouble: why the UE finds no beacon.
     """
@@ -202,7 +205,7 @@ class FrameRecord:
     def __init__(self, frame: int, schedule: Schedule, planned: bool = False, overrun: bool = False) -> None:
         self.frame, self.planned, self.overrun = frame, planned, overrun
         self.schedule, self.user = schedule, schedule.slots[0].user
-        self.last = self.beacon_found = self.absent = self.calibrating = False
+        self.last = self.beacon_found = self.absent = self.calibrating = self.stalled = False
         self.slots = [SlotRecord(frame, slot) for slot in schedule.slots]
         self.uplinks, self.downlinks = (
             [record for record in self.slots if record.slot.kind == kind] for kind in ("uplink", "downlink")

@@ -51,6 +51,7 @@ class Timing(Struct, frozen=True):
     realtime_factor: float | None
     turnaround_ms: Percentiles
     lead_s: float | None = None
+    priority: dict[str, bool] = {}
 
 
 class Audit(Struct, frozen=True):

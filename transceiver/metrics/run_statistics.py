@@ -35,6 +35,8 @@ from transceiver.traffic.counts import Data, Packets
 if TYPE_CHECKING:
     from transceiver.traffic.packets import Packing
 INTERRUPTED = Diagnosis("interrupted", "the run was stopped. The counts are those so far.")
+# An emulated radio has these among its details, and a result has them elsewhere.
+_OF_THE_EMULATOR = ("settings", "priority")
 
 
 class RunStatistics(Observer):
@@ -208,7 +210,7 @@ def make_result(
         prediction=statistics.prediction(correlated),
         transmit={},
         radios={
-            role: replace(info, details={k: v for k, v in info.details.items() if k != "settings"})
+            role: replace(info, details={k: v for k, v in info.details.items() if k not in _OF_THE_EMULATOR})
             for role, info in radios.items()
         },
         calibrated=False,

@@ -17,7 +17,7 @@ from transceiver.dsp.modulation import QAM_STEP, Psk, Qam16
 from transceiver.dsp.pilots import SLOW_DOPPLER, ranked_roots, zadoff_chu
 from transceiver.dsp.waveform.afdm import Waveform
 from transceiver.phy.cycles import CycleTiming, cycle_rows, cycle_schedule
-from transceiver.phy.parameters import FrameSettings, LinkSettings, WaveformSettings, precoder_traits
+from transceiver.phy.parameters import USUAL_LEAD_S, FrameSettings, LinkSettings, WaveformSettings, precoder_traits
 from transceiver.phy.schedule import SYNC_SYMBOLS, Schedule, Slot, pilot_rows, sync_rows
 from transceiver.support.errors import InputError
 
@@ -88,7 +88,9 @@ class PhyConfig:
         self.edge, self.timing_reach = self.taps + PULSE_REACH + 8, self.taps // 2 + 4
         self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * PULSE_REACH + 16
         self.guard = max(round(frame.guard * self.rate_hz), self.shortest_gap)
-        self.lead = round(link.lead * self.rate_hz)
+        # The usual lead stands in for one that has not been timed yet.
+        usual_lead = max(round(USUAL_LEAD_S * self.rate_hz), 0 if frame.cycle else self.shortest_gap)
+        self.lead = usual_lead if link.lead is None else round(link.lead * self.rate_hz)
         self.segment = max(waveform.n, 64)
         self.cycle = round(frame.cycle * self.rate_hz) if frame.cycle else 0
         self.whole_schedule = self._cycles(frame) if self.cycle else self._one_cycle(frame)

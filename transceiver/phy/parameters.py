@@ -5,6 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 from msgspec import Meta, Struct
 
 MAX_ANTENNAS = 8
+USUAL_LEAD_S, MAX_LEAD_S = 4e-3, 0.5
 
 
 class PrecoderTraits(NamedTuple):
@@ -102,7 +103,10 @@ class LinkSettings(Section, frozen=True):
     )
     solver: Annotated[Literal["fast", "osqp", "socp"], about("What solves SLP.")] = "fast"
     fec: Annotated[bool, about("Send packets, protected by a Reed-Solomon code.")] = False
-    lead: Annotated[float, about("From the uplink's end to the downlink's start, at least.", "s", 0, 0.5)] = 4e-3
+    lead: Annotated[
+        float | None,
+        about("From the uplink's end to the downlink's start, at least. Auto: timed at start-up.", "s", 0, MAX_LEAD_S),
+    ] = USUAL_LEAD_S
     predict: Annotated[bool, about("False holds the last estimate, as the paper does.")] = True
     history: Annotated[bool, about("Use the frames before, where they improve the prediction.")] = True
     taps: Annotated[

@@ -7,7 +7,7 @@ from transceiver.link.control.bs import BsControl
 from transceiver.link.control.messages import Start
 from transceiver.link.payload import Payload, RealData
 from transceiver.metrics.result import Diagnosis
-from transceiver.radio.base import RadioInfo
+from transceiver.radio.base import RadioInfo, end_name
 from transceiver.runtime.bs_session import BsSession
 from transceiver.runtime.session_history import SessionHistory
 
@@ -54,7 +54,9 @@ class Attendance:
         del self._away_since[user]
         if isinstance(payload := self._payloads[user], RealData) and payload.sender:
             payload.sender.rewind()
-        self._control.links[user].start(start, self._session.radio.info.lockstep)
+        link = self._control.links[user]
+        self._history.note_priority(end_name(user), link.priority)
+        link.start(start, self._session.radio.info.lockstep)
 
     def _leave(self, user: int, why: Diagnosis) -> None:
         self._history.note(f"the others went on without UE {user}: {why.message}")

@@ -14,12 +14,14 @@ from transceiver.link.control.messages import PayloadKind, Summary, Welcome
 from transceiver.link.payload import Payload, packings
 from transceiver.link.policy import Policy, make_scheme
 from transceiver.metrics.audit import Auditor
+from transceiver.metrics.records import Observer
 from transceiver.metrics.result import Audit, Diagnosis, Result
 from transceiver.metrics.run_statistics import INTERRUPTED, RunStatistics, after_outage
 from transceiver.radio.base import Radio, RadioInfo
 from transceiver.radio.emulated.wire import SessionId
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.attendance import Attendance
+from transceiver.runtime.auto_lead import Trial, with_auto_lead
 from transceiver.runtime.bs_session import BsSession
 from transceiver.runtime.calibration import calibration_of, correction_of
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
@@ -27,6 +29,7 @@ from transceiver.runtime.process import frame_loop
 from transceiver.runtime.radios import (
     compiling_announced,
     hold_gain,
+    priority_on,
     radio_faults_end_session,
     radio_warnings,
     require_transmit_permission,
@@ -44,8 +47,6 @@ from transceiver.support import signals
 from transceiver.support.errors import LinkError, SessionLost
 
 _PROGRESS_S = 0.25
-# A silence of this share of run.patience is enough to explain a failed link.
-_STALL = 0.25
 
 
 class BsRun:
@@ -112,6 +113,9 @@ class BsRun:
         try:
             if not self._policy:
                 settings, notes = fitted_to_lead(self._settings)
+                if settings.link.lead is None:
+                    settings, note = with_auto_lead(settings, self._trial)
+                    notes.append(note)
                 self._plan(settings, self._history.notes + notes)
             with ExitStack() as stack:
                 self._open_payloads(stack)
@@ -128,6 +132,10 @@ class BsRun:
         if diagnosis and diagnosis.aborts:
             self._history.abandon()
         return replace(self._history.result(diagnosis), audit=audit)
+
+    def _trial(self, settings: Settings) -> Trial:
+        self._on_progress(self._history.result(running=True))
+        return _TrialRun(settings, self._control, self._quorum).timed()
 
     def _open_payloads(self, stack: ExitStack) -> None:
         self._payloads = [
@@ -166,7 +174,7 @@ class BsRun:
 
     def _session(self) -> Diagnosis | None:
         settings, history, control = self._settings, self._history, self._control
-        welcome = Welcome(settings, payload=self._payload_kind, run=self._name, number=history.sessions + 1)
+        welcome = self._welcome()
         quorum = "any" if self._quorum == "all to begin" and history.sessions else self._quorum
         control.welcome([self._welcome_of(user, welcome) for user in range(settings.link.users)], quorum)
         warm_up(phy_config(settings))
@@ -186,6 +194,9 @@ class BsRun:
             control.send(Summary(history.result(diagnosis), "stopped"))
             return diagnosis
 
+    def _welcome(self) -> Welcome:
+        return Welcome(self._settings, payload=self._payload_kind, run=self._name, number=self._history.sessions + 1)
+
     def _welcome_of(self, user: int, welcome: Welcome) -> Welcome:
         """The settings as this user and its one antenna have them, and the receive gain at which it was calibrated."""
         own = {"link.user": user, "radio.antennas": 1} if self._settings.link.users > 1 else {"radio.antennas": 1}
@@ -201,7 +212,9 @@ class BsRun:
         correction = correction_of(self._calibration, settings)
         policy = self._policy or Policy(make_scheme(phy_config(settings), correction))
         radio, options = with_imposed_channel(radio, settings, welcome.number), self._options.of_session(welcome)
-        observers, links = [self._history, *([] if self._policy else [self._auditor])], self._control.links
+        history, links = self._history, self._control.links
+        observers: list[Observer] = [] if radio.info.lockstep else [history.stalls, history.lead]
+        observers += [history, *([] if self._policy else [self._auditor])]
         return BsSession(
             settings, radio, correction, policy, self._payloads, links, options, self._statistics, observers
         )
@@ -210,7 +223,9 @@ class BsRun:
         """Run until the end of the run, and return why it failed if it did. Raises SessionLost or LinkError."""
         ending: Diagnosis | None = INTERRUPTED
         try:
-            with radio_faults_end_session(), frame_loop():
+            with radio_faults_end_session(), frame_loop(), priority_on(radio, "bs", self._settings) as priority:
+                self._history.note_priority("bs", priority)
+                self._history.note_priority("emulator", radio.info.details.get("priority"))
                 self._attendance.begin(session, ue_radios)
                 self._history.sessions, self._shown_at = self._history.sessions + 1, time.monotonic()
                 ending = session.loop.run(lambda: self._failure(session), lambda: self._between_frames(session, radio))
@@ -232,21 +247,57 @@ class BsRun:
         if self._attendance.admit():
             self._compare_with_calibration()
         if time.monotonic() - self._shown_at > _PROGRESS_S:
-            self._shown_at, result = time.monotonic(), self._history.result(running=True)
-            self._control.send(Summary(result, "running"))
-            self._on_progress(result)
+            self._shown_at = time.monotonic()
+            self._publish(self._history.result(running=True))
             gc.collect()
+
+    def _publish(self, result: Result) -> None:
+        self._control.send(Summary(result, "running"))
+        self._on_progress(result)
 
     def _failure(self, session: BsSession) -> Diagnosis | None:
         """Why the run fails. Raises SessionLost instead where a new session might do better."""
         settings, finished = self._settings, session.loop.finished
         # The few frames that are left for a last session are no ground to judge a run on.
         no_link = session.monitor.diagnosis(final=finished and self._history.sessions == 1)
-        diagnosis = no_link or transfer_failure(self._payloads, settings, finished, self._attendance.away_s)
+        stalls, diagnosis = self._history.stalls, no_link
+        # No part of a file is acknowledged during a stall.
+        if not diagnosis and (finished or not stalls.recent):
+            diagnosis = transfer_failure(self._payloads, settings, finished, self._attendance.away_s)
+        may_recover = stalls.in_session or (no_link and (self._has_worked or session.monitor.worked))
         # In lock-step a failure is the scenario's result, and another session would only draw an easier channel.
-        if diagnosis and not (finished or session.radio.info.lockstep):
-            silence_s = max(link.longest_silence_s for link in self._control.links if link.live)
-            stalled = silence_s > _STALL * settings.run.patience * phy_config(settings).airtime_s
-            if stalled or (no_link and (self._has_worked or session.monitor.worked)):
-                raise SessionLost(diagnosis.stage, diagnosis.message)
+        if diagnosis and may_recover and not (finished or session.radio.info.lockstep):
+            raise SessionLost(diagnosis.stage, diagnosis.message)
         return diagnosis
+
+
+class _TrialRun(BsRun):
+    """One session of test data, for `link.lead = auto`. Nothing of it is counted, shown or recorded."""
+
+    def __init__(self, settings: Settings, control: BsControl, quorum: Quorum) -> None:
+        super().__init__(settings, control, lambda _: None, quorum=quorum)
+        self._payload_kind, self._lockstep = "test packets" if settings.link.fec else "test bits", False
+
+    def timed(self) -> Trial:
+        """Raises LinkError if the run cannot go on."""
+        with ExitStack() as stack:
+            self._open_payloads(stack)
+            try:
+                self._session()
+            except SessionLost as lost:
+                self._control.break_off(Diagnosis(lost.stage, str(lost)))
+        gc.collect()
+        return Trial(self._lockstep, self._history.lead)
+
+    def _welcome(self) -> Welcome:
+        return replace(super()._welcome(), trial=True)
+
+    def _frames(self, session: BsSession, radio: Radio, ue_radios: dict[int, RadioInfo]) -> Diagnosis | None:
+        self._lockstep = radio.info.lockstep
+        if not self._lockstep and self._history.lead.latency_s < phy_config(self._settings).least_lead_s:
+            super()._frames(session, radio, ue_radios)
+        # To the UEs and an emulator it is a session that is lost, so they wait for the next.
+        raise SessionLost("control", "the trial of a lead is over.")
+
+    def _publish(self, result: Result) -> None:
+        """A UE would take these counts for the run's."""

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.emulator.faults import impairments_of
 from transceiver.link.calibration_file import SOUNDINGS, Calibration, read_calibration
-from transceiver.phy.parameters import FrameSettings, LinkSettings, precoder_traits
+from transceiver.phy.parameters import USUAL_LEAD_S, FrameSettings, LinkSettings, precoder_traits
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ExperimentSettings, Settings, is_off
@@ -33,7 +33,7 @@ def in_one_cycle(settings: Settings) -> Settings:
     if not settings.frame.cycle:
         return settings
     config = phy_config(settings)
-    lead = max(settings.link.lead, LinkSettings().lead, config.shortest_gap / config.rate_hz)
+    lead = max(settings.link.lead or 0, USUAL_LEAD_S, config.shortest_gap / config.rate_hz)
     return replace(settings, frame=FrameSettings(), link=replace(settings.link, lead=lead))
 
 

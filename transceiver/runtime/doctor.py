@@ -158,12 +158,13 @@ class Doctor:
         computing_s = float(np.percentile(times_s, 95))
         on_the_clock = self._backend != "emulator" or self._settings.run.realtime
         radio_s = self.radio.details["latency_s"] if self.radio else 0.0
-        lead_s = config.least_lead_s if config.cycle else self._settings.link.lead
+        asked_s = self._settings.link.lead
+        lead_s = config.least_lead_s if config.cycle else asked_s or 0.0
         finding = (
             f"{1e3 * computing_s:.1f} ms to compute at p95, and at least {1e3 * radio_s:.1f} ms in the radio, "
-            f"of a lead of {1e3 * lead_s:.4g} ms"
+            + ("which --lead auto will cover" if asked_s is None else f"of a lead of {1e3 * lead_s:.4g} ms")
         )
-        if computing_s + radio_s <= lead_s:
+        if asked_s is None or computing_s + radio_s <= lead_s:
             yield Check("turnaround", "ok", finding)
         else:
             fix = f"Use --lead {np.ceil(1.5e3 * (computing_s + radio_s)):.0f}ms"

@@ -1,6 +1,7 @@
 """The emulator process."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import zmq
 
@@ -8,6 +9,7 @@ from transceiver.radio.emulated.wire import MAX_SAMPLES
 from transceiver.settings.schema import Settings
 from transceiver.support import signals, sockets
 from transceiver.support.addresses import emulator_address
+from transceiver.support.priority import real_time_priority
 
 
 def run_emulator(settings: Settings, on_listening: Callable[[str], None]) -> None:
@@ -22,5 +24,6 @@ def run_emulator(settings: Settings, on_listening: Callable[[str], None]) -> Non
         from transceiver.emulator.server import Emulator
 
         emulator = Emulator(socket, settings)
-        with signals.deferred():
+        asks = settings.run.realtime and settings.run.priority
+        with signals.deferred(), real_time_priority("emulator") if asks else nullcontext() as emulator.priority:
             emulator.serve()

@@ -1,7 +1,7 @@
 """Open the radio that the settings name, and hold it for a session."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 
 from msgspec.structs import replace
 
@@ -26,6 +26,7 @@ from transceiver.settings.schema import Settings
 from transceiver.support import compiling, signals
 from transceiver.support.addresses import emulator_address, is_hardware, radio_address
 from transceiver.support.errors import InputError, LinkError, SessionLost
+from transceiver.support.priority import real_time_priority
 
 # Its two counts differ by the time that samples take over USB, there and back.
 _UNTIMED_GUARD_S = 8e-3
@@ -50,7 +51,8 @@ def timing_warnings(settings: Settings, radio: RadioInfo) -> list[str]:
     """What the frame lacks, if this is hardware without timestamps."""
     if radio.timestamps or "latency_s" not in radio.details:
         return []
-    if settings.frame.guard >= _UNTIMED_GUARD_S and settings.link.lead > radio.details["latency_s"]:
+    lead_s = settings.link.lead
+    if settings.frame.guard >= _UNTIMED_GUARD_S and (lead_s is None or lead_s > radio.details["latency_s"]):
         return []
     return [
         f"a radio without timestamps needs a frame.guard of {1e3 * _UNTIMED_GUARD_S:g} ms, and a --lead well above its "
@@ -83,6 +85,11 @@ def open_radio(
         return EmulatedRadio(emulator_address(radio.device), request, run, meanwhile)
     permit = Permit(radio.attenuation, radio.full_power) if radio.transmit else None
     return HardwareRadio(open_driver(settings), radio.device, tuning, permit, radio.antenna, run.timeout)
+
+
+def priority_on(radio: Radio, role: Role, settings: Settings) -> AbstractContextManager[bool | None]:
+    """Real-time priority for the frames, and whether it was given. None if it is not asked for, as in lock-step."""
+    return real_time_priority(role) if settings.run.priority and not radio.info.lockstep else nullcontext()
 
 
 def hold_gain(radio: Radio) -> None:

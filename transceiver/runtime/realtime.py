@@ -81,6 +81,7 @@ def fitted_to_lead(settings: Settings) -> tuple[Settings, list[str]]:
     link, on_the_clock = settings.link, settings.run.realtime or is_hardware(settings.radio.device)
     if (
         settings.frame.cycle
+        or link.lead is None
         or not on_the_clock
         or link.solver != "osqp"
         or not precoder_traits(link.precoder).symbol_level

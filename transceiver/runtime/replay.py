@@ -60,6 +60,8 @@ class Replay:
         self._end: Role = header.end if header else end or "ue"
         settings = _with_receiver(header.settings, values) if header else load_settings(preset, config, values)
         link = settings.link
+        if link.lead is None:
+            raise InputError("link.lead cannot be auto in a replay. Give the one that the recorded run took.")
         if not header or any(find_key(name).name == "link.estimator" for name in values):
             link = replace(link, estimator=absolute_name(link.estimator))
         elif is_plugin(link.estimator) and self._end == "bs":

@@ -11,11 +11,14 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from transceiver.link.payload import RealData
+from transceiver.metrics.lead_meter import LeadMeter
 from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.metrics.result import Diagnosis, Outage, Result, Transmission, ongoing
 from transceiver.metrics.run_statistics import RunStatistics, make_result
+from transceiver.metrics.stalls import Stalls
 from transceiver.radio.base import RadioInfo, end_name
 from transceiver.runtime.bs_session import BsSession
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.traffic.counts import Datagrams, pooled_traffic, summed_datagrams
 
@@ -48,6 +51,7 @@ class SessionHistory(Observer):
         sessions: those in which frames began.
         session: the latest one.
         notes: warnings for the result.
+        stalls, lead: they must observe the loop of each session that is on a real clock, in this order.
     """
 
     def __init__(
@@ -59,7 +63,9 @@ class SessionHistory(Observer):
         self._latest: dict[str, _OwnCounts] = {}
         self._earlier: dict[str, _OwnCounts] = {}
         self._outages: deque[Outage] = deque(maxlen=_MAX_OUTAGES)
-        self._down_at = 0.0
+        self._down_at, self._priority = 0.0, dict[str, bool]()
+        config = phy_config(settings)
+        self.stalls, self.lead = Stalls(config, settings.run.patience, settings.run.timeout), LeadMeter(config)
 
     @property
     def radios(self) -> dict[str, RadioInfo]:
@@ -86,7 +92,15 @@ class SessionHistory(Observer):
         """Add those that are new."""
         self.notes += [note for note in notes if note not in self.notes]
 
+    def note_priority(self, name: str, given: bool | None) -> None:
+        """What an end or the emulator was told, if it has asked for real-time priority."""
+        if given is not None:
+            self._priority[name] = given
+
     def follow(self, session: BsSession) -> None:
+        self.stalls.begin_session()
+        self.lead.follow(session.radio)
+        session.monitor.setup.lead_remedy = self.lead.remedy
         if self.sessions:
             self._earlier = self._totals()
         self.session, self._latest = session, {}
@@ -124,9 +138,11 @@ class SessionHistory(Observer):
         result = make_result(self._settings, self._statistics, self.radios, diagnosis)
         result = session.completed(result) if session else result
         link_notes = session.monitor.notes(diagnosis) if session and not running else []
+        link_notes += [] if running else self.stalls.notes() + self.lead.notes()
         return replace(
             self._with_traffic(result, totals),
             transmit={name: counts.transmit for name, counts in totals.items()},
+            timing=replace(result.timing, priority=dict(self._priority)),
             calibrated=self._calibrated,
             notes=list(dict.fromkeys(self.notes + result.notes + link_notes)),
             sessions=self.sessions,

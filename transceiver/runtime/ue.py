@@ -21,6 +21,7 @@ from transceiver.runtime.process import frame_loop
 from transceiver.runtime.radios import (
     compiling_announced,
     hold_gain,
+    priority_on,
     radio_faults_end_session,
     require_transmit_permission,
     session_radio,
@@ -111,7 +112,7 @@ class _UeRun:
         settings = _agreed_settings(self._settings, welcome)
         config = phy_config(settings)
         options = self._options.of_session(welcome, self._first_bs not in (None, welcome.run))
-        self._user = config.user
+        self._user, options = config.user, NO_OPTIONS if welcome.trial else options
         require_agreement(welcome.payload, traffic := options.traffic_of(0))
         with ExitStack() as stack:
             payload = open_payload(stack, settings, config, "ue", welcome.payload, traffic)
@@ -121,9 +122,10 @@ class _UeRun:
             radio = stack.enter_context(session_radio(settings, "ue", name, control.attend, has_worked))
             instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, radio)))
             ue = UserEquipment(config, instruments.radio, payload)
-            with radio_faults_end_session(), frame_loop():
-                ue.begin(start := control.ready(radio.info))
-                self._first_bs, self._outage = self._first_bs or welcome.run, None
+            with radio_faults_end_session(), frame_loop(), priority_on(radio, "ue", settings) as priority:
+                ue.begin(start := control.ready(radio.info, priority))
+                if not welcome.trial:
+                    self._first_bs, self._outage = self._first_bs or welcome.run, None
                 if instruments.capture:
                     radios, packets = {end_name(config.user): radio.info}, welcome.payload != "test bits"
                     instruments.capture.begin(start, radios, packets, returns=welcome.returns)

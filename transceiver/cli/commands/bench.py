@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 def bench(*, options: Options = NO_FLAGS) -> int:
     """Time each stage and both ends beside their baselines. The front end is usrp unless one is named."""
     from transceiver.experiments.bench.report import run_bench
+    from transceiver.runtime.auto_lead import with_untimed_lead
 
     if options.config is None and all(find_key(name).name != "channel.frontend" for name in options.values()):
         options = replace(options, frontend="usrp")
-    settings = options.settings()
+    settings = with_untimed_lead(options.settings(), "bench")
     with Progress() as progress:
         report = run_bench(settings, progress.say)
     save(options.json, report)

@@ -21,6 +21,7 @@ from transceiver.support.files import require_writable, write_json, writing
 def config(*, options: Options = NO_FLAGS) -> int:
     """Print the resolved settings as TOML, and what follows from them, and the channel's paths."""
     from transceiver.cli.channel_paths import channel_paths, path_lines
+    from transceiver.runtime.auto_lead import with_untimed_lead
     from transceiver.runtime.resolve import advice, derived
 
     settings = options.settings()
@@ -45,6 +46,7 @@ def config(*, options: Options = NO_FLAGS) -> int:
         print(f"# {label.replace('_', ' '):<24}{shown.get(suffix, value)}")
     if paths:
         print("", *(f"# {line}" for line in path_lines(paths)), sep="\n")
+    with_untimed_lead(settings, "config")
     for warning in advice(settings):
         warn_once(warning)
     return 0

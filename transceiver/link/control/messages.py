@@ -42,6 +42,7 @@ class Welcome(_Message, frozen=True):
         number: 1, and one more for each session of this run in which frames began.
         session_name: the same for the BS and all its UEs, so that an emulator knows their radios to belong together.
         returns: how often this user has come back to the session.
+        trial: the session only times the host for `link.lead = auto`. It is no part of the run, and another follows.
     """
 
     settings: Settings
@@ -52,12 +53,14 @@ class Welcome(_Message, frozen=True):
     number: int = 1
     session_name: int = 0
     returns: int = 0
+    trial: bool = False
 
 
 class Ready(_Message, frozen=True):
-    """UE to BS, until it is answered: its radio is open."""
+    """UE to BS, until it is answered: its radio is open. If it has asked for real-time `priority`, the answer."""
 
     radio: RadioInfo
+    priority: bool | None = None
 
 
 class Start(_Message, frozen=True):

@@ -41,12 +41,7 @@ class Control(Generic[PerFrame]):
         self._inbox: deque[PerFrame] = deque()
         self._newest, self._unanswered = -1, 0
         self._received_at = self._answered_at = time.monotonic()
-        self._longest_silence_s, self._peer_busy_at = 0.0, -math.inf
-
-    @property
-    def longest_silence_s(self) -> float:
-        """Since the frames began. A stall of either end, or of an emulator, shows here."""
-        return max(self._longest_silence_s, time.monotonic() - self._received_at)
+        self._peer_busy_at = -math.inf
 
     @property
     def heard_at(self) -> float:
@@ -84,7 +79,7 @@ class Control(Generic[PerFrame]):
         elif isinstance(message, Busy):
             self._peer_busy_at = time.monotonic()
         elif self.live:
-            self._longest_silence_s, self._received_at = self.longest_silence_s, time.monotonic()
+            self._received_at = time.monotonic()
             if isinstance(message, Break):
                 self.live = False
                 self.lose(SessionLost("control", f"{self.peer_name} says: {message.diagnosis.message}"))
@@ -130,7 +125,7 @@ class Control(Generic[PerFrame]):
     def _begin_frames(self, frame: int) -> None:
         self._newest = max(self._newest, frame - 1)
         self._received_at = self._answered_at = time.monotonic()
-        self._longest_silence_s, self._unanswered = 0.0, 0
+        self._unanswered = 0
 
     def _has_waited_out(self, since: float) -> bool:
         return time.monotonic() >= max(since, self._peer_busy_at) + self._run.wait

@@ -80,9 +80,9 @@ class UeControl(Control[Tick]):
     def announce_compiling(self) -> None:
         self.send(Busy())
 
-    def ready(self, radio: RadioInfo) -> Start:
+    def ready(self, radio: RadioInfo, priority: bool | None = None) -> Start:
         """Say that the radio is open, and wait for the frames to begin."""
-        start = self._await(Start, "It sent the settings, but has not started.", Ready(radio))
+        start = self._await(Start, "It sent the settings, but has not started.", Ready(radio, priority))
         self._begin_frames(start.frame)
         return start
 

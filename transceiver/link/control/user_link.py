@@ -29,7 +29,7 @@ class UserLink(Control[UeReport], UeLink):
 
     Attributes:
         identity, hello: the connection of the latest UE, and what it said first.
-        radio: that UE's, once it is open.
+        radio, priority: what that UE says once its radio is open. See `Ready`.
         visits: how many UEs have been started in the BS's present session.
     """
 
@@ -41,6 +41,7 @@ class UserLink(Control[UeReport], UeLink):
         self.identity: bytes | None = None
         self.hello: Hello | None = None
         self.radio: RadioInfo | None = None
+        self.priority: bool | None = None
         self.visits, self._lockstep = 0, False
         self._answers: dict[type, Message] = {}
         self._welcomed_at = self._reminded_at = -math.inf
@@ -62,7 +63,7 @@ class UserLink(Control[UeReport], UeLink):
         # The session and not the connection names the UE, which may have reconnected.
         self.identity = identity
         if isinstance(message, Ready):
-            self.radio = message.radio
+            self.radio, self.priority = message.radio, message.priority
         if reply := self._answers.get(type(message)):
             self.send(reply)
         self.take(message)

@@ -15,6 +15,7 @@ from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors, stre
 from transceiver.radio.joiner import Joiner
 from transceiver.support import signals
 from transceiver.support.errors import LinkError
+from transceiver.support.priority import RADIO_THREAD
 
 _HISTORY_S = 1.0
 _TIMED_BLOCK_S, _COUNTED_BLOCK_S = 2e-3, 6e-3
@@ -101,7 +102,7 @@ class Streams:
         self._remembered = max(int(_HISTORY_S * rate), 2 * longest_read)
         self._channels, self._ring = channels, Ring(self._remembered, channels)
         self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._run, name="radio", daemon=True)
+        self._thread = threading.Thread(target=self._run, name=RADIO_THREAD, daemon=True)
         self._stopped = threading.Event()
         self._queued: deque[tuple[int, Array]] = deque()
         self._bursts: deque[_Burst] = deque()
@@ -109,7 +110,8 @@ class Streams:
         self._radio_awaits_end = False
         self._events: list[Event] = []
         self._wanted = self._fed = self._ahead = self._origin_ns = self.stale = 0
-        self._feeding = False
+        self._feeding, self._lockstep = False, driver.identity.virtual == "lockstep"
+        self._latest_block = 0, 0.0
         self.fault: LinkError | None = None
         self.losses = Counter(dict.fromkeys(("overflows", "underflows", "late_bursts", "lost_samples"), 0))
 
@@ -164,9 +166,13 @@ class Streams:
         return self._ring.end
 
     def earliest(self) -> int:
-        if self._driver.timed:
-            return self._ring.end + round(self.latency_s * self._rate)
-        return self._fed
+        driver = self._driver
+        if not driver.timed:
+            return self._fed
+        # Samples come in blocks, and the radio's clock has gone on since the last.
+        end, arrived_at = self._latest_block
+        since = 0 if self._lockstep else min((time.perf_counter() - arrived_at) * self._rate, driver.block)
+        return end + round(since + self.latency_s * self._rate)
 
     def read(self, start: int, count: int) -> Array:
         with self._changed:
@@ -263,8 +269,7 @@ class Streams:
             self._send(zero, self._bursts[-1].starts[-1], first=False)
 
     def _run(self) -> None:
-        driver, ring = self._driver, self._ring
-        lockstep = driver.identity.virtual == "lockstep"
+        driver, ring, lockstep = self._driver, self._ring, self._lockstep
         try:
             with driver_errors(f"stream with {self._name}", UNPLUGGED):
                 while True:
@@ -292,6 +297,7 @@ class Streams:
         samples = zero_invalid(samples)
         with self._changed:
             self._ring.put(start, samples)
+            self._latest_block = self._ring.end, time.perf_counter()
             if self._ring.end >= self._wanted:
                 self._changed.notify_all()
 
