@@ -1,10 +1,11 @@
-"""The sparse model of the tracker: its least-squares refinement, and the error of its prediction.
+"""The sparse model of the tracker, and its least-squares refinement.
 
-    snapshot[k, l] = Σ_i exp(j2π ν_i t_k) · (g_i · p(l − τ_i) + d_il) + noise of variance 1
+    snapshot[l, k] = Σ_i exp(j2π ν_i t_k) · (g_i · p(l − τ_i) + d_il) + noise of variance 1
 
 p is the raised cosine. Real filters distort it a little, so each path has a deviation d_il on every tap, with
 a Gaussian prior in proportion to the path's power. The deviations are linear and are solved for exactly;
-Levenberg-Marquardt moves g, τ and ν. Times are in units of N samples, so ν is in subcarrier spacings.
+Levenberg-Marquardt moves g, τ and ν. Times are in units of N samples, so ν is in subcarrier spacings. The residual is
+never formed: all that a step needs follows from the phasors' inner products with each other and with each tap.
 
 A fast path's mean over a symbol vanishes, so fast paths are fitted to the pilots' samples m in place of the taps l.
 Given `copies`, the pilot c_l[m] as each tap delays it, the model is the same but for the pulse, which becomes
@@ -14,345 +15,359 @@ Given `copies`, the pilot c_l[m] as each tap delays it, the model is the same bu
 That tells apart the Dopplers which the pilots' rate aliases. `width` is then N.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.frontend.pulse import raised_cosine
-from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.kernels.jit import inner_kernel
 
-# A path's row of parameters.
+MAX_PATHS = 12
+# A path's row of parameters: its real and imaginary gain, delay and Doppler.
 RE, IM, DELAY, DOPPLER = range(4)
 NO_COPIES = np.zeros((0, 0), complex)
 """In place of `copies`, for a fit to the taps."""
+# The planes of `State.by_tap`.
+PULSE, PULSE_SLOPE, SUM, TIMED_SUM, MATCHED, DEVIATION, TAPS = range(7)
+# The planes of `State.by_pair`. The first three are the moments.
+DEVIATION_COVARIANCE, SPARE = 3, 4
+# The rows of `State.vectors`.
+_PRIORS, _GRADIENT, _CHANGE = range(3)
+
+
+class Observed(NamedTuple):
+    """What is fitted: `snapshots` (width, pilots) at `times`, their `energy`, and any `copies` (taps, width)."""
+
+    snapshots: Array
+    times: Array
+    energy: float
+    copies: Array
 
 
 class State(NamedTuple):
-    """The model at one set of parameters.
+    """The model at one set of paths. Each array has room for `MAX_PATHS` of them, and for the widest snapshots.
 
     Attributes:
-        paths: the real and imaginary gain, delay and Doppler of each, (paths, 4).
-        phasors: exp(j2π ν_i t_k), (paths, pilots).
-        pulses: p(l − τ_i) and its derivative by τ_i, (2, paths, width).
-        deviations: their posterior means, (paths, width).
-        deviation_covariance: that of one tap's deviations, (paths, paths).
-        residual: (pilots, width).
-        misfit: the residual's energy plus the deviations' prior cost.
+        phasors: e_ik = exp(j2π ν_i t_k), (paths, pilots).
+        by_tap: (planes, paths, width). They are p(l − τ_i) and its derivative by τ_i; Σ_k conj(e_ik) · snapshot[l, k],
+            the same with the weights t_k, and the first less what the pulses give it; the deviations' posterior means;
+            and each path's taps at time 0.
+        by_pair: (planes, paths, paths). They are Σ_k t_k^m · conj(e_ik) · e_jk for m = 0, 1, 2; the covariance of one
+            tap's deviations; and two that are spare.
+        hessian: Re(Jᴴ W J), where W takes out what the deviations can explain, and room for its Cholesky factor.
+        vectors: the deviations' prior variances, Re(Jᴴ r), and room for a step.
+        trial: room for the paths after that step.
     """
 
-    paths: Array
     phasors: Array
-    pulses: Array
-    deviations: Array
-    deviation_covariance: Array
-    residual: Array
-    misfit: float
+    by_tap: Array
+    by_pair: Array
+    hessian: Array
+    vectors: Array
+    trial: Array
+
+    @classmethod
+    def empty(cls, pilots: int, width: int) -> "State":
+        return cls(
+            np.zeros((MAX_PATHS, pilots), complex),
+            np.zeros((TAPS + 1, MAX_PATHS, width), complex),
+            np.zeros((SPARE + 2, MAX_PATHS, MAX_PATHS), complex),
+            np.zeros((2, 4 * MAX_PATHS, 4 * MAX_PATHS)),
+            np.zeros((3, 4 * MAX_PATHS)),
+            np.zeros((MAX_PATHS, 4)),
+        )
 
 
-@kernel
-def _moments(phasors: Array, times: Array) -> Array:
-    """Σ_k t_k^m · conj(phasors[i, k]) · phasors[j, k] for m = 0, 1, 2, as (3, paths, paths)."""
-    out = np.empty((3, len(phasors), len(phasors)), np.complex128)
-    for i in range(len(phasors)):
-        for j in range(i + 1):
-            zeroth = first = second = 0j
-            for k in range(len(times)):
-                product = phasors[i, k].conjugate() * phasors[j, k]
-                zeroth += product
-                first += product * times[k]
-                second += product * times[k] ** 2
-            for m, total in enumerate((zeroth, first, second)):
-                out[m, i, j], out[m, j, i] = total, total.conjugate()
-    return out
+@inner_kernel
+def squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
 
 
-@kernel
-def _product(a: Array, b: Array) -> Array:
-    out = np.zeros((a.shape[0], b.shape[1]), np.complex128)
-    for i in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            for j in range(b.shape[1]):
-                out[i, j] += a[i, k] * b[k, j]
-    return out
+@inner_kernel
+def phasor_of(cycles: float) -> complex:
+    """exp(j2π · cycles) to ten digits, by a series for a quarter of the angle. A loop of these can be vectorised."""
+    x = (cycles - np.rint(cycles)) * (np.pi / 2)
+    y = x * x
+    sine = x * (1 - y / 6 * (1 - y / 20 * (1 - y / 42 * (1 - y / 72 * (1 - y / 110)))))
+    cosine = 1 - y / 2 * (1 - y / 12 * (1 - y / 30 * (1 - y / 56 * (1 - y / 90 * (1 - y / 132)))))
+    sine, cosine = 2 * sine * cosine, 1 - 2 * sine * sine
+    return complex(1 - 2 * sine * sine, 2 * sine * cosine)
 
 
-@kernel
-def _invert(matrix: Array) -> None:
-    """Gauss-Jordan in place, for a small positive definite matrix."""
-    for i in range(len(matrix)):
+@inner_kernel
+def tap_pulse(delay: float, width: int, pulse: Array, slope: Array) -> None:
+    """p(l − `delay`) for each tap l, and its derivative by the delay."""
+    fast, slow, step = phasor_of(-delay / 2), phasor_of(-ROLL_OFF * delay / 2), phasor_of(ROLL_OFF / 2)
+    for tap in range(width):
+        t = tap - delay
+        below = np.pi * t * (1 - (2 * ROLL_OFF * t) ** 2)
+        if abs(below) < 1e-2:
+            early, late = raised_cosine(t - 1e-3), raised_cosine(t + 1e-3)
+            value, change = (early + late) / 2, (late - early) / 2e-3
+        else:
+            value = fast.imag * slow.real / below
+            change = fast.real * slow.real - ROLL_OFF * fast.imag * slow.imag - value * (1 - 12 * (ROLL_OFF * t) ** 2)
+            change *= np.pi / below
+        pulse[tap], slope[tap] = value, -change
+        fast, slow = -fast, slow * step
+
+
+@inner_kernel
+def _sample_pulses(doppler: float, copies: Array, in_taps: Array, out: Array) -> None:
+    """What the pulse `in_taps` gives the samples of a pilot."""
+    width = copies.shape[1]
+    rotation, phasor = phasor_of(doppler / width), phasor_of(-0.5 * doppler * (width - 1) / width)
+    for m in range(width):
+        total = 0j
+        for tap in range(len(copies)):
+            total += in_taps[tap].real * copies[tap, m]
+        out[m], phasor = total * phasor, phasor * rotation
+
+
+@inner_kernel
+def _moments(phasors: Array, values: Array, times: Array) -> tuple[complex, complex, complex]:
+    """Σ_k t_k^m · conj(phasors[k]) · values[k] for m = 0, 1, 2."""
+    zeroth = first = second = 0j
+    for k in range(len(times)):
+        product = phasors[k].conjugate() * values[k]
+        timed = complex(product.real * times[k], product.imag * times[k])
+        zeroth, first = zeroth + product, first + timed
+        second += complex(timed.real * times[k], timed.imag * times[k])
+    return zeroth, first, second
+
+
+@inner_kernel
+def invert(matrix: Array, size: int) -> float:
+    """Gauss-Jordan in place, for a small positive definite matrix. Returns its determinant."""
+    determinant = 1.0
+    for i in range(size):
+        determinant *= matrix[i, i].real
         scale, matrix[i, i] = 1 / matrix[i, i].real, 1
-        for j in range(len(matrix)):
+        for j in range(size):
             matrix[i, j] *= scale
-        for row in range(len(matrix)):
+        for row in range(size):
             if row != i:
                 factor, matrix[row, i] = matrix[row, i], 0
-                for j in range(len(matrix)):
+                for j in range(size):
                     matrix[row, j] -= factor * matrix[i, j]
+    return determinant
 
 
-@kernel
-def _tap_pulses(paths: Array, width: int) -> Array:
-    pulses = np.empty((2, len(paths), width), np.complex128)
+@inner_kernel
+def _correlate(observed: Observed, paths: Array, phasors: Array, by_tap: Array, by_pair: Array) -> None:
+    """The phasors and pulses of `paths`, and their inner products."""
+    snapshots, times, _, copies = observed
     for i in range(len(paths)):
-        for tap in range(width):
-            early = raised_cosine(tap - paths[i, DELAY] - 1e-3)
-            late = raised_cosine(tap - paths[i, DELAY] + 1e-3)
-            pulses[0, i, tap], pulses[1, i, tap] = (early + late) / 2, (early - late) / 2e-3
-    return pulses
+        own, doppler = phasors[i], paths[i, DOPPLER]
+        for k in range(len(times)):
+            own[k] = phasor_of(doppler * times[k])
+        # With copies, the pulse on the taps passes through the planes of the sums.
+        first, taps = (SUM, len(copies)) if len(copies) else (PULSE, len(snapshots))
+        tap_pulse(paths[i, DELAY], taps, by_tap[first, i], by_tap[first + 1, i])
+        for plane in range(first):
+            _sample_pulses(doppler, copies, by_tap[first + plane, i], by_tap[plane, i])
+        for tap in range(len(snapshots)):
+            by_tap[SUM, i, tap], by_tap[TIMED_SUM, i, tap], _ = _moments(own, snapshots[tap], times)
+        for j in range(i + 1):
+            by_pair[0, i, j], by_pair[1, i, j], by_pair[2, i, j] = _moments(own, phasors[j], times)
+            for m in range(3):
+                by_pair[m, j, i] = by_pair[m, i, j].conjugate()
 
 
-@kernel
-def _pulses(paths: Array, width: int, copies: Array) -> Array:
-    if len(copies) == 0:
-        return _tap_pulses(paths, width)
-    in_taps, pulses = _tap_pulses(paths, len(copies)), np.zeros((2, len(paths), width), np.complex128)
-    for i in range(len(paths)):
-        step = 2 * np.pi * paths[i, DOPPLER] / width
-        rotation, phasor = np.exp(1j * step), np.exp(-0.5j * step * (width - 1))
-        for m in range(width):
-            for a in range(2):
-                total = 0j
-                for tap in range(len(copies)):
-                    total += in_taps[a, i, tap].real * copies[tap, m]
-                pulses[a, i, m] = total * phasor
-            phasor *= rotation
-    return pulses
-
-
-@kernel
-def evaluate(paths: Array, snapshots: Array, times: Array, priors: Array, copies: Array) -> State:
-    """The state at `paths`, whose deviations have the variances `priors` (paths,)."""
-    count, (pilots, width) = len(paths), snapshots.shape
-    phasors, pulses = np.empty((count, pilots), np.complex128), _pulses(paths, width, copies)
-    residual, matched = snapshots.copy(), np.zeros((count, width), np.complex128)
+@inner_kernel
+def _deviate(paths: Array, priors: Array, width: int, by_tap: Array, by_pair: Array) -> float:
+    """Solve for the deviations. Returns the energy that the model explains, less the deviations' prior cost."""
+    count, gram, covariance, explained = len(paths), by_pair[0], by_pair[DEVIATION_COVARIANCE], 0.0
     for i in range(count):
-        for k in range(pilots):
-            phase = 2 * np.pi * paths[i, DOPPLER] * times[k]
-            phasors[i, k] = complex(np.cos(phase), np.sin(phase))
-            gain = complex(paths[i, RE], paths[i, IM]) * phasors[i, k]
-            for tap in range(width):
-                residual[k, tap] -= gain * pulses[0, i, tap]
-    covariance = _moments(phasors, times)[0]
-    for i in range(count):
+        for j in range(count):
+            covariance[i, j] = gram[i, j]
         covariance[i, i] += 1 / priors[i]
-        for k in range(pilots):
-            for tap in range(width):
-                matched[i, tap] += phasors[i, k].conjugate() * residual[k, tap]
-    _invert(covariance)
-    deviations, misfit = _product(covariance, matched), 0.0
-    for i in range(count):
         for tap in range(width):
-            misfit += (deviations[i, tap].real ** 2 + deviations[i, tap].imag ** 2) / priors[i]
-        for k in range(pilots):
-            for tap in range(width):
-                residual[k, tap] -= phasors[i, k] * deviations[i, tap]
-    for k in range(pilots):
-        for tap in range(width):
-            misfit += residual[k, tap].real ** 2 + residual[k, tap].imag ** 2
-    return State(paths, phasors, pulses, deviations, covariance, residual, misfit)
+            by_tap[TAPS, i, tap] = complex(paths[i, RE], paths[i, IM]) * by_tap[PULSE, i, tap]
+    invert(covariance, count)
+    for tap in range(width):
+        for i in range(count):
+            matched = by_tap[SUM, i, tap]
+            for j in range(count):
+                matched -= gram[i, j] * by_tap[TAPS, j, tap]
+            by_tap[MATCHED, i, tap] = matched
+            explained += (by_tap[TAPS, i, tap].conjugate() * (by_tap[SUM, i, tap] + matched)).real
+        for i in range(count):
+            deviation = 0j
+            for j in range(count):
+                deviation += covariance[i, j] * by_tap[MATCHED, j, tap]
+            by_tap[DEVIATION, i, tap] = deviation
+            by_tap[TAPS, i, tap] += deviation
+            explained += (by_tap[MATCHED, i, tap].conjugate() * deviation).real
+    return explained
 
 
-@kernel
-def _normal_equations(state: State, times: Array, ridge: float) -> tuple[Array, Array]:
-    """Re(Jᴴ W J) and Re(Jᴴ r), where W takes out what the deviations can explain.
+@inner_kernel
+def _gradient(paths: Array, width: int, ridge: float, by_tap: Array, by_pair: Array, out: Array) -> None:
+    """Re(Jᴴ r), with the ridge on the gains."""
+    for i in range(len(paths)):
+        gain, by_gain, by_delay, by_doppler = complex(paths[i, RE], paths[i, IM]), 0j, 0j, 0j
+        for tap in range(width):
+            level, slope = by_tap[SUM, i, tap], by_tap[TIMED_SUM, i, tap]
+            for j in range(len(paths)):
+                level -= by_pair[0, i, j] * by_tap[TAPS, j, tap]
+                slope -= by_pair[1, i, j] * by_tap[TAPS, j, tap]
+            by_gain += level * by_tap[PULSE, i, tap].conjugate()
+            by_delay += level * by_tap[PULSE_SLOPE, i, tap].conjugate()
+            by_doppler += slope * by_tap[TAPS, i, tap].conjugate()
+        out[4 * i + RE], out[4 * i + IM] = by_gain.real - ridge * gain.real, by_gain.imag - ridge * gain.imag
+        out[4 * i + DELAY], out[4 * i + DOPPLER] = (gain.conjugate() * by_delay).real, 2 * np.pi * by_doppler.imag
+
+
+@inner_kernel
+def _hessian(paths: Array, width: int, ridge: float, by_tap: Array, by_pair: Array, out: Array) -> None:
+    """The lower triangle of Re(Jᴴ W J).
 
     Each column of J is a factor, times a function of time, times one of delay, so its products separate.
     """
-    paths, pulses, count = state.paths, state.pulses, len(state.paths)
-    moments = _moments(state.phasors, times)
-    plain = _product(state.deviation_covariance, moments[0])
-    timed = _product(state.deviation_covariance, moments[1])
-    explained = (
-        _product(moments[0], plain),
-        _product(moments[0], timed),
-        _product(moments[1], plain),
-        _product(moments[1], timed),
-    )
-    hessian, gradient = np.empty((4 * count, 4 * count)), np.zeros(4 * count)
-    factors, in_delay = np.empty((count, 4), np.complex128), np.empty((2, 2), np.complex128)
+    count = len(paths)
+    for m in range(2):
+        for i in range(count):
+            for j in range(count):
+                total = 0j
+                for k in range(count):
+                    total += by_pair[DEVIATION_COVARIANCE, i, k] * by_pair[m, k, j]
+                by_pair[SPARE + m, i, j] = total
     for i in range(count):
-        gain = complex(paths[i, RE], paths[i, IM])
-        factors[i, RE], factors[i, IM] = 1, 1j
-        factors[i, DELAY], factors[i, DOPPLER] = gain, 2j * np.pi * gain
-        for tap in range(pulses.shape[2]):
-            level = slope = 0j
-            for k in range(len(times)):
-                derotated = state.phasors[i, k].conjugate() * state.residual[k, tap]
-                level, slope = level + derotated, slope + derotated * times[k]
-            matched = level * pulses[0, i, tap].conjugate()
-            gradient[4 * i + RE] += matched.real
-            gradient[4 * i + IM] += matched.imag
-            gradient[4 * i + DELAY] += ((gain * pulses[1, i, tap]).conjugate() * level).real
-            tap_gain = gain * pulses[0, i, tap] + state.deviations[i, tap]
-            gradient[4 * i + DOPPLER] += 2 * np.pi * (tap_gain.conjugate() * slope).imag
         for j in range(i + 1):
-            for a in range(2):
-                for b in range(2):
-                    in_delay[a, b] = 0
-                    for tap in range(pulses.shape[2]):
-                        in_delay[a, b] += pulses[a, i, tap].conjugate() * pulses[b, j, tap]
-            for a in range(4):
-                for b in range(4):
-                    left, right = int(a == DOPPLER), int(b == DOPPLER)
-                    in_time = moments[left + right, i, j] - explained[2 * left + right][i, j]
-                    overlap = in_delay[int(a == DELAY), int(b == DELAY)]
-                    entry = (factors[i, a].conjugate() * factors[j, b] * in_time * overlap).real
-                    hessian[4 * i + a, 4 * j + b] = hessian[4 * j + b, 4 * i + a] = entry
+            # In time: with no weight, with t on the right or on the left, and with t on both sides.
+            plain, right, left, both = by_pair[0, i, j], by_pair[1, i, j], by_pair[1, i, j], by_pair[2, i, j]
+            for k in range(count):
+                level, slope = by_pair[SPARE, k, j], by_pair[SPARE + 1, k, j]
+                plain, right = plain - by_pair[0, i, k] * level, right - by_pair[0, i, k] * slope
+                left, both = left - by_pair[1, i, k] * level, both - by_pair[1, i, k] * slope
+            # In delay: the same, with the pulse's slope in place of t.
+            pulses = right_slope = left_slope = slopes = 0j
+            for tap in range(width):
+                own, own_slope = by_tap[PULSE, i, tap].conjugate(), by_tap[PULSE_SLOPE, i, tap].conjugate()
+                level, slope = by_tap[PULSE, j, tap], by_tap[PULSE_SLOPE, j, tap]
+                pulses, right_slope = pulses + own * level, right_slope + own * slope
+                left_slope, slopes = left_slope + own_slope * level, slopes + own_slope * slope
+            own, other, turn = complex(paths[i, RE], -paths[i, IM]), complex(paths[j, RE], paths[j, IM]), 2j * np.pi
+            by_gain = plain * pulses, plain * right_slope * other, right * pulses * other * turn
+            by_delay = plain * left_slope, plain * slopes * other, right * left_slope * other * turn
+            by_doppler = left * pulses, left * right_slope * other, both * pulses * other * turn
+            _set_row(out[4 * i + RE], 4 * j, 1 + 0j, by_gain)
+            _set_row(out[4 * i + IM], 4 * j, -1j, by_gain)
+            _set_row(out[4 * i + DELAY], 4 * j, own, by_delay)
+            _set_row(out[4 * i + DOPPLER], 4 * j, -turn * own, by_doppler)
         for a in range(4):
             # The delay and Doppler get a weak prior too, for a path whose gain has fallen to zero.
-            hessian[4 * i + a, 4 * i + a] += ridge if a <= IM else 1.0
-            gradient[4 * i + a] -= ridge * paths[i, a] * (a <= IM)
-    return hessian, gradient
+            out[4 * i + a, 4 * i + a] += ridge if a <= IM else 1.0
 
 
-@kernel
-def _cholesky(matrix: Array, damping: float) -> Array:
+@inner_kernel
+def _set_row(row: Array, first: int, factor: complex, products: tuple[complex, complex, complex]) -> None:
+    """One path's four entries, from the `products` with the derivatives by its gain, delay and Doppler."""
+    row[first + RE], row[first + IM] = (factor * products[0]).real, -(factor * products[0]).imag
+    row[first + DELAY], row[first + DOPPLER] = (factor * products[1]).real, (factor * products[2]).real
+
+
+@inner_kernel
+def _cholesky(matrix: Array, size: int, damping: float, factor: Array) -> None:
     """The Cholesky factor of matrix + damping · its diagonal, with its own diagonal inverted."""
-    factor = np.empty(matrix.shape)
-    for i in range(len(matrix)):
-        for j in range(i + 1):
+    for j in range(size):
+        for i in range(j, size):
             total = matrix[i, j] * (1 + damping) if i == j else matrix[i, j]
             for k in range(j):
                 total -= factor[i, k] * factor[j, k]
-            factor[i, j] = total * factor[j, j] if j < i else 1 / np.sqrt(max(total, 1e-12 * matrix[i, i]))
-    return factor
+            factor[i, j] = total * factor[j, j] if j < i else 1 / math.sqrt(max(total, 1e-12 * matrix[i, i]))
 
 
-@kernel
-def _solve(factor: Array, vector: Array) -> None:
-    for i in range(len(vector)):
+@inner_kernel
+def _solve(factor: Array, size: int, vector: Array) -> None:
+    for i in range(size):
+        total = vector[i]
         for k in range(i):
-            vector[i] -= factor[i, k] * vector[k]
-        vector[i] *= factor[i, i]
-    for i in range(len(vector) - 1, -1, -1):
-        vector[i] *= factor[i, i]
+            total -= factor[i, k] * vector[k]
+        vector[i] = total * factor[i, i]
+    for i in range(size - 1, -1, -1):
+        vector[i] = solved = vector[i] * factor[i, i]
         for k in range(i):
-            vector[k] -= factor[i, k] * vector[i]
+            vector[k] -= factor[i, k] * solved
 
 
-@kernel
-def parameter_covariance(hessian: Array) -> Array:
-    """Half the inverse of Re(Jᴴ W J), since the noise is complex."""
-    factor, out = _cholesky(hessian, 1e-10), np.zeros(hessian.shape)
+@inner_kernel
+def parameter_covariance(hessian: Array, out: Array) -> None:
+    """Half the inverse of Re(Jᴴ W J), since the noise is complex. `hessian` is a state's."""
+    _cholesky(hessian[0], len(out), 1e-10, hessian[1])
     for i in range(len(out)):
-        out[i, i] = 0.5
-        _solve(factor, out[i])
-    return out
+        for j in range(len(out)):
+            out[i, j] = 0.5 * (i == j)
+        _solve(hessian[1], len(out), out[i])
 
 
-@kernel
-def refine(
-    paths: Array, snapshots: Array, times: Array, mismatch: float, ridge: float, steps: int, copies: Array
-) -> tuple[State, Array]:
-    """Take up to `steps` steps from `paths`. Return the state and Re(Jᴴ W J).
+@inner_kernel
+def refine(observed: Observed, paths: Array, mismatch: float, steps: int, state: State) -> float:
+    """Move `paths` by up to so many `steps`, and leave `state` there.
 
-    `mismatch` is a deviation's prior variance over its path's power. The `ridge` on the gains stops two paths
-    with large gains from cancelling, which would not extrapolate.
+    Returns the misfit: the residual's energy plus the deviations' prior cost. `mismatch` is a deviation's prior
+    variance over its path's power. A ridge on the gains stops two large ones from cancelling, which would not
+    extrapolate.
     """
-    priors = np.empty(len(paths))
-    for i in range(len(paths)):
-        priors[i] = mismatch * min(paths[i, RE] ** 2 + paths[i, IM] ** 2, 1 / ridge) + 1e-9
-    state, damping = evaluate(paths, snapshots, times, priors, copies), 1e-4
-    hessian, gradient = _normal_equations(state, times, ridge)
-    for _ in range(steps):
-        change, trial, expected_drop, gain_growth = gradient.copy(), state.paths.copy(), 0.0, 0.0
-        _solve(_cholesky(hessian, damping), change)
-        for i in range(len(paths)):
-            for a in range(4):
-                trial[i, a] += change[4 * i + a]
-                expected_drop += change[4 * i + a] * gradient[4 * i + a]
-                gain_growth += (trial[i, a] ** 2 - state.paths[i, a] ** 2) * (a <= IM)
-        # A step that lowers the misfit by far less than the noise variance moves nothing by more than its uncertainty.
-        if not expected_drop > 0.02:
-            break
-        candidate = evaluate(trial, snapshots, times, priors, copies)
-        if candidate.misfit + ridge * gain_growth < state.misfit:
-            state, damping = candidate, damping / 10
-            hessian, gradient = _normal_equations(state, times, ridge)
-        else:
-            damping = max(damping * 30, 1e-3)
-    return state, hessian
-
-
-@kernel
-def line_taps(state: State) -> Array:
-    """Each path's taps at time 0, (paths, width)."""
-    taps = state.deviations.copy()
-    for i in range(taps.shape[0]):
-        for tap in range(taps.shape[1]):
-            taps[i, tap] += complex(state.paths[i, RE], state.paths[i, IM]) * state.pulses[0, i, tap]
-    return taps
-
-
-def fast_line_taps(state: State, copies: Array) -> Array:
-    """`line_taps` for a state that was fitted with `copies`: the taps that best give each path's samples."""
-    n = copies.shape[1]
-    ramps = np.exp(-2j * np.pi * np.outer(state.paths[:, DOPPLER], np.arange(n) - (n - 1) / 2) / n)
-    # The pilot's spectrum has gaps, so only the deviations are solved for, with a little loading.
-    gram = copies.conj() @ copies.T + 0.01 * np.eye(len(copies))
-    deviations = np.linalg.solve(gram, copies.conj() @ (state.deviations * ramps).T).T
-    gains = state.paths[:, RE] + 1j * state.paths[:, IM]
-    return gains[:, None] * _tap_pulses(state.paths, len(copies))[0] + deviations
-
-
-@kernel
-def _jacobian(state: State, covariance: Array, times: Array, time: float, phasors: Array) -> tuple[Array, float]:
-    """The derivatives of the taps at `time` by each parameter, less what the deviations compensate.
-
-    Also returns the variance that the deviations themselves give each tap.
-    """
-    count, width = state.deviations.shape
-    smoother, deviation_var = np.zeros(len(times), np.complex128), 0.0
-    for j in range(count):
-        weight = 0j
-        for i in range(count):
-            weight += phasors[i] * state.deviation_covariance[i, j]
-        deviation_var += (weight * phasors[j].conjugate()).real
-        for k in range(len(times)):
-            smoother[k] += weight * state.phasors[j, k].conjugate()
-    jacobian = np.empty((4 * count, width), np.complex128)
+    phasors, by_tap, by_pair, hessian, vectors, room = state
+    count, width, ridge = len(paths), len(observed.snapshots), len(observed.times) / observed.energy
+    priors, gradient, change, trial = vectors[_PRIORS], vectors[_GRADIENT], vectors[_CHANGE], room[: len(paths)]
     for i in range(count):
-        gain, level, slope = complex(state.paths[i, RE], state.paths[i, IM]), phasors[i], time * phasors[i]
-        for k in range(len(times)):
-            level -= smoother[k] * state.phasors[i, k]
-            slope -= smoother[k] * state.phasors[i, k] * times[k]
-        # The linearised error has no limit, but a path with the wrong phase costs only twice its power.
-        slope /= np.sqrt(1 + (2 * np.pi * time) ** 2 * covariance[4 * i + DOPPLER, 4 * i + DOPPLER] / 2)
-        for tap in range(width):
-            jacobian[4 * i + RE, tap] = level * state.pulses[0, i, tap]
-            jacobian[4 * i + IM, tap] = 1j * level * state.pulses[0, i, tap]
-            jacobian[4 * i + DELAY, tap] = level * gain * state.pulses[1, i, tap]
-            jacobian[4 * i + DOPPLER, tap] = 2j * np.pi * slope * gain * state.pulses[0, i, tap]
-    return jacobian, deviation_var
-
-
-@kernel
-def expected_error(state: State, covariance: Array, times: Array, horizon: Array) -> float:
-    """The mean error power at the `horizon` times, less the common phase that the UE removes."""
-    (count, width), taps = state.deviations.shape, line_taps(state)
-    phasors, error, total = np.empty(count, np.complex128), 0.0, 1e-30
-    for time in horizon:
-        channel, channel_power = np.zeros(width, np.complex128), 1e-30
+        priors[i] = mismatch * min(paths[i, RE] ** 2 + paths[i, IM] ** 2, 1 / ridge) + 1e-9
+    # `moved` says that the trial differs from the paths. One that does not is always taken.
+    misfit, damping, moved = 0.0, 1e-3, False
+    while True:
+        gain_growth = 0.0
         for i in range(count):
-            phasors[i] = np.exp(2j * np.pi * state.paths[i, DOPPLER] * time)
-            for tap in range(width):
-                channel[tap] += phasors[i] * taps[i, tap]
+            for a in range(4):
+                trial[i, a] = paths[i, a] + (change[4 * i + a] if moved else 0.0)
+                gain_growth += (trial[i, a] ** 2 - paths[i, a] ** 2) * (a <= IM)
+        _correlate(observed, trial, phasors, by_tap, by_pair)
+        reached = observed.energy - _deviate(trial, priors, width, by_tap, by_pair)
+        taken = not moved or reached + ridge * gain_growth < misfit
+        if taken:
+            for i in range(count):
+                for a in range(4):
+                    paths[i, a] = trial[i, a]
+            misfit = reached
+            _gradient(paths, width, ridge, by_tap, by_pair, gradient)
+            _hessian(paths, width, ridge, by_tap, by_pair, hessian[0])
+        damping, expected_drop = damping / 10 if taken else max(damping * 30, 1e-3), 0.0
+        if steps > 0:
+            for a in range(4 * count):
+                change[a] = gradient[a]
+            _cholesky(hessian[0], 4 * count, damping, hessian[1])
+            _solve(hessian[1], 4 * count, change)
+            for a in range(4 * count):
+                expected_drop += change[a] * gradient[a]
+        # A step that lowers the misfit by far less than the noise variance moves nothing by more than its uncertainty.
+        moved = expected_drop > 0.02
+        steps = steps - 1 if moved else 0
+        if taken and not moved:
+            return misfit
+
+
+@inner_kernel
+def residual_energy(misfit: float, count: int, width: int, state: State) -> float:
+    """The `misfit` less the deviations' prior cost."""
+    for i in range(count):
         for tap in range(width):
-            channel_power += channel[tap].real ** 2 + channel[tap].imag ** 2
-        jacobian, deviation_var = _jacobian(state, covariance, times, time, phasors)
-        error, total = error + width * deviation_var, total + channel_power
-        for a in range(4 * count):
-            common = 0.0
-            for tap in range(width):
-                common += (jacobian[a, tap] * channel[tap].conjugate()).imag / channel_power
-            for tap in range(width):
-                jacobian[a, tap] -= 1j * common * channel[tap]
-            for b in range(a + 1):
-                for tap in range(width):
-                    error += (1 + (a != b)) * covariance[a, b] * (jacobian[a, tap] * jacobian[b, tap].conjugate()).real
-    unexplained = -1.0 * width
-    for k in range(len(times)):
-        for tap in range(width):
-            unexplained += (state.residual[k, tap].real ** 2 + state.residual[k, tap].imag ** 2) / len(times)
-    return min(max(error, 0.0), 2 * total) / len(horizon) + max(unexplained, 0.0)
+            misfit -= squared(state.by_tap[DEVIATION, i, tap]) / state.vectors[_PRIORS, i]
+    return misfit
+
+
+def fast_line_taps(paths: Array, state: State, copies: Array) -> Array:
+    """For a state that was fitted with `copies`: the taps (paths, width) that best give each path's samples."""
+    width, n = copies.shape
+    ramps = np.exp(-2j * np.pi * np.outer(paths[:, DOPPLER], np.arange(n) - (n - 1) / 2) / n)
+    # The pilot's spectrum has gaps, so only the deviations are solved for, with a little loading.
+    gram = copies.conj() @ copies.T + 0.01 * np.eye(width)
+    deviations = np.linalg.solve(gram, copies.conj() @ (state.by_tap[DEVIATION, : len(paths), :n] * ramps).T).T
+    pulses = np.empty((len(paths), 2, width), complex)
+    for delay, (pulse, slope) in zip(paths[:, DELAY].tolist(), pulses, strict=True):
+        tap_pulse(delay, width, pulse, slope)
+    return np.ascontiguousarray((paths[:, RE] + 1j * paths[:, IM])[:, None] * pulses[:, 0] + deviations)

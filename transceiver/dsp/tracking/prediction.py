@@ -1,12 +1,13 @@
 """What every tracker returns for an antenna, and the steps from a fitted model to it."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import MAX_AMPLITUDE, Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.kernels.jit import inner_kernel, kernel
 
 LEAST_NOISE = 1e-5
 """Over the channel's power. No model is right to better than 50 dB."""
@@ -38,23 +39,21 @@ def is_usable(mean_power: float) -> bool:
     return MAX_AMPLITUDE**-2 < mean_power < MAX_AMPLITUDE**2
 
 
-@kernel
-def undo_averaging(doppler: Array, taps: Array) -> None:
-    """Undo each Doppler's sinc loss from averaging over a symbol."""
+@inner_kernel
+def denormalise(doppler: Array, taps: Array, scale: float, origin: float, averaged: bool) -> bool:
+    """Undo the scaling, the shift of the time origin, and any loss from averaging over a symbol.
+
+    Returns whether the taps are finite, and not all zero.
+    """
+    total = 0.0
     for q in range(len(doppler)):
-        angle = np.pi * doppler[q] + 1e-12
-        correction = 1 / max(np.sin(angle) / angle, 0.3)
+        angle, phase = np.pi * doppler[q] + 1e-12, -2 * np.pi * doppler[q] * origin
+        gain = scale / max(math.sin(angle) / angle, 0.3) if averaged else scale
+        correction = complex(gain * math.cos(phase), gain * math.sin(phase))
         for tap in range(taps.shape[1]):
             taps[q, tap] *= correction
-
-
-@kernel
-def denormalise(doppler: Array, taps: Array, scale: float, origin: float) -> None:
-    """Undo the scaling, and the shift of the time origin."""
-    for q in range(len(doppler)):
-        correction = scale * np.exp(-2j * np.pi * doppler[q] * origin)
-        for tap in range(taps.shape[1]):
-            taps[q, tap] *= correction
+            total += taps[q, tap].real ** 2 + taps[q, tap].imag ** 2
+    return 0 < total < np.inf
 
 
 @kernel

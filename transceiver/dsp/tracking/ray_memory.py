@@ -1,10 +1,12 @@
 """The tracker's memory of rays: which of a frame's rays it has seen before, and what their past adds to the fit."""
 
+import math
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.tracking.path_fit import PathFit
 from transceiver.dsp.tracking.path_model import DELAY, DOPPLER, IM, RE
@@ -26,6 +28,7 @@ class _Frame(NamedTuple):
     """One frame's rays at `time`, in units of N samples. Their gains are in units of `scale`."""
 
     fit: PathFit
+    covariance: Array
     time: float
     scale: float
 
@@ -98,8 +101,8 @@ def _origins(now: _Frame, before: _Frame, least_share: float) -> Array | None:
     """`_match`, if at least two rays and `least_share` of the power were there `before`."""
     if not (elapsed := now.time - before.time) > 0:
         return None
-    earlier = before.fit.state.paths, before.fit.covariance, before.scale / now.scale
-    origins, share = _match(now.fit.state.paths, now.fit.covariance, *earlier, elapsed)
+    earlier = before.fit.paths, before.covariance, before.scale / now.scale
+    origins, share = _match(now.fit.paths, now.covariance, *earlier, elapsed)
     return origins if share > least_share and (origins >= 0).sum() > 1 else None
 
 
@@ -130,24 +133,29 @@ class RayMemory:
     @property
     def known(self) -> int:
         """How many strong rays it follows."""
-        return self._followed[0].fit.strong if self._followed else 0
+        return len(self._followed[0].fit.strong) if self._followed else 0
 
-    def expected_delays(self, snapshots: Array) -> Array:
-        """The known delays, moved by the whole samples that best suit a new frame's `snapshots` (pilots, width)."""
-        if (frame := self._followed[0] if self._followed else self._last) is None:
-            return np.zeros(0)
-        delays = frame.fit.state.paths[:, DELAY]
-        delays = np.minimum(delays - np.rint(delays.min()), snapshots.shape[1])
-        taps = np.rint(delays).astype(int)
-        shift = np.correlate(power(snapshots[0]), np.bincount(taps, power(frame.fit.gains)), "full").argmax()
-        return delays + shift - taps.max()
+    def expected_delays(self, snapshots: Array) -> list[float]:
+        """The known delays, moved by the whole samples that best suit a new frame's `snapshots` (width, pilots)."""
+        frame = self._followed[0] if self._followed else self._last
+        if frame is None or not math.isfinite(sum(delays := frame.fit.paths[:, DELAY].tolist())):
+            return []
+        earliest, levels = round(min(delays)), [abs(value) ** 2 for value in snapshots[:, 0].tolist()]
+        delays = [min(delay - earliest, len(levels)) for delay in delays]
+        scores = defaultdict[int, float](float)
+        for delay, power in zip(delays, frame.fit.powers, strict=True):
+            for shift, level in enumerate(levels, -round(delay)):
+                scores[shift] += power * level
+        best = max(scores, key=scores.__getitem__)
+        return [delay + best for delay in delays]
 
-    def update(self, fit: PathFit, time: float, scale: float) -> PathFit | None:
-        """Take a frame's `fit`, whose gains are in units of `scale`. Return it improved, if its rays have a past.
+    def update(self, fit: PathFit, covariance: Array, time: float, scale: float) -> tuple[Array, Array] | None:
+        """Take a frame's `fit`, whose gains are in units of `scale`.
 
-        Each Doppler is then the ray's mean from this uplink to the prediction's time.
+        If its rays have a past, return its paths and their `covariance`, both improved. Each Doppler is then the ray's
+        mean from this uplink to the prediction's time.
         """
-        last, now = self._last, _Frame(fit, time, scale)
+        last, now = self._last, _Frame(fit, covariance, time, scale)
         self._last, filters, begun = now, self._follow(now, expected=True), False
         if filters is None and last is not None and (self._misses or not self._followed):
             origins = _origins(now, last, _SAME_SHARE)
@@ -164,10 +172,10 @@ class RayMemory:
         # Unrelated channels can pass for one whose Dopplers move. The faster they do, the more frames must show it.
         if self._age < _FRAMES_PER_RATE * filters.best:
             return None
-        paths, covariance = fit.state.paths.copy(), fit.covariance.copy()
+        paths, covariance = fit.paths.copy(), covariance.copy()
         covariance[DOPPLER::4] = covariance[:, DOPPLER::4] = 0
         paths[:, DOPPLER], covariance[DOPPLER::4, DOPPLER::4] = filters.mean_doppler(self._ahead)
-        return fit._replace(state=fit.state._replace(paths=paths), covariance=covariance)
+        return paths, covariance
 
     def _follow(self, now: _Frame, expected: bool) -> RayFilters | None:
         """The filters, updated with `now`. If it must be as `expected`, the best of them so far must explain it."""
@@ -180,4 +188,4 @@ class RayMemory:
         return None if filters is None or (expected and filters.restarted(before.best)) else filters
 
     def _measure(self, frame: _Frame) -> Measurement:
-        return _measurement(frame.fit.state.paths, frame.fit.covariance, self._jitter)
+        return _measurement(frame.fit.paths, frame.covariance, self._jitter)

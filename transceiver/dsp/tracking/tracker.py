@@ -10,6 +10,7 @@ from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.pilots import MIN_PILOTS
+from transceiver.dsp.tracking.common_phase import remove_phase_walk, smooth_curves
 from transceiver.dsp.tracking.path_fit import PathFit
 from transceiver.dsp.tracking.prediction import (
     LEAST_NOISE,
@@ -17,7 +18,6 @@ from transceiver.dsp.tracking.prediction import (
     Prediction,
     denormalise,
     is_usable,
-    undo_averaging,
 )
 from transceiver.dsp.tracking.ray_model import RayModel
 from transceiver.dsp.tracking.wiener import WienerBank
@@ -28,14 +28,17 @@ _RETRY_PERIOD = 6
 _LEARNING_RATE = 0.1
 # The share of the power that a poor prediction misses.
 _POOR = 0.1
-# A slow channel keeps this share of its power in one shape, which turns by under half a cycle over the uplink. Its
-# phase walk is a sum of so many curves, and is removed if it is this many times stronger than those in its amplitude.
-_SLOW_SHARE, _WALK_CURVES, _WALK_RATIO = 0.9, 8, 2.0
+# The oscillators' phase walk is a sum of up to so many curves.
+_WALK_CURVES = 8
 
 
-class _Scale(NamedTuple):
-    """Of one antenna's snapshots: their mean power, and the noise that they are scaled by."""
+class _Slow(NamedTuple):
+    """One antenna's snapshots of paths that are not fast: with their mean power, and the noise to scale them by."""
 
+    antenna: int
+    rays: RayModel
+    taps: Array
+    first: int
     power: float
     noise: float
 
@@ -75,67 +78,65 @@ class Tracker:
             RayModel(n, self._origin, self._times, ahead, reach, max_doppler, max_width) for _ in range(antennas)
         ]
         self._bank = WienerBank(self._times, ahead, reach)
-        # Smooth curves in time, less their parts along a straight line.
-        curves = min(_WALK_CURVES, len(middles) // 4)
-        self._curves = np.linalg.qr(np.vander(self._times, 2 + curves, increasing=True))[0][:, 2:]
+        self._curves = smooth_curves(self._times, min(_WALK_CURVES, len(middles) // 4))
+        self._work = np.zeros((3, len(middles)))
 
     def predict(self, antennas: Sequence[Snapshots], time: float | None = None) -> list[Prediction]:
         """Fit one frame. Given its `time` in samples, use the frames before too if they had the same rays."""
         if time is None or self._diffuse_frames >= _RETRY_PERIOD:
             for rays in self._rays:
                 rays.memory.reset()
-        predictions, slow = dict[int, Prediction](), dict[int, Snapshots]()
+        predictions, slow = [NO_PREDICTION] * len(antennas), list[_Slow]()
         for antenna, (rays, snapshots) in enumerate(zip(self._rays, antennas, strict=True)):
             # What is learned over frames must never be updated with NaN.
             if not math.isfinite(snapshots.tap_noise + snapshots.noise_var):
                 continue
-            if fast := rays.predict_fast(snapshots, time):
+            if snapshots.fast and (fast := rays.predict_fast(snapshots, time)):
                 predictions[antenna], self._diffuse_frames = fast, 0
-            elif is_usable(energy(snapshots.taps) / len(self._times)):
-                slow[antenna] = snapshots
-        if slow:
-            fitted = self._from_taps([self._rays[antenna] for antenna in slow], list(slow.values()), time)
-            predictions.update(zip(slow, fitted, strict=True))
-        return [_if_finite(predictions.get(antenna, NO_PREDICTION)) for antenna in range(len(antennas))]
+            elif is_usable(level := energy(snapshots.taps) / len(self._times)):
+                noise = max(snapshots.tap_noise, LEAST_NOISE * level)
+                slow.append(_Slow(antenna, rays, snapshots.taps, snapshots.first, level, noise))
+        for each, prediction in zip(slow, self._from_taps(slow, time) if slow else (), strict=True):
+            predictions[each.antenna] = prediction
+        return predictions
 
     def learn(self) -> None:
         """Do now what the next frame's fit would otherwise begin with."""
         for rays in self._rays:
             rays.learn()
 
-    def _from_taps(self, models: list[RayModel], antennas: list[Snapshots], time: float | None) -> list[Prediction]:
-        first = min(each.first for each in antennas)
-        width = max(each.first + each.taps.shape[1] for each in antennas) - first
-        scaled, levels = np.zeros((len(self._times), len(antennas), width), complex), list[_Scale]()
-        windows = []
-        for antenna, (taps, own_first, _, tap_noise, _) in enumerate(antennas):
-            mean_power = energy(taps) / len(self._times)
-            levels.append(_Scale(mean_power, noise := max(tap_noise, LEAST_NOISE * mean_power)))
-            windows.append(slice(own_first - first, own_first - first + taps.shape[1]))
-            np.multiply(taps, noise**-0.5, out=scaled[:, antenna, windows[-1]])
-        scaled = self._without_phase_walk(scaled.reshape(len(scaled), -1)).reshape(scaled.shape)
+    def _from_taps(self, antennas: list[_Slow], time: float | None) -> list[Prediction]:
+        first = min([each.first for each in antennas])
+        width = max([each.first + each.taps.shape[1] for each in antennas]) - first
+        scaled, windows = np.zeros((len(antennas) * width, len(self._times)), complex), []
+        for index, each in enumerate(antennas):
+            start = index * width + each.first - first
+            windows.append(window := scaled[start : start + each.taps.shape[1]])
+            np.multiply(each.taps.T, each.noise**-0.5, out=window)
+        remove_phase_walk(scaled, self._curves, self._work)
         sparse = []
         if self._sees_doppler and (self._diffuse_frames < _RETRY_PERIOD or self._diffuse_frames % _RETRY_PERIOD == 0):
-            sparse = [model.fit(np.ascontiguousarray(scaled[:, at, windows[at]])) for at, model in enumerate(models)]
-        poor = _POOR * sum(each.power / each.noise for each in levels) / len(levels)
-        if (diffuse := self._diffuse(scaled, sparse, poor)) is None:
+            sparse = [each.rays.fit(window) for each, window in zip(antennas, windows, strict=True)]
+        poor = _POOR * sum([each.power / each.noise for each in antennas]) / len(antennas)
+        if (diffuse := self._diffuse(scaled, len(antennas), sparse, poor)) is None:
             self._diffuse_frames = 0
-            fits = zip(models, sparse, antennas, levels, strict=True)
-            return [model.predict(fit, snapshots.first, *own, time) for model, fit, snapshots, own in fits]
+            fits = zip(antennas, sparse, strict=True)
+            return [each.rays.predict(fit, each.first, each.power, each.noise, time) for each, fit in fits]
         (doppler, lines, _), error, spread = diffuse
         predictions = []
-        for (mean_power, noise), taps in zip(levels, np.hsplit(lines, len(levels)), strict=True):
-            undo_averaging(doppler, taps := np.ascontiguousarray(taps))
-            denormalise(doppler, taps, math.sqrt(noise), self._origin)
-            predictions.append(
-                Prediction(TapChannel(doppler, taps, first), mean_power, error * noise, spread, "diffuse")
-            )
+        for index, each in enumerate(antennas):
+            channel = TapChannel(doppler, lines[:, index * width : (index + 1) * width].copy(), first)
+            usable = denormalise(doppler, channel.taps, math.sqrt(each.noise), self._origin, True)
+            prediction = Prediction(channel, each.power, error * each.noise, spread, "diffuse")
+            predictions.append(prediction if usable and math.isfinite(prediction.error) else NO_PREDICTION)
         return predictions
 
-    def _diffuse(self, scaled: Array, sparse: list[PathFit], poor: float) -> tuple[TapChannel, float, float] | None:
+    def _diffuse(
+        self, scaled: Array, antennas: int, sparse: list[PathFit], poor: float
+    ) -> tuple[TapChannel, float, float] | None:
         """The diffuse model's channel, error and spread, unless `sparse` is the better bet. `poor` is such an error."""
         resolved = bool(sparse) and all(each.resolved for each in sparse)
-        fit = None if resolved else self._bank.fit(scaled, self._mean_doppler(scaled))
+        fit = None if resolved else self._bank.fit(scaled, antennas)
         rays = bool(sparse) and not (fit and fit.evidence > sum(each.evidence() for each in sparse))
         self._ray_share += _LEARNING_RATE * (rays - self._ray_share)
         self._diffuse_frames = 0 if rays else self._diffuse_frames + 1
@@ -143,38 +144,9 @@ class Tracker:
         # Over one uplink, slow fading can pass for rays, which promise far too small an error. Other frames show it up.
         if rays and (mostly_rays or max(each.doppler_range for each in sparse) * np.ptp(self._times) > 1):
             return None
-        fit = fit or self._bank.fit(scaled, self._mean_doppler(scaled))
+        fit = fit or self._bank.fit(scaled, antennas)
         channel, error = self._bank.predict(fit)
         # In a channel that is mostly rays, a few unresolved ones are a better bet than a model that predicts little.
         if sparse and all(each.few for each in sparse) and mostly_rays and error > poor:
             return None
         return channel, error, float(self._bank.spreads[fit.choice])
-
-    def _without_phase_walk(self, scaled: Array) -> Array:
-        """The snapshots of a slow channel, less the oscillators' phase walk, which would be fitted as more rays.
-
-        A true ray moves the amplitude as much as the phase, and is left in.
-        """
-        shape = scaled[len(scaled) // 2]
-        common = scaled @ shape.conj()
-        if not (common.real.min() > 0 and energy(common) > _SLOW_SHARE * energy(shape) * energy(scaled)):
-            return scaled
-        phase, amplitude = np.angle(common) @ self._curves, np.log(abs(common)) @ self._curves
-        if not phase @ phase > _WALK_RATIO * (amplitude @ amplitude):
-            return scaled
-        return scaled * np.exp(-1j * (self._curves @ phase))[:, None]
-
-    def _mean_doppler(self, scaled: Array) -> float:
-        """The power-weighted mean Doppler: from the closest pilots, and then from ones that are further apart."""
-        centre = 0.0
-        for lag in (1, len(scaled) // 4) if self._sees_doppler else ():
-            gaps = self._times[lag:] - self._times[:-lag]
-            closest = gaps < 1.2 * gaps.min()
-            products = (scaled[lag:] * scaled[:-lag].conj()).sum(axis=(1, 2)) * np.exp(-2j * np.pi * centre * gaps)
-            centre += float(np.angle(products @ closest) / (2 * np.pi * gaps[closest].mean()))
-        return centre
-
-
-def _if_finite(prediction: Prediction) -> Prediction:
-    finite = 0 < energy(prediction.channel.taps) < math.inf and math.isfinite(prediction.error)
-    return prediction if finite else NO_PREDICTION

@@ -1,0 +1,195 @@
+"""Finds the paths of `path_model`: one at a time, from the peak of the residual's delay-Doppler periodogram."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, pack_columns, store
+from transceiver.dsp.tracking.path_model import (
+    DELAY,
+    DEVIATION_COVARIANCE,
+    DOPPLER,
+    IM,
+    MAX_PATHS,
+    RE,
+    TAPS,
+    Observed,
+    State,
+    refine,
+    tap_pulse,
+)
+
+FEW_PATHS = 6
+"""More unresolved paths than this are a fading cluster."""
+# Refinement steps after each new path, and at the end.
+_COARSE_STEPS, _FINE_STEPS = 5, 12
+# A path with less than this share of the power is kept only if the others cannot do without it.
+_WEAK = 0.03
+
+
+class Search(NamedTuple):
+    """The periodogram's grid and buffers.
+
+    Attributes:
+        dopplers: its Dopplers, which fill the lanes in groups.
+        groups: the groups to search.
+        steering: the conjugate of each Doppler's phasor at each pilot, in lanes.
+        ramps: the same at each sample of a pilot. Only fast paths need it.
+        pulse: at each half sample.
+        spectra: room for the snapshots' transform in all groups.
+        work: room for one group.
+    """
+
+    dopplers: Array
+    groups: Array
+    steering: Array
+    ramps: Array
+    pulse: Array
+    spectra: Array
+    work: Array
+
+    @classmethod
+    def of(cls, times: Array, max_doppler: float, max_width: int, n: int) -> "Search":
+        """With `n`, the samples in a pilot, it is for fast paths."""
+        steps = int(np.ceil(max_doppler * 2.5 * np.ptp(times)))
+        dopplers = np.linspace(-max_doppler, max_doppler, 2 * steps + 1)
+        steering = pack_columns(np.exp(-2j * np.pi * np.outer(times, dopplers)), np.float32)
+        within = (np.arange(n) - (n - 1) / 2) / n if n else np.zeros(1)
+        ramps = pack_columns(np.exp(-2j * np.pi * np.outer(within, dopplers)), np.float32)
+        pulses, groups, width = np.zeros((3, 4), complex), len(steering) // len(times), max(max_width, n)
+        for half in range(2):
+            tap_pulse(-half / 2, 4, pulses[half], pulses[2])
+        spectra, work = lane_array(groups * width, np.float32), lane_array(2 * width + MAX_PATHS, np.float32)
+        return cls(dopplers, np.arange(groups), steering, ramps, pulses[:2].real.T.ravel(), spectra, work)
+
+
+@inner_kernel
+def is_resolved(paths: Array, span: float) -> bool:
+    """Whether all paths are separate in delay or Doppler, for pilots over the time `span`."""
+    for i in range(len(paths)):
+        for j in range(i):
+            # Among a few paths, Doppler can resolve two of one delay. Among many, they are a fast-fading cluster.
+            by_doppler = len(paths) <= FEW_PATHS and abs(paths[i, DOPPLER] - paths[j, DOPPLER]) * span > 2
+            if abs(paths[i, DELAY] - paths[j, DELAY]) < 0.6 and not by_doppler:
+                return False
+    return len(paths) < MAX_PATHS
+
+
+@inner_kernel
+def _transform(rows: Array, steering: Array, group: int, out: Array, first: int) -> None:
+    """Each row's correlation with one group of Dopplers, into `out` from its row `first` on."""
+    pilots = rows.shape[1]
+    for row in range(len(rows)):
+        by_real = by_imag = load(steering, 0) * 0.0
+        for k in range(pilots):
+            phasors = load(steering, group * pilots + k)
+            by_real, by_imag = by_real + phasors * rows[row, k].real, by_imag + phasors * rows[row, k].imag
+        store(out, first + row, join(by_real.real - by_imag.imag, by_real.imag + by_imag.real))
+
+
+@inner_kernel
+def _matched_taps(work: Array, ramps: Array, group: int, copies: Array) -> None:
+    """Turn the first rows of `work` from samples into taps."""
+    width = copies.shape[1]
+    spare = len(work) - width
+    for m in range(width):
+        store(work, spare + m, load(work, m) * load(ramps, group * width + m))
+    for tap in range(len(copies)):
+        total = load(work, 0) * 0.0
+        for m in range(width):
+            total += load(work, spare + m) * copies[tap, m].conjugate()
+        store(work, tap, total)
+
+
+@inner_kernel
+def _peak(count: int, width: int, copies: Array, state: State, search: Search, path: Array) -> float:
+    """Set `path` to the one that would explain most after `count` others, on a grid of half taps. Return how much."""
+    dopplers, groups, steering, ramps, pulse, spectra, work = search
+    pilots, taps, best = state.phasors.shape[1], len(copies) if len(copies) else width, 0.0
+    for group in groups:
+        _transform(state.phasors[:count], steering, group, work, width)
+        for tap in range(width):
+            residual = load(spectra, group * width + tap)
+            for i in range(count):
+                residual -= load(work, width + i) * state.by_tap[TAPS, i, tap]
+            store(work, tap, residual)
+        # At a Doppler that a path has already, that path's deviations explain most of a new one.
+        free = load(work, 0).real * 0.0 + pilots
+        for i in range(count):
+            for j in range(count):
+                weight = state.by_pair[DEVIATION_COVARIANCE, i, j]
+                free -= (load(work, width + i) * weight * load(work, width + j).conjugate()).real
+        inverse = divide(1.0, maximum(free, 1e-4 * pilots))
+        if len(copies):
+            _matched_taps(work, ramps, group, copies)
+        # No path explains more than all taps together have.
+        most, promising = free * 0.0, False
+        for tap in range(taps):
+            most += (load(work, tap) * load(work, tap).conjugate()).real * inverse
+        for j in range(LANES):
+            promising |= lane(most, j) > best
+        for half in range(2 * taps - 1 if promising else 0):
+            total, norm = load(work, 0) * 0.0, 0.0
+            for tap in range(max(0, half // 2 - 2), min(taps, half // 2 + 4)):
+                weight = pulse[abs(2 * tap - half)]
+                total, norm = total + load(work, tap) * weight, norm + weight**2
+            gain = total * inverse * (1 / norm)
+            explained = (gain * total.conjugate()).real
+            for j in range(min(LANES, len(dopplers) - group * LANES)):
+                if lane(explained, j) > best:
+                    best = lane(explained, j)
+                    path[RE], path[IM] = lane(gain.real, j), lane(gain.imag, j)
+                    path[DELAY], path[DOPPLER] = half / 2, dopplers[group * LANES + j]
+    return best
+
+
+@inner_kernel
+def _without_weakest(paths: Array, least: float, out: Array) -> bool:
+    """Copy all paths but the weakest, if its power is under `least`."""
+    weakest = -1
+    for i in range(len(paths)):
+        if paths[i, RE] ** 2 + paths[i, IM] ** 2 < least:
+            weakest, least = i, paths[i, RE] ** 2 + paths[i, IM] ** 2
+    for i in range(len(paths) - 1):
+        for a in range(4):
+            out[i, a] = paths[i + (i >= weakest), a]
+    return weakest >= 0
+
+
+@inner_kernel
+def find_paths(
+    observed: Observed, room: Array, count: int, mismatch: float, threshold: float, state: State, search: Search
+) -> tuple[int, float]:
+    """Add paths to the first `count` while one would explain more than `threshold`. Returns their count and misfit.
+
+    They are in the first plane of `room` (2, MAX_PATHS, 4). With no group to search, they are only refined.
+    """
+    paths, fewer, width, misfit = room[0], room[1], len(observed.snapshots), observed.energy
+    # Computed, because numba compiles a callee anew for each literal that it is given.
+    none = count - count
+    coarse, fine = none + _COARSE_STEPS, none + _FINE_STEPS
+    if not len(search.groups):
+        return count, refine(observed, paths[:count], mismatch, fine, state)
+    for group in search.groups:
+        _transform(observed.snapshots, search.steering, group, search.spectra, group * width)
+    while True:
+        if count:
+            refine(observed, paths[:count], mismatch, coarse, state)
+        if count == MAX_PATHS or (
+            _peak(count, width, observed.copies, state, search, paths[count]) < threshold and count
+        ):
+            break
+        count += 1
+    misfit = refine(observed, paths[:count], mismatch, fine, state)
+    # An early guess that fell between two paths leaves a spurious one behind.
+    while count > 1 and _without_weakest(paths[:count], _WEAK * observed.energy / len(observed.times), fewer):
+        without = refine(observed, fewer[: count - 1], mismatch, coarse, state)
+        if not without < misfit + threshold:
+            return count, refine(observed, paths[:count], mismatch, none, state)
+        count, misfit = count - 1, without
+        for i in range(count):
+            for a in range(4):
+                paths[i, a] = fewer[i, a]
+    return count, misfit
