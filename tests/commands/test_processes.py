@@ -321,6 +321,11 @@ def test_bench_checks_that_the_answers_agree(tmp_path):
     assert report["sbl"]["numba"]["nmse_db"] < -24
     assert set(report["airtime"]) == {"bs", "ue", "emulator"}
     assert report["downlink_ber"] < 0.01
+    assert report["reference_solve_us"] == report["slp"]["osqp"]["per_symbol_us"]["p50"]
+    narrowest = [band for band in report["bands"] if band["subcarriers"] == 256]
+    assert [(band["oversampling"], band["band_hz"]) for band in narrowest] == [(2, 3.84e6), (4, 3.84e6)]
+    sustained = [band["band_hz"] for band in report["bands"] if max(band["load"], band["turnaround"]) <= 0.7]
+    assert report["widest_band_hz"] == max(sustained, default=None)
 
 
 @pytest.mark.long

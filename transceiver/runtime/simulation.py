@@ -37,7 +37,8 @@ class InProcessRadio:
 
     Attributes:
         air_s: the time spent in the emulator so far.
-        turnarounds_s: if it is a list, each write adds the time from the end of the latest read to its own start.
+        turnarounds_s: if it is a list, each burst adds the time from the latest read to its write, less the emulator's.
+            Of one in parts that is the longest, when each counts less the air time of those before it.
     """
 
     def __init__(self, air: Air, role: str, as_served: bool, start: int = 0) -> None:
@@ -47,20 +48,26 @@ class InProcessRadio:
         clock = self._frontend.crystal.clock(-self._frontend.latency) - 1e-3 if as_served else start
         self._now = self._frontend.rx.count(clock)
         self.air_s = self._read_at = 0.0
+        self._open_from: int | None = None
         self.turnarounds_s: list[float] | None = None
 
     def read(self, start: int, count: int) -> Array:
         began, frontend = time.perf_counter(), self._frontend
         samples, self._now = self._air.receive(self._role, start, count), start + count
         self._air.forget(frontend.crystal.time(frontend.rx.clock(start)) - 4 * self._air.tuning.frame_samples)
-        self._read_at = time.perf_counter()
-        self.air_s += self._read_at - began
+        self.air_s += (ended := time.perf_counter()) - began
+        self._read_at = ended - self.air_s
         return samples
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:
         began = time.perf_counter()
         if self.turnarounds_s is not None:
-            self.turnarounds_s.append(began - self._read_at)
+            waited_s = began - self.air_s - self._read_at
+            if self._open_from is not None:
+                on_air_s = (start - self._open_from) / self._air.tuning.sample_rate
+                waited_s = max(self.turnarounds_s.pop(), waited_s - on_air_s)
+            self.turnarounds_s.append(waited_s)
+            self._open_from = None if not more else start if self._open_from is None else self._open_from
         self._air.send(self._role, start, samples, more)
         self.air_s += time.perf_counter() - began
 

@@ -38,6 +38,21 @@ def _section(title: str, extra: list[str], rows: list[tuple[str, "Times", list[s
         print()
 
 
+def _print_bands(report: "BenchReport") -> None:
+    rows = [
+        [
+            format_quantity(each.band_hz, "Hz"),
+            *(str(count) for count in (each.subcarriers, each.oversampling)),
+            *(f"{share:.2f}" for share in (each.load, each.turnaround)),
+            "yes" if each.sustained else "no",
+        ]
+        for each in report.bands
+    ]
+    print_table(["Band, on eva", "N", "oversampling", "BS x airtime", "turnaround x 10 ms", "sustained"], rows)
+    widest = format_quantity(report.widest_band_hz, "Hz") if report.widest_band_hz else "none of these"
+    print(f"The widest band that one core sustains for the BS: {widest}\n")
+
+
 def _print(report: "BenchReport") -> None:
     antennas, users = report.settings.radio.antennas, report.settings.link.users
     print(f"Emulated inputs, {report.settings.channel.frontend} front end, one core of {report.host['processor']}")
@@ -62,15 +77,17 @@ def _print(report: "BenchReport") -> None:
         ("Receiver, per frame", "x UE's sync and DAFT", report.ue_baselines),
     ):
         _section(title, [against], [(name, path.per_frame_us, [f"{path.ratio:.3f}"]) for name, path in paths.items()])
+    ratios = report.turnaround_p99_over_lead, report.turnaround_p99_over_solve
     _section(
         "Turnaround, per slot" if report.settings.frame.cycle else "Turnaround",
-        ["p99 x lead"],
-        [("last sample in to first out", report.turnaround_us, [f"{report.turnaround_p99_over_lead:.2f}"])],
+        ["p99 x lead", "p99 x OSQP"],
+        [("last sample in to first out", report.turnaround_us, [f"{ratio:.2f}" for ratio in ratios])],
     )
+    _print_bands(report)
     scaling = report.cost_per_sample_1024_over_64
     print(f"Cost per sample at N = 1024 over N = 64: BS {scaling['bs']:.2f}, UE {scaling['ue']:.2f}")
     print(
-        "One core sustains the BS up to "
+        "With these settings, one core sustains the BS up to "
         f"{format_quantity(float(f'{report.highest_sample_rate_hz:.3g}'), 'Hz')} of sample rate"
     )
     if watching := report.view_and_record:

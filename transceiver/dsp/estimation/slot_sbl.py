@@ -50,11 +50,11 @@ def _load_pilots(symbols: Array, rows: Array, n: int, pilots: Array) -> float:
 def _project(matrix: Array, pilots: Array, out: Array) -> None:
     """out[r, k] = Σ_i matrix[r, i] · pilot k's sample i."""
     (rows, n), count = matrix.shape, out.shape[1]
-    for first in range(0, count, LANES):
-        base = first // LANES * n
-        # Two rows at a time keep four sums going. An odd last row is its own partner.
-        for r in range(0, rows, 2):
-            other = min(r + 1, rows - 1)
+    # Two rows at a time keep four sums going. An odd last row is its own partner.
+    for r in range(0, rows, 2):
+        other = min(r + 1, rows - 1)
+        for first in range(0, count, LANES):
+            base = first // LANES * n
             a, b = load(pilots, base) * matrix[r, 0], load(pilots, base) * matrix[other, 0]
             for i in range(1, n):
                 a, b = a + load(pilots, base + i) * matrix[r, i], b + load(pilots, base + i) * matrix[other, i]

@@ -14,6 +14,8 @@ from transceiver.dsp.waveform.afdm import Waveform
 
 # This many AFDM samples fix the sampling phase to a hundredth of a sample.
 _PHASE_SAMPLES = 1536
+# Pilots of this many samples in all, and no fewer than this many, show where a burst is.
+_LOCATE_SAMPLES, _LOCATE_PILOTS = 4096, 8
 # Enough atoms to place the window, and to explain most of a burst of fast paths.
 _FAST_ATOMS = 10
 
@@ -145,6 +147,8 @@ class UplinkSync:
         edge = np.linspace(-1, 1, taps + 2)[1:-1]
         self._taper = 1 - 0.05 * edge**2 - 0.2 * edge**6
         n, lags = waveform.n, 2 * taps + 3
+        enough = min(max(_LOCATE_SAMPLES // n, _LOCATE_PILOTS), len(pilot_rows))
+        self._locating_starts = self._starts[np.linspace(0, len(pilot_rows) - 1, enough).round().astype(int)]
         ramps = np.exp(2j * np.pi * np.outer(doppler_trials(max_doppler, 0.5), np.arange(n)) / n)
         self._shifted = (self._known * ramps).astype(np.complex64)
         self._locate, self._template = _locate, self._known
@@ -161,7 +165,7 @@ class UplinkSync:
         )
         source = baseband.branches, baseband.taps, baseband.count
         phase, burst_power = _at_best_phase(*source, float(offset), baseband.spacing, reach, streams)
-        peak, start, ends = self._locate(streams, self._starts, self._template, self._taper, noise)
+        peak, start, ends = self._locate(streams, self._locating_starts, self._template, self._taper, noise)
         if peak < 0:
             return None
         symbols = streams[:, start : start + length].reshape(len(streams), self._symbols, -1)

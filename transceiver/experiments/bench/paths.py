@@ -31,7 +31,7 @@ _MAX_SAMPLES = 30_000_000
 
 
 class TimedLink(Observer):
-    """A simulated link, brought up and ready for `frames` more frames.
+    """A simulated link, brought up over `settling` frames and ready for `frames` more frames.
 
     Attributes:
         watches: a time per frame for each whole path and each stage, and the turnaround of each downlink slot. A UE's
@@ -47,14 +47,15 @@ class TimedLink(Observer):
         correction: Correction | None = None,
         kept: int = 0,
         options: RunOptions = NO_OPTIONS,
+        settling: int = SETTLING_FRAMES,
     ) -> None:
         self.watches: dict[str, Stopwatch] = defaultdict(Stopwatch)
         self._stages: dict[str, Stopwatch] = defaultdict(Stopwatch)
         self.problems: deque[PrecodingProblem] = deque(maxlen=kept)
         self.steps = 0
-        settings = changed(settings, {"run.frames": frames + SETTLING_FRAMES})
+        settings = changed(settings, {"run.frames": frames + settling})
         self.link = Simulation(settings, correction, options=options, observers=[self], timer=self._stages.__getitem__)
-        for _ in range(SETTLING_FRAMES):
+        for _ in range(settling):
             self.step()
         # Their soundings take the downlink's place, so no frame that has them is timed.
         while self.link.bs.loop.station.calibrating and not self.link.bs.monitor.diagnosis(final=False):
@@ -85,7 +86,7 @@ class TimedLink(Observer):
             self.watches["turnaround"].seconds += (self.link.radios["bs"].turnarounds_s or [])[:sent]
         problem = record.downlink.signals.problem
         if record.planned and problem and len(problem.channel) == self.link.config.users:
-            self.problems.append(problem.only(self.link.config.downlink.data_rows))
+            self.problems.append(problem)
 
 
 def time_frames(frames: int, *links: TimedLink) -> None:

@@ -63,7 +63,7 @@ def compare_solvers(config: PhyConfig, problems: list[PrecodingProblem]) -> dict
     osqp = DualQp(config.users * waveform.n * (1 if order == 2 else 2), 2e-4 * np.sin(np.pi / order) ** 2)
     watches = {name: Stopwatch() for name in ("fast", "osqp", "daqp", "nnls") if daqp or name != "daqp"}
     costs: dict[str, list[float]] = {name: [] for name in watches}
-    for channels, symbols, noise_var, starts, *_ in problems:
+    for channels, symbols, noise_var, starts, *_ in (each.only(config.downlink.data_rows) for each in problems):
         ours = watches["fast"].time(fast.precode, channels, symbols, noise_var, starts=starts, per=len(starts))
         for row, start in enumerate(starts[:_ROWS]):
             matrix, wanted = StackedChannel.of(waveform, channels).matrix(waveform, start), symbols[:, row].ravel()

@@ -11,6 +11,7 @@ from llvmlite.binding import get_host_cpu_name
 from msgspec import Struct
 
 from transceiver.dsp.frontend.reciprocity import Correction
+from transceiver.experiments.bench.bands import BandTiming, time_bands
 from transceiver.experiments.bench.estimation import EstimatorTiming, compare_estimators
 from transceiver.experiments.bench.liquid import time_liquid
 from transceiver.experiments.bench.paths import TimedLink, ViewAndRecordCost, time_frames, time_watching
@@ -52,8 +53,12 @@ class BenchReport(Struct, frozen=True, kw_only=True):
     ue_baselines: dict[str, PathTiming]
     turnaround_us: Times
     turnaround_p99_over_lead: float
+    reference_solve_us: float
+    turnaround_p99_over_solve: float
     cost_per_sample_1024_over_64: dict[str, float]
     highest_sample_rate_hz: float
+    bands: list[BandTiming]
+    widest_band_hz: float | None
     view_and_record: ViewAndRecordCost | None
     fec_speed_over_air: float | None
     downlink_ber: float | None
@@ -77,10 +82,14 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
     say("Timing the SLP solvers.")
     # The baselines and the cost are those of PSK.
     slp = compare_solvers(config, problems) if len(problems) > 1 and size <= 512 and not config.qam else {}
+    is_usual = (config.waveform.n, config.antennas, config.constellation.order) == (64, 1, 4)
+    solve_us = (slp if is_usual and slp else _usual_solvers(settings.run.seed, frames))["osqp"].per_symbol_us.p50
     say("Timing SBL.")
     sbl = compare_estimators(settings.run.seed, settings.channel.snr, frames)
     say(f"Timing N = 64 against N = {_LARGE_N}.")
     scaling = _scaling(settings.run.seed, max(frames // 8, 8))
+    say("Timing wider bands.")
+    bands = time_bands(settings.run.seed, max(frames // 40, 3))
     say("Timing the view, the recorder and the error correction.")
     watching, decoding = _watching(settings, frames, correction), time_decoding(settings, frames)
     against_air = {
@@ -102,13 +111,24 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
         ue_baselines=_ue_baselines(config, watches["UE: sync and DAFT"], frames),
         turnaround_us=turnaround,
         turnaround_p99_over_lead=turnaround.p99 / (1e6 * config.least_lead_s),
+        reference_solve_us=solve_us,
+        turnaround_p99_over_solve=turnaround.p99 / solve_us,
         cost_per_sample_1024_over_64=scaling,
         highest_sample_rate_hz=tuning_of(settings).sample_rate / airtime["bs"].ratio,
+        bands=bands,
+        widest_band_hz=max((each.band_hz for each in bands if each.sustained), default=None),
         view_and_record=watching,
         fec_speed_over_air=decoding,
         downlink_ber=result.downlink.ber,
         disagreements=_disagreements(slp, sbl),
     )
+
+
+def _usual_solvers(seed: int, frames: int) -> dict[str, SolverTiming]:
+    """On the default link's problems, so that hosts can be compared whatever the settings."""
+    bursts = max(3, min(frames // 4, 100))
+    time_frames(bursts, timed := TimedLink(changed(Settings(), {"run.seed": seed}), bursts, kept=bursts))
+    return compare_solvers(timed.link.config, list(timed.problems))
 
 
 def _watching(settings: Settings, frames: int, correction: Correction | None) -> ViewAndRecordCost | None:
