@@ -119,9 +119,10 @@ class UserEquipment:
         self._misses = 0 if estimate else self._misses + 1
         if estimate:
             self._anchor = frame, estimate.position
-        index = max(round(clock.position(frame)) - first, 0)
-        beacon = samples[index : index + length * config.oversampling]
-        clipped = clipped_share(beacon) if self._reader.any_clipped else 0.0
+        clipped = 0.0
+        if self._reader.any_clipped:
+            index = max(round(clock.position(frame)) - first, 0)
+            clipped = clipped_share(samples[index : index + length * config.oversampling])
         return estimate is not None, baseband, clipped
 
     def _send_uplink(self, clock: SteadyClock, frame: int) -> None:
@@ -211,12 +212,14 @@ class UserEquipment:
 
     def _was_late(self, frame: int) -> bool:
         """Whether one of this frame's uplinks missed its time. The radio has said so by now, if it did."""
-        dropped = {event.start for event in self._radio.events() if isinstance(event, Late)}
-        bursts = self._bursts
-        if dropped:
-            bursts = {at: [None if each in dropped else each for each in starts] for at, starts in bursts.items()}
-        self._bursts = {number: starts for number, starts in bursts.items() if number > frame}
-        return None in bursts.get(frame, ())
+        for event in self._radio.events():
+            if isinstance(event, Late):
+                for starts in self._bursts.values():
+                    starts[:] = [None if each == event.start else each for each in starts]
+        late = None in self._bursts.pop(frame, ())
+        while self._bursts and (oldest := min(self._bursts)) < frame:
+            del self._bursts[oldest]
+        return late
 
     def _frame_at(self, count: int) -> int:
         """The frame whose beacon came last before this receive count."""
@@ -230,7 +233,13 @@ def compile_radio_path(config: PhyConfig) -> None:
     first, burst = Shaper(config.oversampling).shape(beacon.samples(0), 0, config.centre)
     baseband = Baseband(burst, first, config.oversampling, config.centre)
     beacon.measure(baseband, 0, 0)
-    sync = DownlinkSync(config.waveform, np.arange(2), np.arange(1), 1, 0.1, period=config.cycle)
+    sync = DownlinkSync(
+        config.waveform,
+        np.arange(2),
+        np.arange(1),
+        1,
+        0.1,
+    )
     sync.receive(baseband, 0, np.ones((1, 2, config.waveform.n), complex))
     bits = config.constellation.demodulate(np.ones((len(config.uplink.data_rows), config.waveform.n)))
     uplink_samples(config, bits)

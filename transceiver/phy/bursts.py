@@ -103,8 +103,12 @@ def sync_symbols(config: PhyConfig, frame: int) -> Array:
 
 def downlink_values(config: PhyConfig, frame: int, bits: Array) -> Array:
     """A frame's subcarrier values, (slots, symbols, n): `bits` among the sync symbols, or among pilots."""
-    known = config.pilot if config.traits.conventional else sync_symbols(config, frame)
-    return _interleaved(config.downlink, known, config.constellation.modulate(bits), config.waveform.n)
+    slot, n = config.downlink, config.waveform.n
+    data = config.constellation.modulate(bits).reshape(-1, len(slot.data_rows), n)
+    rows = np.empty((len(data), slot.symbols, n), complex)
+    rows[:, slot.known_rows] = config.pilot if config.traits.conventional else sync_symbols(config, frame)
+    rows[:, slot.data_rows] = data
+    return rows
 
 
 def uplink_samples(config: PhyConfig, bits: Array) -> Array:
@@ -126,34 +130,24 @@ def downlink_sounding(slot: Slot, frame: int, antennas: int = 1) -> Array:
 
 
 def _among_pilots(config: PhyConfig, data: Array) -> Array:
-    modulated = _daft(config).modulate(data.reshape(-1, config.waveform.n))
-    symbols = _interleaved(config.uplink, config.pilot_samples, modulated, config.waveform.length)
-    return symbols.reshape(len(symbols), -1)
+    values = data.reshape(-1, config.waveform.n)
+    daft, pilots, data_rows = _uplink_layout(config, len(values))
+    daft.modulate_into(symbols := pilots.copy(), data_rows, values)
+    return symbols.reshape(-1, config.uplink.length)
 
 
-def _interleaved(slot: Slot, known: Array, data: Array, length: int) -> Array:
-    """Slots (slots, symbols, `length`) of `data`, with `known` in the other rows: one row for all, or one for each."""
-    data = data.reshape(-1, len(slot.data_rows), length)
-    rows = np.concatenate((known.reshape(-1, length), data.reshape(-1, length)), dtype=data.dtype)
-    return rows.take(_row_order(slot, len(data), known.ndim == 1), axis=0)
+@lru_cache(16)
+def _uplink_layout(config: PhyConfig, data_symbols: int) -> "tuple[SimdDaft, Array, Array]":
+    """The modulator, as many slots full of pilots as `data_symbols` take, and the rows of those that data replaces."""
+    # Commands that only read results import this file too, and should not wait for numba.
+    from transceiver.dsp.waveform.simd_daft import SimdDaft
 
-
-@lru_cache(64)
-def _row_order(slot: Slot, slots: int, one_known: bool) -> Array:
-    order, known = np.zeros((slots, slot.symbols), np.intp), 1 if one_known else slots * len(slot.known_rows)
-    order[:, slot.known_rows] = 0 if one_known else np.arange(known).reshape(slots, -1)
-    order[:, slot.data_rows] = known + np.arange(slots * len(slot.data_rows)).reshape(slots, -1)
-    return order
+    slot = config.uplink
+    firsts = np.arange(data_symbols // len(slot.data_rows)) * slot.symbols
+    pilots = np.tile(config.pilot_samples.astype(np.complex64), (len(firsts) * slot.symbols, 1))
+    return SimdDaft(config.waveform), pilots, np.add.outer(firsts, slot.data_rows).reshape(data_symbols)
 
 
 @lru_cache(16)
 def _downlink_slots(config: PhyConfig) -> int:
     return len(config.schedule.of_kind("downlink"))
-
-
-@lru_cache(16)
-def _daft(config: PhyConfig) -> "SimdDaft":
-    # Commands that only read results import this file too, and should not wait for numba.
-    from transceiver.dsp.waveform.simd_daft import SimdDaft
-
-    return SimdDaft(config.waveform)

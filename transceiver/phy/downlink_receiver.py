@@ -41,11 +41,13 @@ class DownlinkReceiver:
         return self._decided(*self._sync.receive_aligned(np.asarray(slots), sync_symbols(self._config, frame)))
 
     def _decided(self, locks: list[Lock], values: Array) -> Decoded | None:
-        if not (found := [lock for lock in locks if lock.found]):
-            return None
-        lost = tuple(slot for slot, lock in enumerate(locks) if not lock.found)
+        lost, error_powers, frequencies = [], [], []
         bits, rows = self._config.constellation.demodulate(values), len(values) // len(locks)
-        for slot in lost:
-            values[slot * rows : (slot + 1) * rows] = bits[slot * rows : (slot + 1) * rows] = 0
-        error_power, frequency = mean([each.error_power for each in found]), median([each.frequency for each in found])
-        return Decoded(values, bits, error_power, frequency, lost)
+        for slot, lock in enumerate(locks):
+            if lock.found:
+                error_powers.append(lock.error_power)
+                frequencies.append(lock.frequency)
+            else:
+                lost.append(slot)
+                values[slot * rows : (slot + 1) * rows] = bits[slot * rows : (slot + 1) * rows] = 0
+        return Decoded(values, bits, mean(error_powers), median(frequencies), tuple(lost)) if frequencies else None

@@ -29,6 +29,8 @@ class _SearchPlan(NamedTuple):
         combiners: weights that add up a symbol's blocks at each of a few frequencies, or [[1]] to add their powers.
         frequencies: those to try, in cycles per AFDM sample.
         steering: the weights that add up all blocks at each of those.
+        wide: for the sync symbols with every lag, at two sampling phases.
+        rows: for the sync symbols alone, early and late.
         sums: for each block's correlation, (sampling phases, blocks, lags).
         gains: for each sync symbol's complex gain.
         ramp: for the phase ramp over one symbol.
@@ -38,9 +40,29 @@ class _SearchPlan(NamedTuple):
     combiners: Array
     frequencies: Array
     steering: Array
+    wide: Array
+    rows: Array
     sums: Array
     gains: Array
     ramp: Array
+
+
+class _FrameSlots(NamedTuple):
+    """A frame's slots: see `DownlinkSync` for their `starts` and `period`. Symbols are without their prefixes.
+
+    Attributes:
+        data_starts: of the data symbols, in AFDM samples from the start of their slot.
+        known: the samples that the sync symbols should have, (slots, sync symbols, n).
+        locks: a `LOCK_RECORD` for each.
+        data: the samples of the data symbols, (slots, data symbols, n).
+    """
+
+    starts: Array
+    period: int
+    data_starts: Array
+    known: Array
+    locks: Array
+    data: Array
 
 
 @inner_kernel
@@ -109,39 +131,21 @@ def _cut(stream: tuple[Any, ...], position: float, starts: Array, rows: Array) -
 
 
 @inner_kernel
-def _lock(
-    stream: tuple[Any, ...],
-    origin: float,
-    slot_starts: Array,
-    known: Array,
-    search: _SearchPlan,
-    wide: Array,
-    rows: Array,
-    locks: Array,
-) -> None:
-    """`wide` is room for the sync symbols with every lag, and `rows` for them alone, each at two sampling phases."""
-    spacing, reach = stream[3], search.sums.shape[2] // 2
-    for slot in range(len(locks)):
-        lock, sync, position = locks[slot], known[slot], origin + (slot_starts[slot] - reach) * spacing
-        for half in range(2):
-            _cut(stream, position + half / 2 * spacing, search.starts, wide[half])
-        lag, frequency = _acquire(wide, sync, search, search.sums)
-        position += lag * spacing
-        for _ in range(2):
-            for late in range(2):
-                _cut(stream, position + (2 * late - 1) * EARLY_LATE * spacing, search.starts, rows[late])
-            position += timing_step(rows[0], rows[1], sync) * spacing
-        _cut(stream, position, search.starts, rows[0])
-        lock.found = fit_lock(rows[0], sync, search.starts, frequency, search.gains, lock) > _THRESHOLD
-        lock.position = position
-
-
-@inner_kernel
-def _lock_aligned(rows: Array, known: Array, search: _SearchPlan, sums: Array, locks: Array) -> None:
-    for slot in range(len(locks)):
-        _, frequency = _acquire(rows[slot : slot + 1], known[slot], search, sums)
-        fit_lock(rows[slot], known[slot], search.starts, frequency, search.gains, locks[slot])
-        locks[slot].found = True
+def _lock(stream: tuple[Any, ...], position: float, known: Array, search: _SearchPlan, lock: Any) -> None:
+    """Fill in the `lock` of the slot near `position`."""
+    spacing, rows = stream[3], search.rows
+    position -= search.sums.shape[2] // 2 * spacing
+    for half in range(2):
+        _cut(stream, position + half / 2 * spacing, search.starts, search.wide[half])
+    lag, frequency = _acquire(search.wide, known, search, search.sums)
+    position += lag * spacing
+    for _ in range(2):
+        for late in range(2):
+            _cut(stream, position + (2 * late - 1) * EARLY_LATE * spacing, search.starts, rows[late])
+        position += timing_step(rows[0], rows[1], known) * spacing
+    _cut(stream, position, search.starts, rows[0])
+    lock.found = fit_lock(rows[0], known, search.starts, frequency, search.gains, lock) > _THRESHOLD
+    lock.position = position
 
 
 @inner_kernel
@@ -151,12 +155,31 @@ def _derotate(rows: Array, starts: Array, lock: Any, ramp: Array) -> None:
 
 
 @inner_kernel
-def _cut_data(stream: tuple[Any, ...], starts: Array, locks: Array, ramp: Array, rows: Array) -> None:
-    """The data symbols of each slot that was found, without its frequency, phase and amplitude."""
+def _receive(stream: tuple[Any, ...], origin: float, search: _SearchPlan, slots: _FrameSlots) -> None:
+    """Lock on each slot, and cut the data symbols of those found, without their frequency, phase and amplitude."""
+    locks, data = slots.locks, slots.data
+    for slot in range(len(locks)):
+        _lock(stream, origin + slots.starts[slot] * stream[3], slots.known[slot], search, locks[slot])
+    if slots.period:
+        share_frequency(locks, data.shape[2] // 2, slots.period)
     for slot in range(len(locks)):
         if locks[slot].found:
-            _cut(stream, locks[slot].position, starts, rows[slot])
-            _derotate(rows[slot], starts, locks[slot], ramp)
+            _cut(stream, locks[slot].position, slots.data_starts, data[slot])
+            _derotate(data[slot], slots.data_starts, locks[slot], search.ramp)
+
+
+@inner_kernel
+def _receive_aligned(sync_rows: Array, sums: Array, search: _SearchPlan, slots: _FrameSlots) -> None:
+    """The same, where the sync symbols and the data have been cut already."""
+    locks, data = slots.locks, slots.data
+    for slot in range(len(locks)):
+        _, frequency = _acquire(sync_rows[slot : slot + 1], slots.known[slot], search, sums)
+        fit_lock(sync_rows[slot], slots.known[slot], search.starts, frequency, search.gains, locks[slot])
+        locks[slot].found = True
+    if slots.period:
+        share_frequency(locks, data.shape[2] // 2, slots.period)
+    for slot in range(len(locks)):
+        _derotate(data[slot], slots.data_starts, locks[slot], search.ramp)
 
 
 class DownlinkSync:
@@ -182,17 +205,17 @@ class DownlinkSync:
         slot_starts: Sequence[int] = (0,),
         period: int = 0,
     ) -> None:
-        n, self._sync_rows, self._data_rows = waveform.n, sync_rows, data_rows
-        self._n, self._period, self._slot_starts = n, period, np.array(slot_starts, float)
-        sync_starts, self._data_starts = (
-            rows * float(waveform.length) + waveform.prefix for rows in (sync_rows, data_rows)
-        )
+        n, count = waveform.n, len(slot_starts)
+        self._n, self._sync_rows, self._data_rows = n, sync_rows, data_rows
+        sync_starts, data_starts = (rows * float(waveform.length) + waveform.prefix for rows in (sync_rows, data_rows))
         self._search = _plan_search(n, sync_starts, reach, max_offset)
         self._daft = SimdDaft(Waveform(n, waveform.c1, waveform.c2, prefix=0))
-        self._wide, self._rows = (np.zeros((2, len(sync_rows), n + more), np.complex64) for more in (2 * reach, 0))
-        self._data = np.zeros((len(slot_starts), len(data_rows), n), np.complex64)
-        self._locks = np.zeros(len(slot_starts), LOCK_RECORD)
-        self._every_row = np.arange(len(slot_starts) * len(data_rows))
+        self._known, self._data = (np.zeros((count * len(rows), n), np.complex64) for rows in (sync_rows, data_rows))
+        self._all_known, self._all_data = np.arange(len(self._known)), np.arange(len(self._data))
+        known, data = self._known.reshape(count, -1, n), self._data.reshape(count, -1, n)
+        self._slots = _FrameSlots(
+            np.array(slot_starts, float), period, data_starts, known, np.zeros(count, LOCK_RECORD), data
+        )
 
     def receive(self, baseband: Baseband, position: float, sync: Array) -> tuple[list[Lock], Array]:
         """Lock on the slots whose first is near `position`, and whose sync symbols are `sync` (slots, symbols, n).
@@ -201,32 +224,24 @@ class DownlinkSync:
         slot that was not found mean nothing.
         """
         stream = baseband.branches[0], baseband.taps, baseband.count, baseband.spacing
-        origin, known, locks = float(position - baseband.first), self._samples_of(sync), self._locks
-        _lock(stream, origin, self._slot_starts, known, self._search, self._wide, self._rows, locks)
-        self._share_frequency()
-        _cut_data(stream, self._data_starts, locks, self._search.ramp, self._data)
-        return self._result(self._data)
+        self._expect(sync)
+        _receive(stream, float(position - baseband.first), self._search, self._slots)
+        return self._result()
 
     def receive_aligned(self, slots: Array, sync: Array) -> tuple[list[Lock], Array]:
         """The same for `slots` (slots, symbols, prefix + n) whose timing is known. It finds every one."""
-        bodies, locks = slots[..., -self._n :].astype(np.complex64), self._locks
+        bodies = slots[..., -self._n :].astype(np.complex64)
         sums = np.zeros((1, self._search.sums.shape[1], 1), np.complex64)
-        _lock_aligned(bodies.take(self._sync_rows, axis=1), self._samples_of(sync), self._search, sums, locks)
-        self._share_frequency()
-        for rows, lock in zip(data := bodies.take(self._data_rows, axis=1), locks, strict=True):
-            _derotate(rows, self._data_starts, lock, self._search.ramp)
-        return self._result(data)
+        self._expect(sync)
+        bodies.take(self._data_rows, axis=1, out=self._slots.data)
+        _receive_aligned(bodies.take(self._sync_rows, axis=1), sums, self._search, self._slots)
+        return self._result()
 
-    def _share_frequency(self) -> None:
-        if self._period:
-            share_frequency(self._locks, self._n // 2, self._period)
+    def _expect(self, sync: Array) -> None:
+        self._daft.modulate_into(self._known, self._all_known, sync.reshape(self._known.shape))
 
-    def _samples_of(self, sync: Array) -> Array:
-        return self._daft.modulate(sync.reshape(-1, self._n)).reshape(len(self._locks), len(self._sync_rows), self._n)
-
-    def _result(self, data: Array) -> tuple[list[Lock], Array]:
-        values = self._daft.demodulate(data.reshape(-1, self._n), self._every_row)
-        return list(map(Lock._make, self._locks.tolist())), values
+    def _result(self) -> tuple[list[Lock], Array]:
+        return list(map(Lock._make, self._slots.locks.tolist())), self._daft.demodulate(self._data, self._all_data)
 
 
 def _plan_search(n: int, starts: Array, reach: int, max_offset: float) -> _SearchPlan:
@@ -242,6 +257,8 @@ def _plan_search(n: int, starts: Array, reach: int, max_offset: float) -> _Searc
         np.ascontiguousarray(combiners, np.complex64),
         frequencies,
         np.exp(-2j * np.pi * np.outer(frequencies, block_starts)).astype(np.complex64),
+        np.zeros((2, len(starts), n + 2 * reach), np.complex64),
+        np.zeros((2, len(starts), n), np.complex64),
         np.zeros((2, len(block_starts), 2 * reach + 1), np.complex64),
         np.zeros(len(starts), complex),
         np.zeros(n, np.complex64),

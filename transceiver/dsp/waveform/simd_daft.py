@@ -10,7 +10,9 @@ from transceiver.dsp.waveform.afdm import Waveform, chirp
 
 
 @inner_kernel
-def _modulate(values: Array, fft: FftPlan, time_chirp: Array, bin_chirp: Array, work: Array, out: Array) -> None:
+def _modulate(
+    values: Array, fft: FftPlan, time_chirp: Array, bin_chirp: Array, work: Array, out: Array, rows: Array
+) -> None:
     n, prefix = len(bin_chirp), len(time_chirp) - len(bin_chirp)
     for group in range(0, len(values), LANES):
         lanes = min(len(values) - group, LANES)
@@ -25,7 +27,7 @@ def _modulate(values: Array, fft: FftPlan, time_chirp: Array, bin_chirp: Array, 
             store(work, i, load(work, i) * bin_chirp[i])
         backward(work, fft)
         for j in range(lanes):
-            symbol, body = out[group + j], out[group + j, prefix:]
+            symbol, body = out[rows[group + j]], out[rows[group + j], prefix:]
             for i in range(n):
                 body[i] = complex(work[i, 0, j], work[i, 1, j])
             # Without its chirp the symbol is periodic.
@@ -72,9 +74,12 @@ class SimdDaft:
     def modulate(self, values: Array) -> Array:
         """Subcarrier values (k, n) to complex64 samples (k, prefix + n)."""
         samples = np.empty((len(values), len(self._time_chirp)), np.complex64)
-        values = np.ascontiguousarray(values, np.complex128)
-        _modulate(values, self._fft, self._time_chirp, self._bin_chirp, self._work, samples)
+        self.modulate_into(samples, np.arange(len(values)), np.ascontiguousarray(values, np.complex128))
         return samples
+
+    def modulate_into(self, samples: Array, rows: Array, values: Array) -> None:
+        """The same, from contiguous complex128 `values` into some `rows` of `samples`."""
+        _modulate(values, self._fft, self._time_chirp, self._bin_chirp, self._work, samples, rows)
 
     def demodulate(self, samples: Array, rows: Array) -> Array:
         """The subcarrier values (len(rows), n) of some `rows` of `samples` (k, prefix + n)."""
