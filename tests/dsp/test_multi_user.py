@@ -14,6 +14,7 @@ from transceiver.dsp.precoding.precoders import LinearPrecoder, at_full_power
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
 from transceiver.dsp.precoding.slp_cost import slp_cost
 from transceiver.dsp.stacked import normalised
+from transceiver.dsp.stacker import Stacker
 from transceiver.dsp.waveform.afdm import apply_channels
 
 SMALL, ONE = tr.Waveform(16, prefix=4), tr.Paths(1, 0, 0)
@@ -222,6 +223,35 @@ def test_bursts_that_share_a_call_are_each_equalised_for_their_own_channel(burst
     ]
     values, equaliser = twins.complex_normal(rng, bursts, antennas, rows, 24), MmseEqualiser(waveform, unbiased)
     alone = [equaliser.equalise(own, heard, 0.1, starts) for own, heard in zip(channels, values, strict=True)]
-    links = [link for own in channels for link in own]
-    together = equaliser.equalise(links, np.hstack(values), 0.1, np.tile(starts, bursts))
+    stacker = Stacker()
+    for link in (link for own in channels for link in own):
+        stacker.add(link, (0.0, 1.0), 0.0)
+    channel, scale = stacker.stack(antennas, 1)
+    together = equaliser.equalise_stacked(channel, scale, np.hstack(values), 0.1 / scale**2, np.tile(starts, bursts))
     assert together == pytest.approx(np.vstack(alone), abs=1e-3)
+
+
+@given(seed=st.integers(0, 2**32), users=st.integers(1, 3), antennas=st.integers(1, 4))
+def test_the_stack_holds_each_link_filtered_scaled_trimmed_and_moved(seed, users, antennas):
+    rng, stacker, times = np.random.default_rng(seed), Stacker(), np.linspace(2, 9, 7)
+    expected = np.zeros((users, antennas, 7, 80), complex)
+    for user in range(users):
+        advance, shift = rng.uniform(-5, 5), int(rng.integers(8, 20))
+        for antenna in range(antennas):
+            lines, width, first = rng.integers(1, [30, 40, 5]).tolist()
+            taps = twins.complex_normal(rng, lines, width) * np.exp(-abs(np.arange(width) - width // 2))
+            channel, gain = TapChannel(rng.uniform(-1, 1, lines), taps, first), complex(*rng.uniform(0.2, 2, 2))
+            response = twins.complex_normal(rng, rng.choice([1, 5]))
+            heard = np.array([np.convolve(row, response) for row in channel.at(times + advance)])
+            profile, delays = np.mean(abs(heard) ** 2, axis=0), first - len(response) // 2 + np.arange(heard.shape[1])
+            negligible = 0.01 * min(0.3, 0.1 * profile.sum())
+            kept = (profile.cumsum() >= negligible) & (profile[::-1].cumsum()[::-1] >= negligible)
+            span = stacker.add(channel, (2.0, 9.0), 0.3, response, gain, advance)
+            assert span == (delays[kept][0], delays[kept][-1] + 1, delays[profile.argmax()])
+            kept &= delays < 24
+            expected[user, antenna][:, delays[kept] + shift] = gain * heard[:, kept]
+        stacker.cut(-9, 24, shift)
+    channel, scale = stacker.stack(users, antennas)
+    assert np.sum(abs(channel.taps) ** 2) == pytest.approx(users)
+    found = [[link.window(0, 80).at(times) for link in row] for row in channel.links(scale)]
+    assert abs(found - expected).max() < 1e-9

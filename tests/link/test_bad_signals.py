@@ -255,7 +255,7 @@ def test_a_symbol_that_the_fast_solver_leaves_short_is_counted_and_sent_with_mms
     [
         ("receiver.estimator", "snapshots"),
         ("tracker", "predict"),
-        ("receiver._equaliser", "equalise"),
+        ("receiver._equaliser", "equalise_stacked"),
         ("transmitter._linear", "precode"),
         ("transmitter.precoder", "precode"),
         ("transmitter._fast", "precode"),
@@ -270,7 +270,7 @@ def test_a_programming_error_is_no_fallback_but_a_numerical_failure_is(stage, me
     monkeypatch.setattr(owner, method, _raising(NumericalError("singular")))
     link.run(1)
     assert link.record.downlink.sent
-    assert link.record.downlink.fallback == (method != "equalise")
+    assert link.record.downlink.fallback == (method != "equalise_stacked")
     monkeypatch.setattr(owner, method, _raising(error("a typo")))
     with pytest.raises(error, match="a typo"):
         link.run(1)

@@ -12,6 +12,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.dsp.frontend.pulse import root_pulse
 from transceiver.dsp.frontend.shaper import Placement, Shaper
+from transceiver.dsp.stacked import StackedChannel
 from transceiver.link.transmitter import Transmitter
 from transceiver.phy.bursts import PrecodingProblem
 from transceiver.phy.fast_slots import FastSlots
@@ -110,10 +111,8 @@ def test_a_slot_in_parts_has_slp_on_its_data_and_mmse_on_its_sync_symbols(n, ant
     channels = [[TapChannel(rng.uniform(-0.1, 0.1, 2), own, 1) for own in row] for row in taps]
     symbols, starts = rng.choice(tr.Psk(order).points, (users, slot.symbols, n)), 500 + 90.0 * np.arange(slot.symbols)
     samples, ridge = np.empty((antennas, slot.symbols, waveform.length), np.complex64), noise * (precoder == "rslp")
-    burst, lengths = (
-        FastSlots(config, True).precode(PrecodingProblem(channels, symbols, ridge, starts, samples, noise), {}),
-        [],
-    )
+    problem = PrecodingProblem(StackedChannel.of(waveform, channels), symbols, ridge, starts, samples, noise)
+    burst, lengths = FastSlots(config, in_parts=True).precode(problem, {}), []
     while burst.more:
         lengths.append(burst.samples.shape[-1] // waveform.length)
         burst = burst.more()

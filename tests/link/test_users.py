@@ -15,6 +15,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.antenna_factors import antenna_factors, fit_sounding
 from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.shaper import Shaper
+from transceiver.dsp.stacked import StackedChannel
 from transceiver.emulator.channel.users import per_user
 from transceiver.link.calibration_file import read_calibration
 from transceiver.link.control.messages import UeLink
@@ -266,6 +267,8 @@ def test_the_promise_for_several_antennas_is_what_a_dense_precoder_gives(users, 
     y = config.constellation.modulate(bits) @ (h @ matrix).T * 8 / np.linalg.norm(matrix)
     y += rng.normal(size=(*y.shape, 2)).view(complex)[..., 0] * (noise / 2) ** 0.5
     channels = [[TapChannel(np.zeros(1), own[None]) for own in row] for row in taps]
-    gains = joint_gains(config, [PrecodingProblem(channels, None, noise, np.zeros(1), None, noise)])
+    gains = joint_gains(
+        config, [PrecodingProblem(StackedChannel.of(config.waveform, channels), None, noise, np.zeros(1), None, noise)]
+    )
     measured = (config.constellation.demodulate(y) != bits).mean()
     assert expected_ber(config, gains, np.ones(1), True)[0] == pytest.approx(measured, rel=0.25)

@@ -9,7 +9,7 @@ from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.sequences import random_qpsk
-from transceiver.dsp.stacked import as_burst, normalised
+from transceiver.dsp.stacked import StackedChannel, as_burst, normalised
 from transceiver.dsp.waveform.afdm import Waveform, apply_channels
 
 
@@ -24,22 +24,26 @@ class MmseEqualiser:
         self._inverse = RegularisedInverse(waveform, by_columns=True)
 
     def equalise(self, channels: Sequence[TapChannel], values: Array, noise_var: float, starts: Array) -> Array:
-        """The symbols (k, n) behind the demodulated `values` (antennas, k, n), sent at `starts` (k,) in samples.
+        """The symbols (k, n) behind the demodulated `values` (antennas, k, n), sent at `starts` (k,) in samples."""
+        values, starts = as_burst(self._waveform, values, len(channels), starts)
+        channel, ridge, scale = normalised(self._waveform, [[channel] for channel in channels], noise_var)
+        return self.equalise_stacked(channel, scale, values, ridge, starts)
 
-        `channels` has one for each antenna. If the k symbols are several bursts of one length, it has that for each.
+    def equalise_stacked(
+        self, channel: StackedChannel, scale: float, values: Array, ridge: float, starts: Array
+    ) -> Array:
+        """The same for a `channel` whose amplitude `scale` has been divided out. It checks no shapes.
+
+        In the uplink it is the antennas that receive, so each is a block of rows.
         """
-        # In the uplink it is the antennas that receive, so each is a block of rows.
-        antennas = len(values)
-        values, starts = as_burst(self._waveform, values, antennas, starts)
-        links, ridge, scale = normalised(self._waveform, [[channel] for channel in channels], noise_var)
-        channel = links._replace(users=antennas)
         equalised = self._inverse.apply(channel, values, ridge, starts)[0]
         if not self._unbiased:
             equalised *= 1 / scale
             return equalised
         # The gain is the mean diagonal of W H. One constant-modulus probe gives it without forming either.
         probe = np.broadcast_to(random_qpsk("probe", self._waveform.n), (1, *equalised.shape))
-        bursts, column = len(channels) // antennas, links.links()
+        column, antennas = channel.links(), len(values)
+        bursts = len(column) // antennas
         parts = zip(range(0, len(column), antennas), np.split(probe, bursts, 1), np.split(starts, bursts), strict=True)
         received = np.hstack([apply_channels(self._waveform, column[at : at + antennas], *own) for at, *own in parts])
         response = self._inverse.apply(channel, received, ridge, starts)

@@ -1,5 +1,6 @@
 """The channels between several antennas and several users as one matrix H, (users · N) × (antennas · N)."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ Channels = Sequence[Sequence[Paths | TapChannel]]
 
 # Relative to the channel's power. The inverse is the matched filter well below this, and float32 overflows far above.
 _MAX_RIDGE = 1e8
+NO_CHANNEL = "the channel is zero or not finite, so nothing can be sent through it"
 
 
 class StackedChannel(NamedTuple):
@@ -57,10 +59,10 @@ class StackedChannel(NamedTuple):
         doppler = np.concatenate([link.doppler for link in links], dtype=np.float64)
         return cls(doppler, taps, np.array(bounds), first, len(channels), len(channels[0]))
 
-    def links(self) -> list[list[TapChannel]]:
-        """The channel as channels[user][antenna] again."""
+    def links(self, scale: float = 1.0) -> list[list[TapChannel]]:
+        """The channel as channels[user][antenna] again, times `scale`."""
         lines = [slice(*pair) for pair in zip(self.bounds[:-1], self.bounds[1:], strict=True)]
-        links = [TapChannel(self.doppler[own], self.taps[own], self.first) for own in lines]
+        links = [TapChannel(self.doppler[own], self.taps[own] * scale, self.first) for own in lines]
         return [links[at : at + self.antennas] for at in range(0, len(links), self.antennas)]
 
     def matrix(self, waveform: Waveform, start: float) -> Array:
@@ -74,15 +76,20 @@ def normalised(waveform: Waveform, channels: Channels, noise_var: float) -> tupl
 
     That scale suits float32.
     """
-    if not 0 <= noise_var < np.inf:
-        error = ValueError if noise_var < 0 else NumericalError
-        raise error(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
     doppler, taps, bounds, first, users, antennas = StackedChannel.of(waveform, channels)
     scale = (energy(taps) / users) ** 0.5
     if not MAX_AMPLITUDE**-2 < scale < np.inf:
-        raise NumericalError("the channel is zero or not finite, so nothing can be sent through it")
+        raise NumericalError(NO_CHANNEL)
     channel = StackedChannel(doppler, taps * (1 / scale), bounds, first, users, antennas)
-    return channel, min(float(noise_var) / scale**2, _MAX_RIDGE), scale
+    return channel, scaled_noise(noise_var, scale), scale
+
+
+def scaled_noise(noise_var: float, scale: float) -> float:
+    """For a channel whose amplitude `scale` has been divided out."""
+    if not 0 <= noise_var < math.inf:
+        error = ValueError if noise_var < 0 else NumericalError
+        raise error(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
+    return min(float(noise_var) / scale**2, _MAX_RIDGE)
 
 
 def without_unreached(waveform: Waveform, channel: StackedChannel, symbols: Array) -> tuple[StackedChannel, Array]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from transceiver.dsp.stacked import normalised, without_unreached
+from transceiver.dsp.stacked import without_unreached
 from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.metrics.result import Audit
 from transceiver.phy.bursts import PrecodingProblem
@@ -47,9 +47,8 @@ class Auditor(Observer):
         solver = OsqpSolver(waveform, order, tolerance=1e-7)
         losses = []
         for index in np.linspace(0, len(self._kept) - 1, min(self._room, len(self._kept))).astype(int):
-            links, symbols, noise_var, starts, samples, _ = self._kept[index]
+            channel, symbols, noise_var, starts, samples, _ = self._kept[index]
             x = waveform.demodulate(samples)
-            channel, noise_var, _ = normalised(waveform, links, noise_var)
             ridge = channel.users * noise_var
             channel, symbols = without_unreached(waveform, channel, symbols)
             best, _ = solver.solve(channel, symbols, ridge, starts)

@@ -39,11 +39,11 @@ def joint_gains(config: PhyConfig, problems: Sequence[PrecodingProblem]) -> Arra
     for problem in problems:
         first, last = problem.starts[[0, -1]] / config.waveform.n
         times = first + (last - first) * (_TIMES if len(problems) == 1 else _TIMES[:1])
-        matrices = np.array([[_response(config, each, times) for each in row] for row in problem.channel]).transpose(
-            2, 3, 0, 1
-        )
+        matrices = np.array(
+            [[_response(config, each, times) for each in row] for row in problem.channel.links()]
+        ).transpose(2, 3, 0, 1)
         values = np.linalg.eigvalsh(matrices @ matrices.conj().swapaxes(2, 3)).reshape(len(times), -1)
-        values = np.maximum(values, 0) / (len(problem.channel) * problem.noise + 1e-300) + 1e-30
+        values = np.maximum(values, 0) / (problem.channel.users * problem.noise + 1e-300) + 1e-30
         # A slot may have had fewer users.
         gains.append(np.resize(values.T, (config.users * matrices.shape[1], len(times))).T)
     return np.concatenate(gains)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.sequences import random_qpsk
+from transceiver.dsp.stacked import StackedChannel
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.schedule import Slot
 
@@ -22,7 +22,7 @@ class PrecodingProblem(NamedTuple):
     """What one slot was precoded for, and the answer.
 
     Attributes:
-        channel: channel[user][antenna].
+        channel: at unit power for each user on average.
         symbols: (users, k, n).
         ridge: the precoder's `noise_var`, which is one UE's.
         starts: (k,), in samples.
@@ -30,7 +30,7 @@ class PrecodingProblem(NamedTuple):
         noise: what each UE is expected to meet on the scale of `channel`, the prediction's error included.
     """
 
-    channel: Sequence[Sequence[TapChannel]]
+    channel: StackedChannel
     symbols: Array
     ridge: float
     starts: Array

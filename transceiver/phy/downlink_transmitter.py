@@ -18,8 +18,8 @@ from transceiver.dsp.precoding.precoders import (
     Precoder,
     at_full_power,
 )
-from transceiver.dsp.stacked import Channels
-from transceiver.dsp.tracking.prediction import trimmed
+from transceiver.dsp.stacked import Channels, StackedChannel, scaled_noise
+from transceiver.dsp.stacker import NO_FILTER, Span, Stacker
 from transceiver.dsp.waveform.afdm import apply_channels
 from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.bursts import Precoded, PrecodingProblem, downlink_values
@@ -92,6 +92,7 @@ class DownlinkTransmitter:
         self.precoder, self._guard = make_precoder(config), Guard("precoder")
         self._linear, self._daft = LinearPrecoder(config.waveform, qam=config.qam), SimdDaft(config.waveform)
         self._row_starts = np.arange(0.0, config.downlink.length, config.waveform.length)
+        self._stacker, self._room = Stacker(), min(config.waveform.prefix + 1, config.waveform.n)
         # One scale serves all of QAM's symbols, so those cannot go straight from the solver to the air.
         is_fast = isinstance(self.precoder, MultiUserPrecoder) and config.link.solver == "fast" and not config.qam
         self._fast = FastSlots(config, in_parts) if is_fast else None
@@ -120,30 +121,25 @@ class DownlinkTransmitter:
             starts = first.gap + self._row_starts
         else:
             starts = np.full(len(first.values), float(config.uplink.known_rows[-1] * config.waveform.length))
-        # All rows of the channel are put on the first user's clock, and scaled to its noise.
-        channels, shifts, noise = [], {}, self._disturbance(first)
-        for user in users:
-            own_noise, later = self._disturbance(user), (user.gap - first.gap) * config.link.predict
-            row, shifts[user.user] = self._downlink_channels(user, starts + later, own_noise)
-            if user is not first:
-                weight = math.sqrt(noise / own_noise) if noise and own_noise else 1.0
-                row = [each.advanced(later / config.waveform.n).scaled(weight) for each in row]
-            channels.append(row if factors is None else list(map(TapChannel.scaled, row, factors)))
-
+        channel, scale, noise, shifts = self._downlink_channel(users, factors, starts)
         values = np.array([user.values for user in users]) if len(users) > 1 else first.values[None]
         samples = np.empty((config.antennas, len(starts), config.waveform.length), np.complex64)
-        problem = PrecodingProblem(
-            channels, values, noise if config.traits.regularised else 0.0, starts, samples, noise
-        )
+        problem = PrecodingProblem(channel, values, noise * config.traits.regularised, starts, samples, noise)
         if self._fast:
             return self._fast.precode(problem, shifts)
-        rows, converged = self._values(precoder, problem, mean([state.prediction.power for state in first.states]))
+        rows, converged = self._values(precoder, problem, scale, mean([each.prediction.power for each in first.states]))
         burst = self._modulate(rows)
         return Precoded(burst, not converged, shifts, problem._replace(samples=burst.reshape(samples.shape)))
 
-    def _values(self, precoder: Precoder, problem: PrecodingProblem, channel_power: float) -> tuple[Array, bool]:
-        """What any precoder has the antennas send, (antennas, symbols, n), and whether it converged."""
-        config, (channels, values, ridge, starts, _, noise) = self._config, problem
+    def _values(
+        self, precoder: Precoder, problem: PrecodingProblem, scale: float, channel_power: float
+    ) -> tuple[Array, bool]:
+        """What any precoder has the antennas send, (antennas, symbols, n), and whether it converged.
+
+        It gets the channel on the uplink's `scale` again.
+        """
+        config, channels, values, starts = self._config, problem.channel.links(scale), problem.symbols, problem.starts
+        ridge, noise = problem.ridge * scale**2, problem.noise * scale**2
         data, sync = config.downlink.data_rows, config.downlink.known_rows
         rows, symbols = np.empty((config.antennas, *values.shape[1:]), complex), values.take(data, 1)
         # SLP would rotate the sync symbols' phases, so they are precoded linearly.
@@ -157,28 +153,42 @@ class DownlinkTransmitter:
         rows[:, data] = x
         return self._with_equal_gains(channels, rows, values, starts) if config.qam else rows, converged
 
-    def _disturbance(self, user: Addressee) -> float:
-        """What the prediction gets wrong is noise to the UE as well."""
-        return user.noise + mean([state.prediction.error for state in user.states]) * self._config.link.predict
+    def _downlink_channel(
+        self, users: Sequence[Addressee], factors: Array | None, starts: Array
+    ) -> tuple[StackedChannel, float, float, dict[int, int]]:
+        """The calibrated channel at unit power, the amplitude divided out, a UE's noise, and the window shifts.
 
-    def _downlink_channels(self, user: Addressee, starts: Array, noise: float) -> tuple[list[TapChannel], int]:
-        """The calibrated channels, cut to fit the prefix, and by how many taps their window was moved."""
-        waveform, found = self._config.waveform, []
-        for antenna, state in enumerate(user.states):
-            channel = (
-                state.prediction.channel if self._config.link.predict else state.latest or state.prediction.channel
-            )
-            channel = self._correction.apply(channel, user.user, antenna) if self._correction else channel
-            channel, peak = trimmed(channel, float(starts[0]) / waveform.n, float(starts[-1]) / waveform.n, noise)
-            found.append((state.prediction.power, channel, channel.first + peak))
-        low = min(channel.first for power, channel, _ in found if power)
-        span = max(channel.last for power, channel, _ in found if power) + 1 - low
-        strongest = max(found, key=lambda each: each[0])[2]
+        All its rows are put on the first user's clock, and scaled to that one's noise.
+        """
+        config, stacker, n, shifts = self._config, self._stacker, self._config.waveform.n, dict[int, int]()
+        times, predicts, noise = (starts.item(0) / n, starts.item(-1) / n), config.link.predict, 0.0
+        gains = [1 + 0j] * config.antennas if factors is None else factors.astype(complex).tolist()
+        stacker.clear()
+        for user, states, _, gap, own_noise in users:
+            # What the prediction gets wrong is noise to the UE as well.
+            own_noise += mean([state.prediction.error for state in states]) * predicts
+            noise = noise if shifts else own_noise
+            weight = math.sqrt(noise / own_noise) if noise and own_noise else 1.0
+            advance, spans = (gap - users[0].gap) * predicts / n, []
+            for antenna, (prediction, _, _, latest) in enumerate(states):
+                channel = prediction.channel if predicts else latest or prediction.channel
+                response = self._correction.response(user, antenna) if self._correction else NO_FILTER
+                span = stacker.add(channel, times, float(own_noise), response, weight * gains[antenna], advance)
+                spans.append((prediction.power, span))
+            start, stop, shifts[user] = self._window([each for each in spans if each[0]])
+            stacker.cut(start, stop, shifts[user])
+        stacked, scale = stacker.stack(len(users), config.antennas)
+        return stacked, scale, scaled_noise(noise, scale), shifts
+
+    def _window(self, spans: Sequence[tuple[float, Span]]) -> tuple[int, int, int]:
+        """From each antenna's power and span: the delays that fit the prefix, and by how many taps to move them."""
+        low, high, strongest = max(spans)[1]
+        for _, span in spans:
+            low, high = min(low, span.start), max(high, span.stop)
         # Where the window lies in the prefix is free. In the middle, the tails that were cut off do least harm.
-        room = min(waveform.prefix + 1, waveform.n)
-        width = min(span, room)
-        start, first = min(max(strongest - width // 2, low), low + span - width), (room - width) // 2
-        return [TapChannel(each.doppler, each.window(start, width).taps, first) for _, each, _ in found], first - start
+        width = min(high - low, self._room)
+        start = min(max(strongest - width // 2, low), high - width)
+        return start, start + width, (self._room - width) // 2 - start
 
     def _with_equal_gains(
         self, channels: Sequence[Sequence[TapChannel]], rows: Array, values: Array, starts: Array

@@ -8,7 +8,7 @@ import numpy as np
 from transceiver.dsp.kernels.simd import LANES
 from transceiver.dsp.precoding.precoders import MIN_FALLBACK_RIDGE
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
-from transceiver.dsp.stacked import normalised, without_unreached
+from transceiver.dsp.stacked import without_unreached
 from transceiver.phy.bursts import Precoded, PrecodingProblem
 from transceiver.phy.config import PhyConfig
 
@@ -29,11 +29,10 @@ class FastSlots:
             self._parts.append(range(done, min(done + growth * done, symbols)))
 
     def precode(self, problem: PrecodingProblem, shifts: Mapping[int, int]) -> Precoded:
-        """The first part, in `problem.samples`. Raises NumericalError if nothing can be sent through the channel."""
-        channel, noise, _ = normalised(self._waveform, problem.channel, problem.noise)
-        sync_ridge, samples = channel.users * noise, problem.samples
-        ridges = sync_ridge if problem.ridge else 0.0, sync_ridge
-        channel, symbols = without_unreached(self._waveform, channel, problem.symbols)
+        """The first part, in `problem.samples`."""
+        channel, symbols = without_unreached(self._waveform, problem.channel, problem.symbols)
+        sync_ridge, samples = problem.channel.users * problem.noise, problem.samples
+        ridges = problem.channel.users * problem.ridge, sync_ridge
 
         def through(part: int, fallback: bool) -> Precoded:
             rows = self._parts[part]

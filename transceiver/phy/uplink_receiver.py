@@ -17,8 +17,10 @@ from transceiver.dsp.estimation.dictionary import Dictionary, Estimator, Snapsho
 from transceiver.dsp.estimation.sbl import SblEstimator
 from transceiver.dsp.estimation.slot_sbl import SlotSbl
 from transceiver.dsp.pilots import SLOW_DOPPLER, grid_points
+from transceiver.dsp.stacked import scaled_noise
+from transceiver.dsp.stacker import Stacker
 from transceiver.dsp.tracking.long_frame import LongFrameTracker
-from transceiver.dsp.tracking.prediction import NO_PREDICTION, Prediction, trimmed
+from transceiver.dsp.tracking.prediction import NO_PREDICTION, Prediction
 from transceiver.dsp.tracking.recursive import RecursiveTracker
 from transceiver.dsp.tracking.tracker import Tracker
 from transceiver.dsp.waveform.afdm import Waveform
@@ -125,7 +127,7 @@ class UplinkReceiver:
         self.tracker = make_tracker(config, slot)
         self._daft, self._equaliser = SimdDaft(waveform), MmseEqualiser(waveform, unbiased=config.qam)
         self._estimator_guard, self._tracker_guard = Guard("estimator"), Guard("tracker")
-        self._equaliser_guard = Guard("equaliser")
+        self._equaliser_guard, self._stacker = Guard("equaliser"), Stacker()
 
     def estimate(self, symbols: Array) -> list[Snapshots | None]:
         """The taps at each pilot, unless the estimator fails."""
@@ -187,12 +189,16 @@ class UplinkReceiver:
         received = [self._daft.demodulate(antennas[antenna], rows) for antenna in used or [0]]
         values = received[0]
         if used:
-            span = float(starts[0]) / waveform.n, float(starts[-1]) / waveform.n
+            times = starts.item(0) / waveform.n, starts.item(-1) / waveform.n
             states = [burst.states[antenna] for burst in bursts for antenna in used]
-            noise = mean([state.noise_var for state in states])
-            channels = [trimmed(state.prediction.channel, *span, noise)[0] for state in states]
+            noise = float(mean([state.noise_var for state in states]))
+            self._stacker.clear()
+            for state in states:
+                self._stacker.add(state.prediction.channel, times, noise)
             with self._equaliser_guard:
-                values = self._equaliser.equalise(channels, np.array(received), noise, starts)
+                channel, scale = self._stacker.stack(len(used), 1)
+                heard = np.array(received) if len(used) > 1 else values[None]
+                values = self._equaliser.equalise_stacked(channel, scale, heard, scaled_noise(noise, scale), starts)
         return values.reshape(len(bursts), -1, waveform.n)
 
     def _estimate(self, symbols: Array) -> Snapshots | None:

@@ -93,8 +93,9 @@ def fitted_to_lead(settings: Settings) -> tuple[Settings, list[str]]:
         downlink = dry_run.step(trial).downlink
         whole.append(downlink.turnaround_s or 0.0)
         if precoder and (problem := downlink.signals.problem):
+            channel, symbols, ridge, starts, *_ = problem.only(config.downlink.data_rows)
             began = time.perf_counter()
-            precoder.precode(problem.channel, problem.symbols, problem.ridge, starts=problem.starts)
+            precoder.precode(channel.links(), symbols, ridge, starts=starts)
             solving.append(time.perf_counter() - began)
     first, each = float(np.median(whole)), float(np.percentile(solving, 75))
     if first > link.lead:

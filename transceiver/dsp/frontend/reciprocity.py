@@ -24,7 +24,7 @@ class Correction:
         self._shared = ratios.mean(axis=0)
         self._gains = [_gain_taps(each) for each in self._shared]
         own = [_user_taps((each / self._shared).mean(axis=0)) for each in ratios]
-        self._filters = [[np.convolve(user, gain) for gain in self._gains] for user in own]
+        self._filters = [[np.convolve(user, gain).astype(complex) for gain in self._gains] for user in own]
 
     def pulse(self, antenna: int, frequency: Array) -> Array:
         """The extra response of the transmit pulse, 1/P."""
@@ -32,9 +32,13 @@ class Correction:
         gain = np.exp(-2j * np.pi * np.outer(frequency, np.arange(len(taps)) - len(taps) // 2)) @ taps
         return gain / np.interp(frequency, GRID, self._shared[antenna])
 
+    def response(self, user: int, antenna: int) -> Array:
+        """The filter that turns the uplink's taps into the downlink's. Its middle tap has no delay."""
+        return self._filters[user][antenna]
+
     def apply(self, channel: TapChannel, user: int = 0, antenna: int = 0) -> TapChannel:
         """The downlink's taps, from the uplink's. `first` may come out negative."""
-        if len(taps := self._filters[user][antenna]) == 1:
+        if len(taps := self.response(user, antenna)) == 1:
             return channel
         filtered = np.array([np.convolve(line, taps) for line in channel.taps])
         return TapChannel(channel.doppler, filtered, channel.first - len(taps) // 2)

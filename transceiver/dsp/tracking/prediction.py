@@ -7,7 +7,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import MAX_AMPLITUDE, Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.kernels.jit import inner_kernel, kernel
+from transceiver.dsp.kernels.jit import inner_kernel
 
 LEAST_NOISE = 1e-5
 """Over the channel's power. No model is right to better than 50 dB."""
@@ -54,36 +54,3 @@ def denormalise(doppler: Array, taps: Array, scale: float, origin: float, averag
             taps[q, tap] *= correction
             total += taps[q, tap].real ** 2 + taps[q, tap].imag ** 2
     return 0 < total < np.inf
-
-
-@kernel
-def _significant_taps(
-    doppler: Array, taps: Array, first_time: float, last_time: float, noise: float
-) -> tuple[int, int, int]:
-    width = taps.shape[1]
-    profile, total, peak = np.zeros(width), 0.0, 0
-    for step in range(7):
-        gains = np.zeros(width, np.complex128)
-        for q in range(len(doppler)):
-            phasor = np.exp(2j * np.pi * doppler[q] * (first_time + (last_time - first_time) * step / 6))
-            for tap in range(width):
-                gains[tap] += phasor * taps[q, tap]
-        for tap in range(width):
-            profile[tap] += (gains[tap].real ** 2 + gains[tap].imag ** 2) / 7
-    for tap in range(width):
-        total, peak = total + profile[tap], tap if profile[tap] > profile[peak] else peak
-    start, stop, early, late, negligible = 0, width, 0.0, 0.0, 0.01 * min(noise, 0.1 * total)
-    while start < peak and early + profile[start] < negligible:
-        start, early = start + 1, early + profile[start]
-    while stop - 1 > peak and late + profile[stop - 1] < negligible:
-        stop, late = stop - 1, late + profile[stop - 1]
-    return start, stop, peak
-
-
-def trimmed(channel: TapChannel, first_time: float, last_time: float, noise: float) -> tuple[TapChannel, int]:
-    """Drop taps from each edge while they add under 1 % of the `noise` between two times, in units of N samples.
-
-    Also returns the index of the strongest tap that is left.
-    """
-    start, stop, peak = _significant_taps(channel.doppler, channel.taps, first_time, last_time, noise)
-    return TapChannel(channel.doppler, channel.taps[:, start:stop].copy(), channel.first + start), peak - start

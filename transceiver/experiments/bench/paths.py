@@ -85,7 +85,7 @@ class TimedLink(Observer):
             # The frame's last write is the next beacon.
             self.watches["turnaround"].seconds += (self.link.radios["bs"].turnarounds_s or [])[:sent]
         problem = record.downlink.signals.problem
-        if record.planned and problem and len(problem.channel) == self.link.config.users:
+        if record.planned and problem and problem.channel.users == self.link.config.users:
             self.problems.append(problem)
 
 

@@ -15,7 +15,6 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.precoding.precoders import MultiUserPrecoder
 from transceiver.dsp.precoding.slp_cost import slp_cost
 from transceiver.dsp.precoding.slp_osqp import DualQp, dual_problem
-from transceiver.dsp.stacked import StackedChannel
 from transceiver.experiments.bench.timing import Stopwatch, Times
 from transceiver.phy.bursts import PrecodingProblem
 from transceiver.phy.config import PhyConfig
@@ -63,10 +62,11 @@ def compare_solvers(config: PhyConfig, problems: list[PrecodingProblem]) -> dict
     osqp = DualQp(config.users * waveform.n * (1 if order == 2 else 2), 2e-4 * np.sin(np.pi / order) ** 2)
     watches = {name: Stopwatch() for name in ("fast", "osqp", "daqp", "nnls") if daqp or name != "daqp"}
     costs: dict[str, list[float]] = {name: [] for name in watches}
-    for channels, symbols, noise_var, starts, *_ in (each.only(config.downlink.data_rows) for each in problems):
+    for stacked, symbols, noise_var, starts, *_ in (each.only(config.downlink.data_rows) for each in problems):
+        channels = stacked.links()
         ours = watches["fast"].time(fast.precode, channels, symbols, noise_var, starts=starts, per=len(starts))
         for row, start in enumerate(starts[:_ROWS]):
-            matrix, wanted = StackedChannel.of(waveform, channels).matrix(waveform, start), symbols[:, row].ravel()
+            matrix, wanted = stacked.matrix(waveform, start), symbols[:, row].ravel()
             scale = np.linalg.norm(matrix) / np.sqrt(len(matrix))
             matrix, loading = matrix / scale, len(symbols) * noise_var / scale**2
             hessian, to_x = dual_problem(matrix, wanted, order, loading)
