@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import zmq
+from msgspec.structs import replace
 
 from transceiver.link.control import messages
 from transceiver.phy.config import PhyConfig
@@ -154,7 +155,10 @@ class RadioTap(Relay):
 
     def passes(self, client: bytes, upward: bool, frames: Frames) -> list[tuple[float, Frames]]:
         if upward:
-            self._see(client, wire.decode_request(frames[0]), frames)
+            self._see(client, request := wire.decode_request(frames[0]), frames)
+            if isinstance(request, wire.Open):
+                # As if from another host, so that the samples come this way.
+                frames = [wire.encode(replace(request, invitation=0))]
         elif len(frames) > 1:
             antenna = self._antennas[client]
             antenna.reads += 1

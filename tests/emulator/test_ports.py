@@ -1,8 +1,10 @@
 """The emulator's server with several antennas, and with UEs that come and go."""
 
+import math
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,24 +14,35 @@ from helpers import settings
 from msgspec.structs import replace
 
 from transceiver.emulator.air import Air
+from transceiver.emulator.ports import Ports
 from transceiver.emulator.server import Emulator
 from transceiver.radio.base import Late
-from transceiver.radio.emulated import wire
+from transceiver.radio.emulated import local, wire
 from transceiver.radio.emulated.client import EmulatedRadio
+from transceiver.radio.emulated.local import LocalConnection
 from transceiver.radio.tuning import tuning_of
 from transceiver.support import sockets
 from transceiver.support.errors import LinkError
 
 BURST = 0.2 * np.exp(1j * np.outer([1.2, 1.5], np.arange(2000))).astype(np.complex64)
 OPEN_AND_WAIT = """
-import sys, zmq
-socket = zmq.Context().socket(zmq.DEALER)
-socket.connect(sys.argv[1])
-socket.send(bytes.fromhex(sys.argv[2]))
-socket.recv()
+import sys
+from transceiver.radio.emulated import client, wire
+from transceiver.settings.schema import RunSettings
+radio = client.EmulatedRadio(sys.argv[1], wire.decode_request(bytes.fromhex(sys.argv[2])), RunSettings(), lambda: None)
 print("open", flush=True)
 sys.stdin.read()
 """
+
+
+@pytest.fixture(autouse=True, params=["on this host", "on another host"])
+def emulator_host(request, monkeypatch):
+    """Only from this host can the emulator take up a radio's invitation."""
+    if request.param == "on another host":
+        monkeypatch.setattr(LocalConnection, "to_radio", lambda name: None)
+    elif sys.platform != "linux":
+        pytest.skip("only Linux has the local connection")
+    return request.param
 
 
 class Bench:
@@ -79,6 +92,57 @@ def test_the_radios_get_what_the_air_gives_whichever_opens_first(order):
             air.send(name, 3000 * at, burst)
         for name, samples in zip(order, read_together(radios.values(), 0, 12_000), strict=True):
             np.testing.assert_array_equal(samples, air.receive(name, 0, 12_000))
+
+
+def test_the_radios_share_memory_only_with_an_emulator_on_their_host(emulator_host):
+    with Bench() as bench:
+        assert (bench.open("bs")._local is not None) == (emulator_host == "on this host")
+
+
+def test_more_is_written_without_a_read_than_the_shared_memory_holds(monkeypatch):
+    monkeypatch.setattr(local, "MAX_SAMPLES", 25_000)
+    monkeypatch.setattr(local, "_MEMORY_BYTES", 16 * 25_000)
+    with Bench(1) as bench:
+        radios, air = [bench.open("bs"), bench.open("ue")], Air(bench.settings, bench.tuning)
+        for index in range(1, 20):
+            radios[0].write(2000 * index, burst := BURST.astype(complex)[:, ::-1] / index)
+            air.send("bs", 2000 * index, burst)
+        heard = [read_together(radios, start, 10_000)[1] for start in range(0, 40_000, 10_000)]
+        np.testing.assert_array_equal(np.concatenate(heard), air.receive("ue", 0, 40_000))
+
+
+@pytest.mark.parametrize(
+    ("start", "burst", "words"), [(3000, BURST * np.nan, "NaN or infinity"), (2**63, BURST, "a count must be within")]
+)
+def test_a_bad_write_is_refused(start, burst, words):
+    with Bench() as bench:
+        (bs := bench.open("bs")).write(start, burst)
+        with pytest.raises(LinkError, match=words):
+            bs.read(0, 100)
+
+
+def test_a_stall_of_the_emulator_makes_no_write_late(monkeypatch):
+    answers, stalled, written = Ports.answers, threading.Event(), threading.Event()
+
+    def stall_once(ports):
+        if ports.next_answer_s < math.inf and not stalled.is_set():
+            stalled.set()
+            written.wait(20)
+            # Meanwhile the time of the burst and of the read goes by.
+            time.sleep(max(ports.next_answer_s - time.perf_counter(), 0) + 0.1)
+        return answers(ports)
+
+    monkeypatch.setattr(Ports, "answers", stall_once)
+    with Bench(1, run__realtime=True) as bench, ThreadPoolExecutor(1) as pool:
+        bs, ue = bench.open("bs"), bench.open("ue")
+        start = ue.now() + round(0.5 * bench.tuning.sample_rate)
+        reading = pool.submit(ue.read, start, 4000)
+        assert stalled.wait(20)
+        bs.write(start + 2000, BURST)
+        in_time = bs.earliest() < start
+        written.set()
+        heard = abs(reading.result()) ** 2
+        assert not in_time or heard[2100:].mean() > 3 * heard[:1900].mean()
 
 
 def test_a_late_part_ends_its_burst_and_the_later_parts_are_dropped():

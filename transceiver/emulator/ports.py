@@ -16,7 +16,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, energy
 from transceiver.emulator.air import Air
 from transceiver.emulator.channel.users import check_users
 from transceiver.emulator.frontend import Frontend
@@ -28,14 +28,17 @@ from transceiver.settings.schema import Settings, with_redraw
 from transceiver.support.errors import InputError
 
 _BUFFER_S = 1.0
+# Up to here a float holds every count.
+_MAX_COUNT = 2**53
 # One of several UEs may hold up the BS for this share of run.timeout. The others' reads must not time out meanwhile.
 _HANG = 0.4
 
 
-@dataclass
+@dataclass(eq=False, slots=True)
 class _Port:
     """One open radio. Times are true ones, in nominal samples, but `heard_at` is by `time.monotonic`.
 
+    `read_from` and `read_to` are the ends of its latest read. `peers` are the radios that it hears, once opened.
     `dropped_to` is the transmit count at which the next part of a burst that has come late would begin.
     """
 
@@ -43,6 +46,7 @@ class _Port:
     frontend: Frontend
     now: float
     read_from: float
+    read_to: float = -math.inf
     written_to: float = -math.inf
     received_to: float = -math.inf
     dropped_to: int | None = None
@@ -50,6 +54,7 @@ class _Port:
     events: list[Event] = field(default_factory=list)
     closed: wire.Close | None = None
     heard_at: float = field(default_factory=time.monotonic)
+    peers: list["_Port"] = field(default_factory=list, repr=False)
 
     def arrival(self, count: int) -> float:
         """When the sample with this receive count is at the antenna."""
@@ -78,8 +83,12 @@ class Ports:
         )
         self._air = Air(self._settings, first.tuning)
         self._ports: dict[str, _Port] = {}
+        self._by_identity: dict[bytes, _Port] = {}
         self._dropped: dict[bytes, str] = {}
-        self._has_several_users = first.tuning.users > 1
+        self._has_several_users, self._is_realtime = first.tuning.users > 1, settings.run.realtime
+        self._rate, self._any_closed = first.tuning.sample_rate, False
+        # On the wall clock, every write that was made before this time has been taken.
+        self._taken_to = 0.0
         # On Windows `monotonic` may tick only every 16 ms, which is too coarse for the air.
         self._epoch, self.last_request = time.perf_counter(), time.monotonic()
 
@@ -91,7 +100,7 @@ class Ports:
     @property
     def is_over(self) -> bool:
         """Whether such a radio has closed for good, and the others have closed too or died."""
-        if not any(port.closed and not port.closed.for_now for port in self._essential()):
+        if not (self._any_closed and any(port.closed and not port.closed.for_now for port in self._essential())):
             return False
         silent = time.monotonic() - self.last_request > self._settings.run.timeout
         return silent or all(port.closed for port in self._ports.values())
@@ -102,13 +111,24 @@ class Ports:
         return [port.identity for port in self._ports.values() if not port.closed and self._has_several_users]
 
     @property
-    def waits_for_clock(self) -> bool:
-        """Whether a read waits for the wall clock. If none does, only a message can change anything."""
-        return self._settings.run.realtime and any(port.pending for port in self._ports.values())
+    def next_answer_s(self) -> float:
+        """When the wall clock alone lets a read be answered, by `time.perf_counter`. Infinite if it does not."""
+        if not self._is_realtime:
+            return math.inf
+        times = [self._settles_at(port) for port in self._ports.values() if port.pending]
+        # Rounding must not leave the clock just short of it.
+        return self._epoch + (min(times, default=math.inf) + 1) / self._rate
+
+    def nothing_came_until(self, time_s: float) -> None:
+        """No request was waiting at this time, by `time.perf_counter`.
+
+        Only this moves the wall clock on for the reads, so that a stall of the emulator makes no write late.
+        """
+        self._taken_to = (time_s - self._epoch) * self._rate * self._is_realtime
 
     def knows(self, identity: bytes) -> bool:
         """Whether a radio was opened over this connection."""
-        return identity in self._dropped or any(port.identity == identity for port in self._ports.values())
+        return identity in self._by_identity
 
     def has_room_for(self, request: wire.Open) -> bool:
         """The BS decides who is which user, so a UE that it has let in takes the place of the last of that name."""
@@ -117,15 +137,18 @@ class Ports:
 
     def take(self, identity: bytes, request: wire.Read | wire.Write | wire.Gains | wire.Close, samples: Array) -> None:
         """A request from a connection that it knows."""
-        port = next((port for port in self._ports.values() if port.identity == identity), None)
-        if port is None or identity in self._dropped:
+        port = self._by_identity[identity]
+        self._any_closed |= isinstance(request, wire.Close)
+        if identity in self._dropped:
             # A connection can be found closed before its last message has been read.
-            if port and isinstance(request, wire.Close):
+            if isinstance(request, wire.Close):
                 port.closed = request
             raise InputError(self._dropped[identity])
         self.last_request = port.heard_at = time.monotonic()
         if port.closed:
             raise InputError("this radio has been closed.")
+        if isinstance(request, (wire.Write, wire.Read)) and abs(request.start) > _MAX_COUNT:
+            raise InputError(f"a count must be within ±{_MAX_COUNT}.")
         if isinstance(request, wire.Write):
             self._write(port, request, samples)
         elif isinstance(request, wire.Gains):
@@ -134,7 +157,8 @@ class Ports:
             if not 0 < request.count <= (most := wire.MAX_SAMPLES // port.frontend.tuning.antennas):
                 raise InputError(f"a read must have 1 to {most} samples.")
             port.pending, port.read_from = request, port.arrival(request.start)
-            port.now = max(port.now, port.arrival(request.start + request.count) + port.frontend.latency)
+            port.read_to = port.arrival(request.start + request.count)
+            port.now = max(port.now, port.read_to + port.frontend.latency)
         else:
             port.closed, port.pending = request, None
 
@@ -156,16 +180,16 @@ class Ports:
     def drop_hung(self) -> None:
         """Go on without each of several UEs that has kept the BS's read waiting for too long."""
         bs, limit_s = self._ports.get("bs"), _HANG * self._settings.run.timeout
-        if not (self._has_several_users and bs and bs.pending) or self._settings.run.realtime:
+        if not (self._has_several_users and bs and bs.pending) or self._is_realtime:
             return
-        for port in self._unsettled(bs, bs.pending):
+        for port in self._unsettled(bs):
             if not port.pending and time.monotonic() - max(port.heard_at, bs.heard_at) > limit_s:
                 self._drop(port, f"this radio held up the others for {limit_s:.3g} s, and they went on without it.")
 
     def answers(self) -> Iterator[tuple[bytes, wire.Samples, Array]]:
         """The reads that can be answered now, each with its connection."""
         for port in self._ports.values():
-            if port.pending and self._settled(port, port.pending):
+            if port.pending and self._settles_at(port) <= self._taken_to:
                 yield port.identity, *self._answer(port, port.pending)
 
     def open(self, identity: bytes, request: wire.Open) -> wire.Opened:
@@ -175,11 +199,13 @@ class Ports:
             self._take_antennas_from(request.tuning)
         frontend, now = self._air.tune(request.role, request.tuning), self._wall()
         if self._has_several_users and (bs := self._ports.get("bs")):
-            now = now if self._settings.run.realtime else bs.now
+            now = now if self._is_realtime else bs.now
         if earlier := self._ports.get(request.role):
             self._drop(earlier, "another radio has taken this one's place.")
         port = self._ports[request.role] = _Port(identity, frontend, now, now - frontend.latency)
-        self.last_request = time.monotonic()
+        self._by_identity[identity], self.last_request = port, time.monotonic()
+        for name, each in self._ports.items():
+            each.peers = [self._ports[peer] for peer in self._air.peers(name) if peer in self._ports]
         settings = self._settings
         details = {
             "ppm": frontend.crystal.ppm,
@@ -226,15 +252,12 @@ class Ports:
         """It no longer holds time, and whatever it asks is refused for this reason."""
         port.closed, port.pending, self._dropped[port.identity] = wire.Close(for_now=True), None, reason
 
-    def _peers(self, port: _Port) -> list[_Port]:
-        return [self._ports[name] for name in self._air.peers(port.frontend.name) if name in self._ports]
-
     def _write(self, port: _Port, request: wire.Write, samples: Array) -> None:
-        if not np.isfinite(samples.view(np.float32)).all():
+        if not math.isfinite(energy(samples)):
             raise InputError("a burst holds NaN or infinity.")
         start, rows = request.start, samples.reshape(port.frontend.tuning.antennas, -1)
-        made = request.made_s * self._air.tuning.sample_rate if self._settings.run.realtime else port.now
-        received = (peer.received_to for peer in self._peers(port))
+        made = request.made_s * self._rate if self._is_realtime else port.now
+        received = [peer.received_to for peer in port.peers]
         end, is_dropped = start + rows.shape[1], start == port.dropped_to
         if len(samples) and not is_dropped:
             is_dropped = port.departure(start) < max(port.written_to, port.reachable(made), *received)
@@ -245,43 +268,40 @@ class Ports:
         self._air.send(port.frontend.name, start, rows[:, :0] if is_dropped else rows, request.more and not is_dropped)
         port.dropped_to = end if is_dropped and request.more else None
 
-    def _settled(self, port: _Port, read: wire.Read) -> bool:
-        if self._unsettled(port, read):
-            return False
-        if all(name in self._ports for name in self._air.peers(port.frontend.name)):
-            return True
-        if self._settings.run.realtime:
-            return self._wall() >= port.arrival(read.start + read.count)
+    def _settles_at(self, port: _Port) -> float:
+        """The wall clock at which nothing can change its read any more. In lock-step that is at once, or never."""
+        unsettled, is_complete = self._unsettled(port), len(port.peers) == len(self._air.peers(port.frontend.name))
+        if self._is_realtime:
+            times = [port.read_to + LOOKAHEAD - peer.reachable(0.0) for peer in unsettled]
+            return max(times, default=-math.inf) if is_complete else max([port.read_to, *times])
         # One of several UEs begins at the BS's present time whenever it comes. Any other radio begins at time 0.
-        return self._has_several_users and port.frontend.name == "bs"
+        may_go_on = is_complete or (self._has_several_users and port.frontend.name == "bs")
+        return -math.inf if may_go_on and not unsettled else math.inf
 
-    def _unsettled(self, port: _Port, read: wire.Read) -> list[_Port]:
-        """The open radios that could still change this read."""
-        end = port.arrival(read.start + read.count) + LOOKAHEAD
-        return [peer for peer in self._peers(port) if self._horizon(peer) < end]
+    def _unsettled(self, port: _Port) -> list[_Port]:
+        """The open radios that have not written past its read, nor in lock-step read so far."""
+        end = port.read_to + LOOKAHEAD
+        return [
+            peer
+            for peer in port.peers
+            if peer.written_to < end and not peer.closed and (self._is_realtime or peer.reachable(peer.now) < end)
+        ]
 
     def _answer(self, port: _Port, read: wire.Read) -> tuple[wire.Samples, Array]:
-        oldest = self._wall() - _BUFFER_S * self._air.tuning.sample_rate - read.count
-        if port.read_from < oldest and self._settings.run.realtime:
+        oldest = self._wall() - _BUFFER_S * self._rate - read.count if self._is_realtime else -math.inf
+        if port.read_from < oldest:
             port.events.append(Gap(read.start, read.count))
             samples = np.zeros(port.frontend.tuning.antennas * read.count, np.complex64)
         else:
             samples = self._air.receive(port.frontend.name, read.start, read.count)
         reply = wire.Samples(self._counters(port), port.events)
-        port.pending, port.events, port.received_to = None, [], port.arrival(read.start + read.count)
-        needed = min(other.read_from for other in self._ports.values() if not other.closed)
-        self._air.forget(max(needed, oldest) if self._settings.run.realtime else needed)
+        port.pending, port.events, port.received_to = None, [], port.read_to
+        self._air.forget(max(min([each.read_from for each in self._ports.values() if not each.closed]), oldest))
         return reply, samples
-
-    def _horizon(self, port: _Port) -> float:
-        """The time before which a radio can send nothing more."""
-        if port.closed:
-            return math.inf
-        return max(port.written_to, port.reachable(self._wall() if self._settings.run.realtime else port.now))
 
     def _wall(self) -> float:
         """The wall clock in nominal samples, and 0 in lock-step."""
-        return (time.perf_counter() - self._epoch) * self._air.tuning.sample_rate * self._settings.run.realtime
+        return (time.perf_counter() - self._epoch) * self._rate * self._is_realtime
 
     def _counters(self, port: _Port) -> wire.CounterReading:
         radio = port.frontend

@@ -1,22 +1,21 @@
-"""The emulator process: serves the radios of one session after another over ZeroMQ."""
+"""The emulator process: serves the radios of one session after another."""
 
 import time
+from contextlib import closing
 
 import msgspec
-import numpy as np
 import zmq
 
 from transceiver.dsp.arrays import Array
 from transceiver.emulator.air import warm_up
+from transceiver.emulator.connections import Connections
 from transceiver.emulator.ports import Ports
 from transceiver.phy.parameters import MAX_ANTENNAS
 from transceiver.radio.emulated import wire
 from transceiver.settings.schema import Settings
-from transceiver.support import compiling, sockets
+from transceiver.support import compiling, signals, sockets
 from transceiver.support.admission import Admission
 from transceiver.support.errors import InputError, LinkError
-
-_IDLE_S = 0.1
 
 
 class Emulator:
@@ -30,7 +29,7 @@ class Emulator:
 
     def __init__(self, socket: zmq.Socket[bytes], settings: Settings) -> None:
         self._socket, self._settings = socket, settings
-        socket.router_mandatory = True
+        self._connections = Connections(socket, self._on_lost)
         self._ports: Ports | None = None
         self._admission = Admission[bytes](settings.run.timeout)
         with compiling.announced(self._announce_compiling):
@@ -39,51 +38,62 @@ class Emulator:
     def serve(self) -> None:
         """Run until the radios have closed for good. Raises LinkError if they fall silent."""
         limit_s, last_message = self._settings.run.wait + self._settings.run.timeout, time.monotonic()
-        while not (self._ports and self._ports.is_over):
-            waits_for_clock = self._ports and self._ports.waits_for_clock
-            frames = sockets.receive(self._socket, 0.001 if waits_for_clock else _IDLE_S)
-            if frames is None and not waits_for_clock:
-                self._look_for_the_missing()
-            if frames is None and time.monotonic() - last_message > limit_s:
-                raise LinkError("radio", f"no request from a radio in {limit_s:.3g} s. Start `afdm bs` and `afdm ue`.")
-            while frames is not None:
-                last_message = time.monotonic()
-                self._take(frames)
-                frames = sockets.receive(self._socket, 0)
-            for answer in self._ports.answers() if self._ports else ():
-                self._reply(*answer)
+        with closing(self._connections) as connections:
+            while not ((ports := self._ports) and ports.is_over):
+                signals.check()
+                now_s = time.perf_counter()
+                wait_s = min(max(ports.next_answer_s - now_s, 0.0), sockets.SLICE_S) if ports else sockets.SLICE_S
+                if connections.wait(wait_s, self._take):
+                    last_message = time.monotonic()
+                else:
+                    if ports:
+                        ports.nothing_came_until(now_s + wait_s)
+                    if wait_s == sockets.SLICE_S:
+                        self._look_for_the_missing()
+                    if time.monotonic() - last_message > limit_s:
+                        raise LinkError(
+                            "radio", f"no request from a radio in {limit_s:.3g} s. Start `afdm bs` and `afdm ue`."
+                        )
+                for answer in self._ports.answers() if self._ports else ():
+                    connections.send(*answer)
 
     def _announce_compiling(self) -> None:
         # A radio that is waiting repeats its request to open.
         for identity in sockets.discard(self._socket):
-            self._reply(identity, wire.StillCompiling())
+            self._connections.send(identity, wire.StillCompiling())
 
     def _look_for_the_missing(self) -> None:
         """A send fails once a process has died. One that hangs shows only by its silence."""
         if ports := self._ports:
             for identity in ports.connections:
-                self._reply(identity, wire.Ping())
+                self._connections.send(identity, wire.Ping())
             ports.drop_hung()
 
-    def _take(self, frames: list[zmq.Frame]) -> None:
-        identity, ports = frames[0].bytes, self._ports
+    def _on_lost(self, identity: bytes) -> None:
+        if self._ports:
+            self._ports.disconnect(identity)
+
+    def _take(self, identity: bytes, message: memoryview, samples: Array) -> None:
+        ports, reply = self._ports, self._connections.send
         try:
-            request = wire.decode_request(frames[1].buffer)
+            request = wire.decode_request(message)
             if isinstance(request, wire.Open):
                 if not (ports and ports.knows(identity)) and (ports := self._ports_for(identity, request)):
                     opened = ports.open(identity, request)
                     opened.info.details["priority"] = self.priority
-                    self._reply(identity, opened)
+                    self._connections.welcome(identity, opened, request.invitation)
                     self._ports = ports
             elif isinstance(request, wire.StillCompiling):
                 for waiting in ports.held_up_by(request) if ports else ():
-                    self._reply(waiting, request)
-            elif ports and ports.knows(identity):
-                ports.take(identity, request, np.frombuffer(frames[2].buffer if frames[2:] else b"", np.complex64))
-            else:
+                    reply(waiting, request)
+            elif not (ports and ports.knows(identity)):
                 raise InputError("it has been restarted, or has begun another session.")
-        except (msgspec.DecodeError, IndexError, ValueError) as error:
-            self._reply(identity, wire.Refused(str(error)))
+            elif isinstance(request, wire.Flush):
+                reply(identity, request)
+            else:
+                ports.take(identity, request, samples)
+        except (msgspec.DecodeError, ValueError) as error:
+            reply(identity, wire.Refused(str(error)))
 
     def _ports_for(self, identity: bytes, request: wire.Open) -> Ports | None:
         """The session to which this radio belongs, or None while it is unclear whether the present one is dead."""
@@ -100,15 +110,3 @@ class Emulator:
         if verdict == "refuse":
             raise InputError("it is serving another run. Start another emulator for this one.")
         return Ports(self._settings, request) if verdict == "admit" else None
-
-    def _reply(self, identity: bytes, reply: wire.Reply, samples: Array | None = None) -> None:
-        try:
-            self._socket.send(identity, zmq.SNDMORE | zmq.NOBLOCK)
-        except zmq.ZMQError as error:
-            # Else its queue is full, and a radio that takes no answers loses them.
-            if error.errno == zmq.EHOSTUNREACH and self._ports:
-                self._ports.disconnect(identity)
-            return
-        self._socket.send(wire.encode(reply), 0 if samples is None else zmq.SNDMORE)
-        if samples is not None:
-            self._socket.send(samples.data, copy=False)

@@ -9,7 +9,7 @@ from transceiver.support.addresses import is_loopback
 from transceiver.support.errors import InputError, LinkError, Stage
 
 # Short waits let a request to stop be seen soon.
-_SLICE_S = 0.1
+SLICE_S = 0.1
 _EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
@@ -67,7 +67,7 @@ def receive(socket: zmq.Socket[bytes], timeout_s: float) -> list[zmq.Frame] | No
         left = deadline - time.monotonic()
         if left <= 0:
             return None
-        socket.poll(max(1, int(1000 * min(left, _SLICE_S))))
+        socket.poll(max(1, int(1000 * min(left, SLICE_S))))
         signals.check()
     frames = [socket.recv(copy=False)]
     while frames[-1].more:

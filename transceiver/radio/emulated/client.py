@@ -13,13 +13,14 @@ import zmq
 from transceiver.dsp.arrays import Array
 from transceiver.radio.base import Event
 from transceiver.radio.emulated import wire
+from transceiver.radio.emulated.local import Invitation, LocalConnection
 from transceiver.settings.schema import RunSettings
-from transceiver.support import compiling, sockets
+from transceiver.support import compiling, signals, sockets
 from transceiver.support.errors import LinkError
 
 _REPEAT_S = 0.25
-_PING = wire.encode(wire.Ping())
-Expected = TypeVar("Expected", wire.Opened, wire.Samples)
+_NO_SAMPLES = np.empty(0, np.complex64)
+Expected = TypeVar("Expected", wire.Opened, wire.Samples, wire.Flush)
 
 
 @contextlib.contextmanager
@@ -42,6 +43,7 @@ class EmulatedRadio:
     """See `Radio`. It waits `run.wait` for the emulator, calling `meanwhile`, and then `run.timeout` for each read.
 
     Either wait starts afresh when the emulator says that it, or the other end, is compiling.
+    It is opened over ZeroMQ, and goes on over a `LocalConnection` if the emulator makes one.
     """
 
     def __init__(self, address: str, request: wire.Open, run: RunSettings, meanwhile: Callable[[], None]) -> None:
@@ -49,30 +51,34 @@ class EmulatedRadio:
         self._antenna_axis = (request.tuning.antennas,) if request.tuning.antennas > 1 else ()
         self._events: list[Event] = []
         self._clock_offset_s = math.inf
+        self._local: LocalConnection | None = None
         self._socket = sockets.open_socket(zmq.DEALER, 8 * wire.MAX_SAMPLES)
         self._socket.setsockopt(zmq.SNDTIMEO, int(1000 * run.timeout))
         sockets.connect(self._socket, address, "radio", "--radio")
         try:
-            opened = self._open(request, run.wait, meanwhile)
+            with contextlib.closing(Invitation()) as invitation:
+                opened = self._open(msgspec.structs.replace(request, invitation=invitation.name), run.wait, meanwhile)
+                self._local = invitation.accepted()
         except BaseException:
             self._socket.close(0)
             raise
+        if self._local:
+            self._socket.close(0)
+            self._local.set_waits(run.timeout, sockets.SLICE_S)
         self.info = opened.info
         self._update_clock(opened.counters)
 
     def read(self, start: int, count: int) -> Array:
         self._send(wire.Read(start, count))
-        while frames := self._receive(self._timeout_s + count / self._rate):
-            if reply := self._reply(frames, wire.Samples):
-                break
-        else:
-            raise self._unanswered(self._timeout_s, "It or the other end has stopped, or needs a longer run.timeout.")
+        # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
+        # Sleeping first until about then saves waking twice.
+        self._sleep_until(self._counters.due_s + (start + count - self._counters.now) / self._rate, sockets.SLICE_S)
+        reply, samples = self._await(wire.Samples, self._timeout_s + count / self._rate)
+        samples = samples.view(np.complex64).reshape(*self._antenna_axis, count).copy()
         self._events += reply.events
         self._update_clock(reply.counters)
-        # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
-        if not self.info.lockstep and (wait_s := reply.counters.due_s - self._clock_s()) > 0:
-            time.sleep(wait_s)
-        return np.frombuffer(frames[1].buffer, np.complex64).reshape(*self._antenna_axis, count)
+        self._sleep_until(reply.counters.due_s, math.inf)
+        return samples
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:
         if samples.shape[:-1] != self._antenna_axis:
@@ -83,7 +89,10 @@ class EmulatedRadio:
                 f"a burst of {samples.size:,} samples on all antennas is over the emulator's limit of "
                 f"{wire.MAX_SAMPLES:,}. Shorten the bursts, or use fewer antennas.",
             )
-        self._send(wire.Write(start, self._clock_s(), more), np.ascontiguousarray(samples, np.complex64))
+        if self._local and samples.size > self._local.room:
+            self._send(wire.Flush())
+            self._await(wire.Flush, self._timeout_s)
+        self._send(wire.Write(start, self._clock_s(), more), samples)
 
     def now(self) -> int:
         return self._counters.now + self._elapsed()
@@ -101,9 +110,14 @@ class EmulatedRadio:
 
     def close(self, for_now: bool = False) -> None:
         """`for_now` keeps the emulator running for another session."""
-        if not self._socket.closed:
+        farewell = wire.encode(wire.Close(for_now))
+        if self._local:
+            with contextlib.suppress(OSError, EOFError), self._local.socket:
+                self._local.socket.setblocking(False)
+                self._local.send(farewell)
+        elif not self._socket.closed:
             with contextlib.suppress(zmq.ZMQError):
-                self._socket.send(wire.encode(wire.Close(for_now)), zmq.NOBLOCK)
+                self._socket.send(farewell, zmq.NOBLOCK)
             self._socket.close()
 
     def _open(self, request: wire.Open, wait_s: float, meanwhile: Callable[[], None]) -> wire.Opened:
@@ -111,19 +125,55 @@ class EmulatedRadio:
         while time.monotonic() < deadline:
             with contextlib.suppress(zmq.Again):
                 self._socket.send(wire.encode(request), zmq.NOBLOCK)
-            if frames := self._receive(_REPEAT_S):
-                if opened := self._reply(frames, wire.Opened):
-                    return opened
+            reply, _ = self._receive(_REPEAT_S, wire.Opened)
+            if isinstance(reply, wire.Opened):
+                return reply
+            if isinstance(reply, wire.StillCompiling):
                 deadline = time.monotonic() + wait_s
             meanwhile()
         raise self._unanswered(wait_s, "Start `afdm emulator`, or give its address with --radio emulator:HOST:PORT.")
 
-    def _receive(self, timeout_s: float) -> list[zmq.Frame] | None:
-        """The next message. A ping is none, and does not prolong the wait."""
+    def _await(self, kind: type[Expected], timeout_s: float) -> tuple[Expected, Array]:
+        """The answer to the latest request, and its samples. The next answer may overwrite those."""
         deadline = time.monotonic() + timeout_s
-        while (frames := sockets.receive(self._socket, deadline - time.monotonic())) and frames[0].buffer == _PING:
-            pass
-        return frames
+        while True:
+            reply, samples = self._receive(sockets.SLICE_S, kind)
+            if isinstance(reply, kind):
+                if self._local:
+                    self._local.reuse_memory()
+                return reply, samples
+            if isinstance(reply, wire.StillCompiling):
+                deadline = time.monotonic() + timeout_s
+            elif time.monotonic() > deadline:
+                advice = "It or the other end has stopped, or needs a longer run.timeout."
+                raise self._unanswered(self._timeout_s, advice)
+
+    def _receive(self, timeout_s: float, kind: type[wire.Reply]) -> tuple[wire.Reply | None, Array]:
+        """The next message, if one comes in about this time. One that is neither a `kind` nor a notice is an error."""
+        if self._local:
+            signals.check()
+            try:
+                message, samples = self._local.receive()
+            except BlockingIOError:
+                return None, _NO_SAMPLES
+            except EOFError:
+                raise self._gone() from None
+        elif frames := sockets.receive(self._socket, timeout_s):
+            message, samples = frames[0].buffer, np.frombuffer(frames[1].buffer if frames[1:] else b"", np.uint8)
+        else:
+            return None, _NO_SAMPLES
+        try:
+            reply = wire.decode_reply(message)
+        except msgspec.DecodeError:
+            raise LinkError("radio", f"{self._address} is not an emulator of this version. Check --radio.") from None
+        if isinstance(reply, (kind, wire.StillCompiling, wire.Ping)):
+            return reply, samples
+        reason = f"refused: {reply.reason}" if isinstance(reply, wire.Refused) else "has been restarted."
+        raise LinkError("radio", f"the emulator at {self._address} {reason}")
+
+    def _sleep_until(self, due_s: float, longest_s: float) -> None:
+        if not self.info.lockstep and (wait_s := due_s - self._clock_s()) > 0:
+            time.sleep(min(wait_s, longest_s))
 
     def _update_clock(self, counters: wire.CounterReading) -> None:
         """Estimate the emulator's clock from the reply with the least delay so far, allowing for a little drift."""
@@ -138,24 +188,19 @@ class EmulatedRadio:
 
     def _send(self, request: wire.Request, samples: Array | None = None) -> None:
         try:
-            self._socket.send(wire.encode(request), 0 if samples is None else zmq.SNDMORE)
-            if samples is not None:
-                self._socket.send(samples.data)
-        except zmq.Again:
+            if self._local:
+                self._local.send(wire.encode(request), samples)
+            else:
+                self._socket.send(wire.encode(request), 0 if samples is None else zmq.SNDMORE)
+                if samples is not None:
+                    self._socket.send(np.ascontiguousarray(samples, np.complex64).data)
+        except (zmq.Again, BlockingIOError):
             raise LinkError("radio", f"the emulator at {self._address} has stopped taking samples.") from None
+        except EOFError:
+            raise self._gone() from None
+
+    def _gone(self) -> LinkError:
+        return LinkError("radio", f"the emulator at {self._address} has ended. Start `afdm emulator` again.")
 
     def _unanswered(self, timeout_s: float, advice: str) -> LinkError:
         return LinkError("radio", f"no answer from the emulator at {self._address} in {timeout_s:.3g} s. {advice}")
-
-    def _reply(self, frames: list[zmq.Frame], kind: type[Expected]) -> Expected | None:
-        """None for a notice of compiling."""
-        try:
-            reply = wire.decode_reply(frames[0].buffer)
-        except msgspec.DecodeError:
-            raise LinkError("radio", f"{self._address} is not an emulator of this version. Check --radio.") from None
-        if isinstance(reply, kind):
-            return reply
-        if isinstance(reply, wire.StillCompiling):
-            return None
-        reason = f"refused: {reply.reason}" if isinstance(reply, wire.Refused) else "has been restarted."
-        raise LinkError("radio", f"the emulator at {self._address} {reason}")

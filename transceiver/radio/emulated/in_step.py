@@ -21,9 +21,10 @@ class InStep:
         return self._radio.info
 
     def read(self, start: int, count: int) -> Array:
-        samples = self._radio.read(start, count)
-        frames = round((self._distance() - self._at_start) / self._frame_samples)
-        self._shift = frames * self._frame_samples
+        radio, frame_samples = self._radio, self._frame_samples
+        samples = radio.read(start, count)
+        if 2 * abs(radio.earliest() - radio.now() - self._at_start - self._shift) >= frame_samples:
+            self._shift = round((self._distance() - self._at_start) / frame_samples) * frame_samples
         return samples
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:

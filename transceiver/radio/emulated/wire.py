@@ -1,6 +1,6 @@
 """The messages between an emulated radio and the emulator.
 
-Samples follow in a second ZeroMQ frame, one antenna after another.
+Their samples come one antenna after another: in a second ZeroMQ frame, or as a `LocalConnection` carries them.
 """
 
 import msgspec
@@ -21,12 +21,13 @@ class SessionId(Struct, frozen=True):
 
 
 class Open(Struct, tag=True):
-    """Repeated until it is answered. `role` is bs, or a UE's `end_name`."""
+    """Repeated until it is answered. `role` is bs, or a UE's `end_name`. `invitation` is an `Invitation.name`."""
 
     version: int
     role: str
     tuning: Tuning
     session: SessionId = SessionId()
+    invitation: int = 0
 
 
 class Read(Struct, tag=True):
@@ -63,6 +64,10 @@ class Ping(Struct, tag=True):
     """Needs no answer. The emulator learns from sending it whether a connection is still there."""
 
 
+class Flush(Struct, tag=True):
+    """The emulator sends it back, which shows that it has taken all the writes before it."""
+
+
 class CounterReading(Struct):
     """Both counters, as `Radio.now` and `Radio.earliest` give them at `due_s` on the emulator's clock."""
 
@@ -86,8 +91,8 @@ class Refused(Struct, tag=True):
     reason: str
 
 
-Request = Open | Read | Write | Gains | Close | StillCompiling
-Reply = Opened | Samples | Refused | StillCompiling | Ping
+Request = Open | Read | Write | Gains | Close | StillCompiling | Flush
+Reply = Opened | Samples | Refused | StillCompiling | Ping | Flush
 
 encode = msgspec.msgpack.Encoder().encode
 decode_request = msgspec.msgpack.Decoder(Request).decode

@@ -1,0 +1,86 @@
+"""The emulator's connections to its radios: ZeroMQ, and a `LocalConnection` to each radio that can have one."""
+
+import select
+from collections.abc import Callable
+
+import numpy as np
+import zmq
+
+from transceiver.dsp.arrays import Array
+from transceiver.radio.emulated import wire
+from transceiver.radio.emulated.local import LocalConnection
+from transceiver.support import sockets
+
+Take = Callable[[bytes, memoryview, Array], None]
+"""Gets a connection's identity, a message and its samples. The last two are valid only during the call."""
+
+
+class Connections:
+    """Each is known by its identity on the bound ROUTER `socket`. `on_lost` gets that of one which has closed."""
+
+    def __init__(self, socket: zmq.Socket[bytes], on_lost: Callable[[bytes], None]) -> None:
+        socket.router_mandatory = True
+        self._router, self._on_lost = socket, on_lost
+        self._local: dict[bytes, LocalConnection] = {}
+        # ZeroMQ's descriptor signals only a change, and any call on the socket can use up that signal.
+        self._router_descriptor, self._router_was_used = socket.fileno(), True
+        self._identities: dict[int, bytes] = {}
+
+    def wait(self, timeout_s: float, take: Take) -> bool:
+        """Pass on what comes within this time. False means that nothing had come at its end."""
+        came = self._router_was_used and self._take_from_router(take)
+        ready = select.select([*self._identities, self._router_descriptor], (), (), 0 if came else timeout_s)[0]
+        for descriptor in ready:
+            if descriptor == self._router_descriptor:
+                self._take_from_router(take)
+            elif identity := self._identities.get(descriptor):
+                try:
+                    take(identity, *self._local[identity].receive())
+                except EOFError:
+                    self._local.pop(self._identities.pop(descriptor)).socket.close()
+                    self._on_lost(identity)
+        return came or bool(ready)
+
+    def welcome(self, identity: bytes, opened: wire.Opened, invitation: int) -> None:
+        """Answer a request to open, and take up the radio's invitation if that can be done."""
+        local = LocalConnection.to_radio(invitation)
+        self.send(identity, opened)
+        if local:
+            self._local[identity], self._identities[local.socket.fileno()] = local, identity
+
+    def send(self, identity: bytes, reply: wire.Reply, samples: Array | None = None) -> None:
+        """It never waits: a radio that takes no answers loses them."""
+        if local := self._local.get(identity):
+            # A radio has taken the samples of one read before it asks for the next.
+            local.reuse_memory()
+            try:  # noqa: SIM105, as `suppress` costs more than the call
+                local.send(wire.encode(reply), samples)
+            except (OSError, EOFError):
+                pass
+            return
+        self._router_was_used = True
+        try:
+            self._router.send(identity, zmq.SNDMORE | zmq.NOBLOCK)
+        except zmq.ZMQError as error:
+            if error.errno == zmq.EHOSTUNREACH:
+                self._on_lost(identity)
+            return
+        self._router.send(wire.encode(reply), 0 if samples is None else zmq.SNDMORE)
+        if samples is not None:
+            self._router.send(samples.data, copy=False)
+
+    def close(self) -> None:
+        """The ROUTER socket is left to its owner."""
+        for local in self._local.values():
+            local.socket.close()
+
+    def _take_from_router(self, take: Take) -> bool:
+        came = False
+        while frames := sockets.receive(self._router, 0):
+            samples, came = frames[2].buffer if frames[2:] else b"", True
+            if len(samples) % 8:
+                self.send(frames[0].bytes, wire.Refused("a burst must hold whole samples."))
+            else:
+                take(frames[0].bytes, frames[1].buffer, np.frombuffer(samples, np.complex64))
+        self._router_was_used = False
+        return came
