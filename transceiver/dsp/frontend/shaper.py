@@ -13,96 +13,78 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.dsp.frontend.pulse import PHASES, carrier, root_pulse
 from transceiver.dsp.kernels.jit import inner_kernel
-from transceiver.dsp.kernels.simd import LANES, lane, load_run, maximum, store_run
+from transceiver.dsp.kernels.simd import LANES, join, lane, lane_array, load, load_run, maximum, store
 
-# The AFDM samples of one pass over the taps, which are four vectors of I and Q. All have one sampling phase.
-_PASS = 2 * LANES
-# So many passes are shifted in frequency together, while they are in the cache.
-_PASSES = 2
+# The AFDM samples of one pass over the taps. All have the sampling phase of its middle.
+_ROWS = 4
+_PASS = _ROWS * LANES
 # A burst's length is a multiple of this.
 _GRAIN = 4
 
 
 @inner_kernel
-def _interpolate(source: Array, table: Array, is_complex: bool, time: float, sums: Array, out: Array) -> None:
-    """out[i] is the signal at `time` + i, for one pass. The first tap meets `source`[floor(time)].
-
-    Each of `table`'s phases has two rows: the taps' real and imaginary parts, or else their first and second half.
-    """
-    taps, subsample, values = table.shape[2], int(time * PHASES + 0.5), source.view(np.float32)
-    first = 2 * min(max(subsample // PHASES, 0), len(source) - 2 * taps - _PASS)
-    second, rows = first if is_complex else first + 2 * taps, table[subsample % PHASES]
-    a = b = c = d = e = f = g = h = load_run(table, 0) * 0.0
-    for k in range(taps):
-        at, tap = first + 2 * k, rows[0, k]
-        a, b = a + load_run(values, at) * tap, b + load_run(values, at + LANES) * tap
-        c, d = c + load_run(values, at + 2 * LANES) * tap, d + load_run(values, at + 3 * LANES) * tap
-        at, tap = second + 2 * k, rows[1, k]
-        e, f = e + load_run(values, at) * tap, f + load_run(values, at + LANES) * tap
-        g, h = g + load_run(values, at + 2 * LANES) * tap, h + load_run(values, at + 3 * LANES) * tap
-    for j, total in enumerate((a, b, c, d, e, f, g, h)):
-        store_run(sums.view(np.float32), j * LANES, total)
-    weight = np.complex64(1j if is_complex else 1)
-    for i in range(_PASS):
-        out[i] = sums[i] + weight * sums[_PASS + i]
-
-
-@inner_kernel
-def _shift(block: Array, ramp: Array, gain: complex, powers: Array) -> None:
-    """Multiply `block` by `gain` and the `ramp`. Set `powers` to its own, with zeros after them."""
-    for i in range(len(block)):
-        block[i] *= ramp[i] * np.complex64(gain)
-    for i in range(len(block)):
-        powers[i] = block[i].real * block[i].real + block[i].imag * block[i].imag
-    for i in range(len(block), len(powers)):
-        powers[i] = 0
+def _filter_pass(real: Array, imag: Array, first: int, taps: Array, ramp: Array, gain: complex, out: Array) -> None:
+    """The lanes `out`[i] = gain · ramp[i] · Σ_k taps[k] · (real + j imag)[first + i + k], for one pass."""
+    a = b = c = d = load(ramp, 0) * 0.0
+    for k in range(len(taps)):
+        at, tap = first + k, taps[k]
+        a += join(load_run(real, at), load_run(imag, at)) * tap
+        b += join(load_run(real, at + LANES), load_run(imag, at + LANES)) * tap
+        c += join(load_run(real, at + 2 * LANES), load_run(imag, at + 2 * LANES)) * tap
+        d += join(load_run(real, at + 3 * LANES), load_run(imag, at + 3 * LANES)) * tap
+    store(out, 0, a * (load(ramp, 0) * gain))
+    store(out, 1, b * (load(ramp, 1) * gain))
+    store(out, 2, c * (load(ramp, 2) * gain))
+    store(out, 3, d * (load(ramp, 3) * gain))
 
 
 @inner_kernel
 def _shape(
     samples: Array,
     table: Array,
-    is_complex: bool,
     start: float,
     spacing: float,
     frequency: float,
     gain: complex,
+    source: Array,
     work: Array,
     out: Array,
 ) -> tuple[float, float]:
     """out[m] is the signal at `start` + m / `spacing`, times gain · exp(j2π · frequency · m).
 
-    Returns its energy, and its highest power.
+    At time 0 the first tap of `table`'s phase 0 meets samples[0]. Returns the energy of `out`, and its highest power.
     """
-    oversampling, margin = round(spacing), 4 * table.shape[2] + _PASS
-    size = _PASSES * _PASS * oversampling
-    ramp, powers = work[:size], work[size : size + size // 2].view(np.float32)
-    sums, branch = work[2 * size : 2 * size + 2 * _PASS], work[3 * size : 3 * size + _PASS]
-    source = work[4 * size : 4 * size + len(samples) + 2 * margin]
+    oversampling, taps, (real, imag) = round(spacing), table.shape[1], (source[0], source[1])
+    margin, ramp, branch = 2 * taps + _PASS, work[:_ROWS], work[_ROWS:]
     for i in range(margin):
-        source[i] = source[len(source) - 1 - i] = 0
+        real[i] = imag[i] = real[margin + len(samples) + i] = imag[margin + len(samples) + i] = 0
     for i in range(len(samples)):
-        source[np.uint64(margin + i)] = samples[i]
-    angle, total, peak = 2 * np.pi * frequency, 0.0, 0.0
-    phasor, rotation = 1.0 + 0.0j, complex(np.cos(angle), np.sin(angle))
-    for i in range(size):
-        ramp[i], phasor = phasor, phasor * rotation
-    # The sampling phase is that of a pass's middle.
+        real[np.uint64(margin + i)], imag[np.uint64(margin + i)] = samples[i].real, samples[i].imag
+    angle, total, peak, per_pass = 2 * np.pi * frequency, 0.0, 0.0, 1.0 + 0.0j
+    per_output = complex(math.cos(angle), math.sin(angle))
+    per_sample = complex(math.cos(angle * oversampling), math.sin(angle * oversampling))
+    for i in range(_PASS):
+        ramp[i // LANES, 0, i % LANES], ramp[i // LANES, 1, i % LANES] = per_pass.real, per_pass.imag
+        per_pass *= per_sample
     origin = start + margin + (oversampling / spacing - 1) * (_PASS - 1) / 2
-    peaks = zero = load_run(table, 0) * 0.0
-    for first in range(0, len(out), size):
-        block, energies = out[first : first + size], zero
-        for begin in range(0, len(block), _PASS * oversampling):
-            for m in range(begin, begin + oversampling):
-                _interpolate(source, table, is_complex, origin + (first + m) / spacing, sums, branch)
-                for i in range(min((len(block) - m + oversampling - 1) // oversampling, _PASS)):
-                    block[np.uint64(m + i * oversampling)] = branch[i]
-        _shift(block, ramp, gain, powers)
-        for i in range(0, size, LANES):
-            peaks, energies = maximum(load_run(powers, i), peaks), energies + load_run(powers, i)
+    peaks = zero = load(ramp, 0).real * 0.0
+    for begin in range(0, len(out), _PASS * oversampling):
+        phasor, gain, energies = gain, gain * per_pass, zero
+        for m in range(begin, min(begin + oversampling, len(out))):
+            subsample = int((origin + m / spacing) * PHASES + 0.5)
+            first = min(max(subsample // PHASES, 0), len(samples) + margin + taps)
+            _filter_pass(real, imag, first, table[subsample % PHASES], ramp, phasor, branch)
+            phasor *= per_output
+            count = min((len(out) - m + oversampling - 1) // oversampling, _PASS)
+            for i in range(count, _PASS):
+                branch[i // LANES, 0, i % LANES] = branch[i // LANES, 1, i % LANES] = 0
+            for row in range(_ROWS):
+                level = (load(branch, row) * load(branch, row).conjugate()).real
+                peaks, energies, at = maximum(level, peaks), energies + level, m + row * LANES * oversampling
+                for j in range(min(count - row * LANES, LANES)):
+                    out[np.uint64(at + j * oversampling)] = complex(branch[row, 0, j], branch[row, 1, j])
         for j in range(LANES):
             total += lane(energies, j)
-        gain *= phasor
     for j in range(LANES):
         peak = max(peak, lane(peaks, j))
     return total, peak
@@ -133,12 +115,9 @@ class Shaper:
     def __init__(self, oversampling: int, correction: Callable[[Array], Array] | None = None, silence: int = 0) -> None:
         self._oversampling, self._silence = oversampling, silence
         self._reach = PULSE_REACH if correction is None else PULSE_REACH + 3
-        self._taps, self._is_complex = 2 * self._reach, correction is not None
-        offsets = np.arange(PHASES)[:, None] / PHASES + self._reach - 1 - np.arange(self._taps)
-        weights = root_pulse(self._reach, correction)(offsets)
-        rows = (weights.real, weights.imag) if self._is_complex else np.hsplit(weights.real, 2)
-        self._table = np.stack(rows, axis=1).astype(np.float32)
-        self._work = np.zeros(0, np.complex64)
+        offsets = np.arange(PHASES)[:, None] / PHASES + self._reach - 1 - np.arange(2 * self._reach)
+        self._table = root_pulse(self._reach, correction)(offsets).astype(np.complex64)
+        self._source, self._work = np.zeros((2, 0), np.float32), lane_array(2 * _ROWS, np.float32)
 
     def shape(
         self,
@@ -165,13 +144,9 @@ class Shaper:
 
         `out` is complex64, and lies within the `span`.
         """
-        if len(self._work) < (
-            size := 4 * _PASSES * _PASS * self._oversampling + len(samples) + 8 * self._taps + 2 * _PASS
-        ):
-            self._work = np.zeros(size, np.complex64)
+        if self._source.shape[1] < (size := len(samples) + 8 * self._reach + 2 * _PASS):
+            self._source = np.zeros((2, size), np.float32)
         start, frequency, stretch, gain, phase = place
-        spacing, samples = self._oversampling * stretch, np.ascontiguousarray(samples, np.complex64)
+        spacing, samples = self._oversampling * float(stretch), np.ascontiguousarray(samples, np.complex64)
         position, phasor = (first - start) / spacing - (self._reach - 1), gain * carrier(frequency, first, phase)
-        return _shape(
-            samples, self._table, self._is_complex, position, float(spacing), float(frequency), phasor, self._work, out
-        )
+        return _shape(samples, self._table, position, spacing, float(frequency), phasor, self._source, self._work, out)
