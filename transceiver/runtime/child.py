@@ -23,6 +23,7 @@ import zmq
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.runtime import process
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
+from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import compiling, signals
 from transceiver.support.compiling import Report
@@ -32,7 +33,7 @@ GRACE_S = 3.0
 
 
 class Job(msgspec.Struct):
-    """A `rehearsal` only compiles or loads the kernels, and another job follows it."""
+    """A `rehearsal` only has the BS compile or load its kernels, and another job follows it."""
 
     settings: Settings
     options: RunOptions = NO_OPTIONS
@@ -84,9 +85,9 @@ def _work(role: str, tell: Callable[[ChildMessage], None]) -> None:
     threading.Thread(target=_follow_parent, args=(jobs,), daemon=True).start()
     try:
         while (job := _next_job(jobs)).rehearsal:
-            from transceiver.runtime.rehearsal import rehearse
+            from transceiver.runtime.realtime import warm_up
 
-            rehearse(role, job.settings)
+            warm_up(phy_config(job.settings))
         if role == "emulator":
             from transceiver.runtime.emulator import run_emulator
 

@@ -147,6 +147,7 @@ class _Processes:
             try:
                 for name, child in self._children.items():
                     threading.Thread(target=self._listen, args=(name, child), daemon=True).start()
+                self._compile()
                 trouble = None
                 if needs_calibration(self._asked):
                     on_calibrating()
@@ -168,12 +169,9 @@ class _Processes:
         return replace(result, settings=replace(used, control=asked.control, radio=radio), notes=notes + result.notes)
 
     def _calibrate(self, folder: Path) -> Diagnosis | None:
-        """Leave a calibration in `folder` for the BS, or return why that failed. The children get ready meanwhile."""
-        for name in self._children:
-            self._give_job(name, rehearsal=True)
+        """Leave a calibration in `folder` for the BS, or return why that failed."""
         from transceiver.runtime.simulation import calibrate  # slow to import
 
-        self._compile_precoder()
         try:
             write_json(path := folder / "calibration.json", calibrate(calibration_bench(self._asked)))
         except LinkError as error:
@@ -181,10 +179,12 @@ class _Processes:
         self._settings = changed(self._settings, {"radio.calibration": str(path)})
         return None
 
-    def _compile_precoder(self) -> None:
-        from transceiver.runtime.rehearsal import compile_precoder  # slow to import
+    def _compile(self) -> None:
+        """On two cores, more processes than two would only hold up the BS, which has the most to compile."""
+        self._give_job("bs", rehearsal=True)
+        from transceiver.runtime.rehearsal import compile_all_but_the_bs_receiver  # slow to import
 
-        compile_precoder(phy_config(self._asked))
+        compile_all_but_the_bs_receiver(phy_config(self._asked))
 
     def _listen(self, name: str, child: Child) -> None:
         assert child.stdout is not None
@@ -237,9 +237,6 @@ class _Processes:
                 self._settings = changed(self._settings, message.listening)
                 for waiting in ["bs"] if name == "emulator" else self._users:
                     self._give_job(waiting)
-                if name == "bs" and not needs_calibration(self._asked):
-                    self._compile_precoder()
-                    received_at = time.monotonic()
             elif message.progress:
                 self._latest = message.progress
                 self._on_progress(message.progress)

@@ -1,4 +1,7 @@
-"""Work that the processes of a loopback can do ahead of their turn, so that a first run compiles on every core."""
+"""Compile a loopback's kernels ahead of its frames, in two halves of about equal work.
+
+The BS's process compiles its receiver with `realtime.warm_up`, and meanwhile its parent compiles the rest.
+"""
 
 import numpy as np
 
@@ -10,26 +13,19 @@ from transceiver.link.user_equipment import compile_radio_path
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee, DownlinkTransmitter
 from transceiver.phy.uplink_receiver import ChannelState
-from transceiver.runtime.realtime import warm_up
-from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
 from transceiver.support.plugin_files import is_plugin
 
 _NOISE = 0.01
 
 
-def rehearse(role: str, settings: Settings) -> None:
-    """Compile or load the kernels of the `emulator`, the `bs` or a `ue`."""
-    if role == "emulator":
-        air.warm_up()
-    elif role == "bs":
-        warm_up(phy_config(settings))
-    else:
-        compile_radio_path(phy_config(settings))
+def compile_all_but_the_bs_receiver(config: PhyConfig) -> None:
+    air.warm_up()
+    compile_radio_path(config)
+    compile_precoder(config)
 
 
 def compile_precoder(config: PhyConfig) -> None:
-    """Precode one slot for a flat channel. The BS has the most to compile, and gets to its precoder last."""
+    """Precode one slot for a flat channel."""
     if config.link.solver != "fast" or is_plugin(config.link.precoder):
         return
     transmitter, flat = DownlinkTransmitter(config, in_parts=True), TapChannel(np.zeros(1), np.ones((1, 1), complex))

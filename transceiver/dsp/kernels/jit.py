@@ -18,7 +18,7 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import llvmlite.binding as llvm
@@ -38,6 +38,8 @@ _Types = tuple[Any, ...]
 FAST_MATH = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 _names: set[str] = set()
+# What numba's built-in functions and operators return, by function and argument types.
+_call_types: dict[tuple[Any, _Types], Any] = {}
 _fingerprints: dict[str, str] = {}
 # The Python objects that compiled code refers to, such as the dtype of a result, by the symbol that points to them.
 _constants: dict[str, list[Any]] = {}
@@ -145,8 +147,6 @@ class _Kernel(registry.CPUDispatcher):
         descriptor, module = compiled.fndesc, compiled.library.module
         descriptor.typemap = descriptor.calltypes = None
         symbols = [variable.name for variable in module.global_variables]
-        if any(symbol.startswith("numba.dynamic.globals") for symbol in symbols):
-            raise TypeError(f"{self._name} holds the address of a global, which cannot be cached. Pass it in.")
         return _Body(
             descriptor, module.as_bitcode(), {name: _constants[name] for name in symbols if name in _constants}
         )
@@ -164,6 +164,8 @@ class _Kernel(registry.CPUDispatcher):
         constants: dict[str, list[Any]] = {}
         known = _constants | {descriptor.env_name: environment.consts}
         for value in (*library.module.functions, *library.module.global_variables):
+            if value.name.startswith("numba.dynamic.globals"):
+                raise TypeError(f"{self._name} holds the address of a global, which cannot be cached. Pass it in.")
             if value.name == descriptor.llvm_cpython_wrapper_name:
                 value.name = symbol
             elif value.name in known:
@@ -188,17 +190,31 @@ class _Kernel(registry.CPUDispatcher):
 
 
 class _ExecutableLibrary(codegen.JITCodeLibrary):
-    """Links and optimises as numba does, but stops before the machine code."""
+    """Links as numba does, optimises in fewer passes, and stops before the machine code."""
 
     @property
     def module(self) -> Any:
         return self._final_module
 
     def _optimize_functions(self, module: Any) -> None:
-        # numba would also build a pipeline for each function that is only declared.
-        module.data_layout = self._final_module.data_layout
-        defined = [function for function in module.functions if not function.is_declaration]
-        super()._optimize_functions(SimpleNamespace(functions=defined))
+        """Enough to make the code small, and to drop reference counts before they can hinder the vectoriser."""
+        module.data_layout = self.module.data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_refprune_pass()
+        passes.run(module, self._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        passes = (builder := self._pass_builder()).getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self.module, builder)
+
+    def _pass_builder(self) -> Any:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_vectorization, tuning.slp_vectorization = True, False
+        return llvm.create_pass_builder(self.codegen._tm, tuning)
 
     def _finalize_final_module(self) -> None:
         compiling.step()
@@ -227,6 +243,7 @@ def _bodies_only(context: Any) -> Iterator[None]:
         (generator, "_library_class", _BodyLibrary),
         (generator, "set_env", lambda name, environment: _constants.update({name: environment.consts})),
         (context, "create_cpython_wrapper", lambda *_, **__: None),
+        (numba.types.Function, "get_call_type", _call_type),
         (context, "create_cfunc_wrapper", lambda *_: None),
     )
     with contextlib.ExitStack() as stack:
@@ -235,6 +252,18 @@ def _bodies_only(context: Any) -> Iterator[None]:
                 setattr(owner, name, replacement)
                 stack.callback(delattr, owner, name)
         yield
+
+
+def _call_type(function: Any, context: Any, types: _Types, keywords: Any) -> Any:
+    """numba would try all its rules each time that it meets `a + b` or `a[i]`, which is several times for each."""
+    key = function, tuple(types)
+    if not keywords and key in _call_types:
+        return _call_types[key]
+    signature = numba.types.BaseFunction.get_call_type(function, context, types, keywords)
+    # One that numba implements in Python is compiled anew for each set of options.
+    if not keywords and function.get_impl_key(signature) is function.typing_key:
+        _call_types[key] = signature
+    return signature
 
 
 @contextlib.contextmanager
@@ -279,7 +308,7 @@ def _fingerprint(function: Callable[..., Any]) -> str:
 
 @cache
 def _compiler_fingerprint() -> bytes:
-    # Such as NUMBA_BOUNDSCHECK and NUMBA_OPT.
+    # Such as NUMBA_BOUNDSCHECK.
     options = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and "CACHE" not in name}
     versions = sys.version, np.__version__, numba.__version__, llvm.llvm_version_info, sorted(options.items())
     return repr(versions).encode() + Path(__file__).read_bytes() + Path(__file__).with_name("simd.py").read_bytes()
