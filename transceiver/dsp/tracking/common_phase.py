@@ -9,7 +9,7 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.jit import inner_kernel
-from transceiver.dsp.tracking.path_model import IM, PULSE, RE, State, phasor_of, squared
+from transceiver.dsp.tracking.path_model import IM, PULSE, RE, phasor_of, squared
 
 # A slow channel keeps this share of its power in one shape, which turns by under half a cycle over the uplink. Its
 # phase walk is removed if it is this many times stronger than the same curves in its amplitude.
@@ -70,16 +70,16 @@ def remove_phase_walk(snapshots: Array, curves: Array, work: Array) -> None:
 
 @inner_kernel
 def straighten(
-    snapshots: Array, paths: Array, least: float, state: State, curves: Array, work: Array, out: Array
+    snapshots: Array, paths: Array, least: float, phasors: Array, by_tap: Array, curves: Array, work: Array, out: Array
 ) -> None:
-    """Take out the curved part of their phase against those `paths` of `state` whose power is over `least`."""
+    """Take out the curved part of their phase against those `paths` whose power is over `least`."""
     for k in range(snapshots.shape[1]):
         common = 0j
         for i in range(len(paths)):
             gain, matched = complex(paths[i, RE], paths[i, IM]), 0j
             for tap in range(len(snapshots) if squared(gain) > least else 0):
-                matched += snapshots[tap, k] * state.by_tap[PULSE, i, tap].conjugate()
-            common += matched * (gain * state.phasors[i, k]).conjugate()
+                matched += snapshots[tap, k] * by_tap[PULSE, i, tap].conjugate()
+            common += matched * (gain * phasors[i, k]).conjugate()
         work[0, k] = math.atan2(common.imag, common.real)
     _along_curves(curves, work[0], work[1])
     _derotate(snapshots, work[1], out)

@@ -23,8 +23,9 @@ _MAX_SPREAD, _ROUNDS = 0.4, 8
 
 
 @inner_kernel
-def _remove(snapshots: Array, spread: Array, out: Array) -> None:
-    """(I − S) on each column."""
+def _remove(snapshots: Array, spread: Array, out: Array) -> float:
+    """(I − S) on each column. Returns the result's energy."""
+    total = 0.0
     for tap in range(len(out)):
         row = out[tap]
         for k in range(len(row)):
@@ -33,6 +34,9 @@ def _remove(snapshots: Array, spread: Array, out: Array) -> None:
             weight, other = spread[_REACH + tap - source], snapshots[source]
             for k in range(len(row)):
                 row[k] -= weight * other[k]
+        for k in range(len(row)):
+            total += squared(row[k])
+    return total
 
 
 @inner_kernel
@@ -75,10 +79,10 @@ class FilterResponse:
         _restore(nothing, self._spread, nothing[0])
         _learn(np.zeros((0, 4)), 0, nothing, 0.0, self._spread)
 
-    def removed_from(self, snapshots: Array) -> Array:
-        """`snapshots` (width, pilots) as ideal radios would give them."""
-        _remove(snapshots, self._spread, out := np.empty(snapshots.shape, complex))
-        return out
+    def removed_from(self, snapshots: Array) -> tuple[Array, float]:
+        """`snapshots` (width, pilots) as ideal radios would give them, and their energy then."""
+        out = np.empty(snapshots.shape, complex)
+        return out, _remove(snapshots, self._spread, out)
 
     def applied_to(self, fit: PathFit) -> Array:
         """Each path's taps at time 0 (paths, width), as these radios give them."""

@@ -45,7 +45,7 @@ class LongFrameTracker:
         self._fit = self._used = [NO_PREDICTION]
         self._time, self._frame, self._window = 0.0, 0, 0
         self._trial = self._resting = self._running = 0
-        self.steady, self.tested = False, (0.0, 0.0)
+        self.steady, self.tested, self._planned = False, (0.0, 0.0), True
         compile_kernels()
 
     def update(self, antennas: Sequence[Snapshots], time: float | None, window: int) -> list[Prediction]:
@@ -53,18 +53,11 @@ class LongFrameTracker:
         self._fit, self.tested = self._burst.predict(antennas, time), (0.0, 0.0)
         if time is None:
             return self._fit
-        frames, used = round((time - self._time) / self._period), _strongest(self._used)
-        if self.steady and frames == 1 and used.power and used.model != "recursive":
-            self.tested = self._test(window - self._window)
-        self._time, self._frame, self._window = time, self._frame + frames, window
-        if self._trial:
-            means = [
-                each._replace(taps=self._means(each.taps), tap_noise=each.tap_noise / self._run) for each in antennas
-            ]
-            self._memory.update(means, self._frame * self._period, window)
-            self.tested = self._memory.tested if used.model == "recursive" else self.tested
-        self._plan(_strongest(self._fit))
-        self._used = [NO_PREDICTION]
+        frames = round((time - self._time) / self._period)
+        self._time, self._frame, self._planned = time, self._frame + frames, False
+        if self.steady:
+            self._compare(antennas, frames, window)
+        self._window, self._used = window, [NO_PREDICTION]
         return self._fit
 
     def predict(self, start: int, stop: int) -> list[Prediction]:
@@ -79,6 +72,20 @@ class LongFrameTracker:
         self._burst.learn()
         if self._trial:
             self._memory.learn()
+        if not self._planned:
+            self._plan(_strongest(self._fit))
+
+    def _compare(self, antennas: Sequence[Snapshots], frames: int, window: int) -> None:
+        """Test the prediction of so many `frames` ago, and give the recursive tracker this uplink if it is on trial."""
+        used = _strongest(self._used)
+        if frames == 1 and used.power and used.model != "recursive":
+            self.tested = self._test(window - self._window)
+        if self._trial:
+            means = [
+                each._replace(taps=self._means(each.taps), tap_noise=each.tap_noise / self._run) for each in antennas
+            ]
+            self._memory.update(means, self._frame * self._period, window)
+            self.tested = self._memory.tested if used.model == "recursive" else self.tested
 
     @property
     def _memory_is_better(self) -> bool:
@@ -95,7 +102,7 @@ class LongFrameTracker:
         elif not self._resting and fit.model == "diffuse" and fit.spread < self._max_doppler:
             self._memory.reset()
             self._trial = 2 * _TRIAL_FRAMES
-        self.steady = bool(self._trial) or self._running >= _RUNNING_AFTER
+        self.steady, self._planned = bool(self._trial) or self._running >= _RUNNING_AFTER, True
 
     def _means(self, rows: Array) -> Array:
         """Of each run of pilots. The earliest pilots are left out if they make no whole run."""

@@ -18,10 +18,8 @@ from transceiver.dsp.tracking.path_model import (
     RE,
     SPARE,
     TAPS,
-    State,
     invert,
     phasor_of,
-    residual_energy,
     squared,
 )
 
@@ -30,12 +28,18 @@ _TAP_SCALES = 4.0 ** np.arange(-5, 2)
 
 
 @inner_kernel
-def _jacobian(paths: Array, covariance: Array, time: float, width: int, state: State, out: Array) -> float:
+def _pilots(by_pair: Array) -> float:
+    """How many there are, which is a phasor's energy."""
+    return by_pair[0, 0, 0].real
+
+
+@inner_kernel
+def _jacobian(paths: Array, covariance: Array, time: float, by_tap: Array, by_pair: Array, out: Array) -> float:
     """The derivatives of the taps at `time` by each parameter, less what the deviations compensate, and then the taps.
 
     Returns the variance that the deviations themselves give each tap.
     """
-    count, by_tap, by_pair, deviation_var = len(paths), state.by_tap, state.by_pair, 0.0
+    count, width, deviation_var = len(paths), out.shape[1], 0.0
     phasors, weights, channel = by_pair[SPARE, 0], by_pair[SPARE, 1], out[4 * len(paths)]
     for tap in range(width):
         channel[tap] = 0
@@ -63,15 +67,15 @@ def _jacobian(paths: Array, covariance: Array, time: float, width: int, state: S
 
 @inner_kernel
 def expected_error(
-    paths: Array, covariance: Array, misfit: float, width: int, state: State, horizon: Array, jacobian: Array
+    paths: Array, covariance: Array, residual: float, by_tap: Array, by_pair: Array, horizon: Array, jacobian: Array
 ) -> float:
     """The mean error power at the `horizon` times, less the common phase that the UE removes.
 
     `jacobian` is room for (4·paths + 1, width).
     """
-    channel, error, total = jacobian[len(covariance)], 0.0, 1e-30
+    channel, width, error, total = jacobian[len(covariance)], jacobian.shape[1], 0.0, 1e-30
     for time in horizon:
-        error += width * _jacobian(paths, covariance, time, width, state, jacobian)
+        error += width * _jacobian(paths, covariance, time, by_tap, by_pair, jacobian)
         channel_power = 1e-30
         for tap in range(width):
             channel_power += squared(channel[tap])
@@ -87,24 +91,24 @@ def expected_error(
                 for tap in range(width):
                     overlap += (jacobian[a, tap] * jacobian[b, tap].conjugate()).real
                 error += (1 + (a != b)) * covariance[a, b] * overlap
-    unexplained = residual_energy(misfit, len(paths), width, state) / state.phasors.shape[1] - width
+    unexplained = residual / _pilots(by_pair) - width
     return min(max(error, 0.0), 2 * total) / len(horizon) + max(unexplained, 0.0)
 
 
 @inner_kernel
-def evidence(paths: Array, misfit: float, mismatch: float, state: State, best: Array) -> float:
+def evidence(paths: Array, misfit: float, mismatch: float, by_tap: Array, by_pair: Array, best: Array) -> float:
     """Laplace's approximation: the misfit, and a penalty for the deviations and for each path's parameters.
 
     The diffuse model chooses each tap's power, so here each tap chooses a scale for its deviations' prior. `best` is
     room for a number on each tap.
     """
-    count, by_tap, inverse, total = len(paths), state.by_tap, state.by_pair[SPARE], -misfit
+    count, inverse, total = len(paths), by_pair[SPARE], -misfit
     for index in range(len(_TAP_SCALES)):
         prior_volume = 1.0
         for i in range(count):
             prior = _TAP_SCALES[index] * (mismatch * (paths[i, RE] ** 2 + paths[i, IM] ** 2) + 1e-9)
             for j in range(count):
-                inverse[i, j] = state.by_pair[0, i, j]
+                inverse[i, j] = by_pair[0, i, j]
             inverse[i, i] += 1 / prior
             prior_volume *= prior
         penalty = math.log(invert(inverse, count) * prior_volume)
@@ -119,12 +123,14 @@ def evidence(paths: Array, misfit: float, mismatch: float, state: State, best: A
         for i in range(count):
             total -= (by_tap[MATCHED, i, tap].conjugate() * by_tap[DEVIATION, i, tap]).real
     for i in range(count):
-        total -= 2 * math.log(1 + state.phasors.shape[1] * (paths[i, RE] ** 2 + paths[i, IM] ** 2)) + 6
+        total -= 2 * math.log(1 + _pilots(by_pair) * (paths[i, RE] ** 2 + paths[i, IM] ** 2)) + 6
     return total if abs(total) < np.inf else -np.inf
 
 
 @inner_kernel
-def mismatch_ratio(paths: Array, width: int, state: State, mismatch: float, span: float, by_delay: bool) -> float:
+def mismatch_ratio(
+    paths: Array, width: int, by_tap: Array, by_pair: Array, mismatch: float, span: float, by_delay: bool
+) -> float:
     """The deviations' energy over what their prior expects: MacKay's update. 1 if this frame cannot tell."""
     lowest, highest, unresolved = np.inf, -np.inf, False
     for i in range(len(paths)):
@@ -142,7 +148,7 @@ def mismatch_ratio(paths: Array, width: int, state: State, mismatch: float, span
     observed = expected = 0.1
     for i in range(len(paths)):
         prior = mismatch * (paths[i, RE] ** 2 + paths[i, IM] ** 2) + 1e-9
-        expected += max(width - 1.5, 0.0) * max(1 - state.by_pair[DEVIATION_COVARIANCE, i, i].real / prior, 0.0)
+        expected += max(width - 1.5, 0.0) * max(1 - by_pair[DEVIATION_COVARIANCE, i, i].real / prior, 0.0)
         for tap in range(width):
-            observed += squared(state.by_tap[DEVIATION, i, tap]) / prior
+            observed += squared(by_tap[DEVIATION, i, tap]) / prior
     return observed / expected

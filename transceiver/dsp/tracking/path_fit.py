@@ -43,23 +43,23 @@ class PathFit(NamedTuple):
 
     Attributes:
         paths: the real and imaginary gain, delay and Doppler of each, (paths, 4).
-        observed: what they were fitted to.
+        observed: what they were fitted to, and `width` its rows.
         state: the model. The fitter's next fit overwrites it.
-        misfit: the residual's energy plus the deviations' prior cost.
         mismatch: the prior on pulse mismatch that it was fitted with.
+        misfit: the `residual`'s energy plus the deviations' prior cost.
+        threshold: how much each path had to explain.
         resolved: whether all paths are separate in delay or Doppler. Those of a fading cluster are not.
     """
 
     paths: Array
     observed: Observed
+    width: int
     state: State
-    misfit: float
     mismatch: float
+    misfit: float
+    residual: float
+    threshold: float
     resolved: bool
-
-    @property
-    def width(self) -> int:
-        return len(self.observed.snapshots)
 
     @property
     def powers(self) -> list[float]:
@@ -89,12 +89,14 @@ class PathFit(NamedTuple):
 
     def evidence(self) -> float:
         """The log likelihood of the snapshots, less a constant."""
-        return evidence(self.paths, self.misfit, self.mismatch, self.state, np.empty(self.width))
+        return evidence(
+            self.paths, self.misfit, self.mismatch, self.state.by_tap, self.state.by_pair, np.empty(self.width)
+        )
 
     def expected_error(self, paths: Array, covariance: Array, horizon: Array) -> float:
         """At the `horizon` times, for these `paths`. They and their `covariance` are its own, or sharper ones."""
         room = np.empty((paths.size + 1, self.width), complex)
-        return expected_error(paths, covariance, self.misfit, self.width, self.state, horizon, room)
+        return expected_error(paths, covariance, self.residual, self.state.by_tap, self.state.by_pair, horizon, room)
 
 
 class PathFitter:
@@ -117,12 +119,12 @@ class PathFitter:
         fit.expected_error(fit.paths, fit.covariance(), times)
         self._straightened(fit), fit.evidence(), self._mismatch_ratio(fit)
 
-    def fit(self, snapshots: Array, hint: Hint | None = None, known: int = 0) -> PathFit:
-        """Fit `snapshots` (width, pilots), whose noise has unit variance.
+    def fit(self, snapshots: Array, total: float, hint: Hint | None = None, known: int = 0) -> PathFit:
+        """Fit `snapshots` (width, pilots), whose noise has unit variance, and whose energy is `total`.
 
         `hint` guesses their delays, and `known` is how many strong paths the frames before had.
         """
-        fit = self._best_fit(observed := self._observe(snapshots, NO_COPIES), self._search, hint)
+        fit = self._best_fit(observed := Observed(snapshots, self._times, total, NO_COPIES), self._search, hint)
         if hint and known and len(fit.strong) < known:
             # While two slow paths on neighbouring taps are in phase, they pass for one between them.
             other = self._fit(_start_at(hint(snapshots), fit), observed, self._search, kept=fit)
@@ -144,7 +146,9 @@ class PathFitter:
 
     def _mismatch_ratio(self, fit: PathFit) -> float:
         by_delay = fit.resolved and self._mismatch > _MIN_SLOW_MISMATCH
-        return mismatch_ratio(fit.paths, fit.width, fit.state, fit.mismatch, self._span, by_delay)
+        return mismatch_ratio(
+            fit.paths, fit.width, fit.state.by_tap, fit.state.by_pair, fit.mismatch, self._span, by_delay
+        )
 
     def _observe(self, snapshots: Array, copies: Array) -> Observed:
         return Observed(snapshots, self._times, energy(snapshots), copies)
@@ -152,18 +156,14 @@ class PathFitter:
     def _best_fit(self, observed: Observed, search: Search, hint: Hint | None) -> PathFit:
         # With little noise, the deviations of the first paths take up a missing one whose Doppler is near theirs, and
         # the fit is then close but does not extrapolate. So paths are sought as if there were more noise.
-        if (excess := math.sqrt(observed.energy / (len(self._times) * _SEARCH_SNR))) > 1:
+        if observed.energy > (most := len(self._times) * _SEARCH_SNR):
+            excess = math.sqrt(observed.energy / most)
             fit = self._find(self._observe(observed.snapshots / excess, observed.copies), search, hint)
             observed = self._observe(fit.observed.snapshots * excess, observed.copies)
             fit = self._fit(fit.paths * (excess, excess, 1, 1), observed, search)
         else:
             fit = self._find(observed, search, hint)
         return fit if fit.resolved or not fit.few else self._tightened(fit)
-
-    def _threshold(self, observed: Observed) -> float:
-        """How much a path has to explain."""
-        # Noise alone exceeds the first term about once in twenty frames. The second is 45 dB below the channel.
-        return max(math.log(len(self._search.dopplers) * len(observed.snapshots)) + 3, 3e-5 * observed.energy)
 
     def _fit(
         self, start: Array, observed: Observed, search: Search, kept: PathFit | None = None, mismatch: float = 0.0
@@ -172,9 +172,8 @@ class PathFitter:
         state, mismatch = self._states[kept is not None and kept.state is self._states[0]], mismatch or self._mismatch
         if len(start):
             self._room[0, : len(start)] = start
-        count, misfit = find_paths(observed, self._room, len(start), mismatch, self._threshold(observed), state, search)
-        paths = self._room[0, :count].copy()
-        return PathFit(paths, observed, state, misfit, mismatch, is_resolved(paths, self._span))
+        found = find_paths(observed[:], self._room, len(start), mismatch, state[:], search[:])
+        return PathFit(self._room[0, : found[0]].copy(), observed, len(observed.snapshots), state, mismatch, *found[1:])
 
     def _find(self, observed: Observed, search: Search, hint: Hint | None) -> PathFit:
         """The best fit from several starts."""
@@ -182,7 +181,7 @@ class PathFitter:
             return best
         for start, values in self._other_starts(best, hint):
             other = self._fit(start, values, search, kept=best)
-            saved = self._threshold(observed) * (len(best.paths) - len(other.paths))
+            saved = best.threshold * (len(best.paths) - len(other.paths))
             if (values is observed or other.resolved) and other.misfit < best.misfit + saved:
                 best = other
             if best.resolved:
@@ -205,7 +204,16 @@ class PathFitter:
     def _straightened(self, fit: PathFit) -> Observed:
         """Its snapshots, without the curvature that their phase has against its strong paths."""
         snapshots, least = fit.observed.snapshots, _STRONG * sum(fit.powers)
-        straighten(snapshots, fit.paths, least, fit.state, self._curves, self._work, out := np.empty_like(snapshots))
+        straighten(
+            snapshots,
+            fit.paths,
+            least,
+            fit.state.phasors,
+            fit.state.by_tap,
+            self._curves,
+            self._work,
+            out := np.empty_like(snapshots),
+        )
         return Observed(out, *fit.observed[1:])
 
     def _tightened(self, fit: PathFit) -> PathFit:

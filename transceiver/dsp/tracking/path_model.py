@@ -306,12 +306,12 @@ def parameter_covariance(hessian: Array, out: Array) -> None:
 
 
 @inner_kernel
-def refine(observed: Observed, paths: Array, mismatch: float, steps: int, state: State) -> float:
+def refine(observed: Observed, paths: Array, mismatch: float, steps: int, rough: float, state: State) -> float:
     """Move `paths` by up to so many `steps`, and leave `state` there.
 
     Returns the misfit: the residual's energy plus the deviations' prior cost. `mismatch` is a deviation's prior
     variance over its path's power. A ridge on the gains stops two large ones from cancelling, which would not
-    extrapolate.
+    extrapolate. A step must promise the share `rough` of the misfit that noise does not explain.
     """
     phasors, by_tap, by_pair, hessian, vectors, room = state
     count, width, ridge = len(paths), len(observed.snapshots), len(observed.times) / observed.energy
@@ -345,7 +345,7 @@ def refine(observed: Observed, paths: Array, mismatch: float, steps: int, state:
             for a in range(4 * count):
                 expected_drop += change[a] * gradient[a]
         # A step that lowers the misfit by far less than the noise variance moves nothing by more than its uncertainty.
-        moved = expected_drop > 0.02
+        moved = expected_drop > max(0.02, rough * (misfit - 1.5 * observed.snapshots.size))
         steps = steps - 1 if moved else 0
         if taken and not moved:
             return misfit

@@ -1,6 +1,7 @@
 """Finds the paths of `path_model`: one at a time, from the peak of the residual's delay-Doppler periodogram."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from transceiver.dsp.tracking.path_model import (
     Observed,
     State,
     refine,
+    residual_energy,
     tap_pulse,
 )
 
@@ -25,6 +27,8 @@ FEW_PATHS = 6
 """More unresolved paths than this are a fading cluster."""
 # Refinement steps after each new path, and at the end.
 _COARSE_STEPS, _FINE_STEPS = 5, 12
+# Until all paths are found, a step must promise this share of the misfit that noise does not explain.
+_ROUGH = 0.01
 # A path with less than this share of the power is kept only if the others cannot do without it.
 _WEAK = 0.03
 
@@ -159,37 +163,49 @@ def _without_weakest(paths: Array, least: float, out: Array) -> bool:
 
 
 @inner_kernel
-def find_paths(
+def _grow(
     observed: Observed, room: Array, count: int, mismatch: float, threshold: float, state: State, search: Search
 ) -> tuple[int, float]:
-    """Add paths to the first `count` while one would explain more than `threshold`. Returns their count and misfit.
-
-    They are in the first plane of `room` (2, MAX_PATHS, 4). With no group to search, they are only refined.
-    """
-    paths, fewer, width, misfit = room[0], room[1], len(observed.snapshots), observed.energy
+    paths, fewer, width = room[0], room[1], len(observed.snapshots)
     # Computed, because numba compiles a callee anew for each literal that it is given.
     none = count - count
-    coarse, fine = none + _COARSE_STEPS, none + _FINE_STEPS
-    if not len(search.groups):
-        return count, refine(observed, paths[:count], mismatch, fine, state)
+    coarse, fine, exact = none + _COARSE_STEPS, none + _FINE_STEPS, none * 0.0
     for group in search.groups:
         _transform(observed.snapshots, search.steering, group, search.spectra, group * width)
-    while True:
+    while len(search.groups):
         if count:
-            refine(observed, paths[:count], mismatch, coarse, state)
-        if count == MAX_PATHS or (
-            _peak(count, width, observed.copies, state, search, paths[count]) < threshold and count
-        ):
+            refine(observed, paths[:count], mismatch, coarse, exact + _ROUGH, state)
+        if count == MAX_PATHS:
+            break
+        if _peak(count, width, observed.copies, state, search, paths[count]) < threshold and count:
             break
         count += 1
-    misfit = refine(observed, paths[:count], mismatch, fine, state)
+    misfit = refine(observed, paths[:count], mismatch, fine, exact, state)
     # An early guess that fell between two paths leaves a spurious one behind.
-    while count > 1 and _without_weakest(paths[:count], _WEAK * observed.energy / len(observed.times), fewer):
-        without = refine(observed, fewer[: count - 1], mismatch, coarse, state)
+    weak = _WEAK * observed.energy / len(observed.times) if len(search.groups) else 0.0
+    while count > 1 and _without_weakest(paths[:count], weak, fewer):
+        without = refine(observed, fewer[: count - 1], mismatch, coarse, exact, state)
         if not without < misfit + threshold:
-            return count, refine(observed, paths[:count], mismatch, none, state)
+            return count, refine(observed, paths[:count], mismatch, none, exact, state)
         count, misfit = count - 1, without
         for i in range(count):
             for a in range(4):
                 paths[i, a] = fewer[i, a]
     return count, misfit
+
+
+@inner_kernel
+def find_paths(
+    observed: tuple[Any, ...], room: Array, count: int, mismatch: float, state: tuple[Any, ...], search: tuple[Any, ...]
+) -> tuple[int, float, float, float, bool]:
+    """Add paths to the first `count` in the first plane of `room` (2, MAX_PATHS, 4), while one explains enough.
+
+    With no group to search, they are only refined. Returns their count, and the last four fields of a `PathFit`. The
+    tuples are an `Observed`, a `State` and a `Search` without their names, which would triple the cost of the call.
+    """
+    seen, model, grid = Observed(*observed), State(*state), Search(*search)
+    # Noise alone exceeds the first term about once in twenty frames. The second is 45 dB below the channel.
+    threshold = max(math.log(len(grid.dopplers) * len(seen.snapshots)) + 3, 3e-5 * seen.energy)
+    count, misfit = _grow(seen, room, count, mismatch, threshold, model, grid)
+    residual = residual_energy(misfit, count, len(seen.snapshots), model)
+    return count, misfit, residual, threshold, is_resolved(room[0, :count], seen.times[-1] - seen.times[0])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.kernels.jit import kernel
+from transceiver.dsp.kernels.jit import inner_kernel, kernel
 from transceiver.dsp.tracking.path_fit import PathFit
 from transceiver.dsp.tracking.path_model import DELAY, DOPPLER, IM, RE
 from transceiver.dsp.tracking.ray_filter import RATES, Measurement, RayFilters
@@ -33,43 +33,46 @@ class _Frame(NamedTuple):
     scale: float
 
 
-@kernel
+@inner_kernel
 def _match(
-    now: Array, covariance: Array, before: Array, earlier_covariance: Array, scale: float, elapsed: float
-) -> tuple[Array, float]:
-    """The index in `before` of each ray in `now` or −1, and the share of the power that has one.
+    now: Array, covariance: Array, before: Array, earlier_covariance: Array, scale: float, elapsed: float, out: Array
+) -> float:
+    """Set `out[0]` to the index in `before` of each ray in `now`, or −1. `out[1]` is room for a trial.
 
-    `scale` converts the earlier gains to the present ones.
+    Returns the share of the power that has one, or 0 if only one ray does. `scale` converts the earlier gains to the
+    present ones.
     """
-    amplitudes, strongest, total = np.empty(len(now)), 0, 1e-300
+    strongest, highest, total, most, found = 0, 0.0, 1e-300, 0.0, 0
     for i in range(len(now)):
-        amplitudes[i] = np.hypot(now[i, RE], now[i, IM])
-        strongest, total = i if amplitudes[i] > amplitudes[strongest] else strongest, total + amplitudes[i] ** 2
-    best, most = np.full(len(now), -1), 0.0
+        level = now[i, RE] ** 2 + now[i, IM] ** 2
+        strongest, highest, total = i if level > highest else strongest, max(highest, level), total + level
     # The frames differ by an unknown delay and frequency. The strongest ray now was one of those before.
     for anchor in range(len(before)):
-        origins, taken, matched = np.full(len(now), -1), np.zeros(len(before)), 0.0
+        taken, matched, count = 0, 0.0, 0
         delay_shift = now[strongest, DELAY] - before[anchor, DELAY]
         doppler_shift = now[strongest, DOPPLER] - before[anchor, DOPPLER]
         for i in range(len(now)):
-            nearest = _DELAY_TOLERANCE
+            origin, nearest, amplitude = -1, _DELAY_TOLERANCE, math.sqrt(now[i, RE] ** 2 + now[i, IM] ** 2)
             for j in range(len(before)):
-                change = amplitudes[i] - scale * np.hypot(before[j, RE], before[j, IM])
+                change = amplitude - scale * math.sqrt(before[j, RE] ** 2 + before[j, IM] ** 2)
                 variance = covariance[4 * i, 4 * i] + scale**2 * earlier_covariance[4 * j, 4 * j]
-                tolerance = (_AMPLITUDE_TOLERANCE + _AMPLITUDE_RATE * elapsed) * amplitudes[i]
+                tolerance = (_AMPLITUDE_TOLERANCE + _AMPLITUDE_RATE * elapsed) * amplitude
                 same_amplitude = change**2 < 9 * variance + tolerance**2
                 change = now[i, DOPPLER] - before[j, DOPPLER] - doppler_shift
                 variance = covariance[4 * i + DOPPLER, 4 * i + DOPPLER]
                 variance += earlier_covariance[4 * j + DOPPLER, 4 * j + DOPPLER]
                 same_doppler = change**2 < 32 * variance + (_DOPPLER_RATE * elapsed) ** 2
                 distance = abs(now[i, DELAY] - before[j, DELAY] - delay_shift)
-                if same_amplitude and same_doppler and distance < nearest and not taken[j]:
-                    origins[i], nearest = j, distance
-            if origins[i] >= 0:
-                taken[origins[i]], matched = 1, matched + amplitudes[i] ** 2
+                if same_amplitude and same_doppler and distance < nearest and not taken & (1 << j):
+                    origin, nearest = j, distance
+            out[1, i] = origin
+            if origin >= 0:
+                taken, matched, count = taken | (1 << origin), matched + amplitude**2, count + 1
         if matched > most:
-            best, most = origins, matched
-    return best, most / total
+            most, found = matched, count
+            for i in range(len(now)):
+                out[0, i] = out[1, i]
+    return most / total if found > 1 else 0.0
 
 
 @kernel
@@ -101,9 +104,9 @@ def _origins(now: _Frame, before: _Frame, least_share: float) -> Array | None:
     """`_match`, if at least two rays and `least_share` of the power were there `before`."""
     if not (elapsed := now.time - before.time) > 0:
         return None
-    earlier = before.fit.paths, before.covariance, before.scale / now.scale
-    origins, share = _match(now.fit.paths, now.covariance, *earlier, elapsed)
-    return origins if share > least_share and (origins >= 0).sum() > 1 else None
+    origins, scale = np.empty((2, len(now.fit.paths)), np.int64), before.scale / now.scale
+    share = _match(now.fit.paths, now.covariance, before.fit.paths, before.covariance, scale, elapsed, origins)
+    return origins[0] if share > least_share else None
 
 
 class RayMemory:
@@ -120,9 +123,9 @@ class RayMemory:
         self.reset()
         # Compile now, so that the second frame does not wait for it.
         paths, covariance = np.ones((1, 4)), np.eye(4)
-        origins, _ = _match(paths, covariance, paths, covariance, 1.0, 1.0)
+        _match(paths, covariance, paths, covariance, 1.0, 1.0, origins := np.zeros((2, 1), np.int64))
         filters = RayFilters.start(seen := _measurement(paths, covariance, jitter))
-        filters.updated(1.0, seen, origins)
+        filters.updated(1.0, seen, origins[0])
         filters.mean_doppler(ahead)
 
     def reset(self) -> None:

@@ -45,8 +45,9 @@ class RayModel:
     def fit(self, scaled: Array) -> PathFit:
         """To snapshots (width, pilots) whose noise has unit variance. It needs `MIN_PILOTS` of them."""
         assert self._fitter is not None
-        self.learn()
-        return self._fitter.fit(self._filters.removed_from(scaled), self.memory.expected_delays, self.memory.known)
+        if self._chosen:
+            self.learn()
+        return self._fitter.fit(*self._filters.removed_from(scaled), self.memory.expected_delays, self.memory.known)
 
     def predict(self, fit: PathFit, first: int, mean_power: float, noise: float, time: float | None) -> Prediction:
         """From a `fit` that has been chosen."""
