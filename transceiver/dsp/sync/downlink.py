@@ -12,6 +12,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.baseband import Baseband, filter_row
 from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.simd import LANES, lane, load, pack_columns
 from transceiver.dsp.sync.correlation import correlate_one
 from transceiver.dsp.sync.phase_fit import EARLY_LATE, LOCK_RECORD, Lock, fit_lock, share_frequency, timing_step
 from transceiver.dsp.waveform.afdm import Waveform
@@ -26,9 +27,10 @@ class _SearchPlan(NamedTuple):
 
     Attributes:
         starts: of the sync symbols after their prefixes, in AFDM samples.
-        combiners: weights that add up a symbol's blocks at each of a few frequencies, or [[1]] to add their powers.
+        together: how many blocks are added up before their power is taken: those of a symbol, or one.
+        combiners: their weights at each of a few frequencies, as a lane array of groups of frequencies.
         frequencies: those to try, in cycles per AFDM sample.
-        steering: the weights that add up all blocks at each of those.
+        steering: the weights that add up all blocks at each of those, in lanes too.
         wide: for the sync symbols with every lag, at two sampling phases.
         rows: for the sync symbols alone, early and late.
         sums: for each block's correlation, (sampling phases, blocks, lags).
@@ -37,6 +39,7 @@ class _SearchPlan(NamedTuple):
     """
 
     starts: Array
+    together: int
     combiners: Array
     frequencies: Array
     steering: Array
@@ -80,20 +83,21 @@ def _rotate(rows: Array, starts: Array, frequency: float, phase: float, gain: fl
 
 
 @inner_kernel
-def _best_lag(sums: Array, combiners: Array) -> tuple[int, int]:
+def _best_lag(sums: Array, together: int, combiners: Array) -> tuple[int, int]:
     """The sampling phase and the lag at which `sums` have the most power."""
-    peak, best_half, best_lag, together = -1.0, 0, 0, combiners.shape[1]
+    peak, best_half, best_lag = -1.0, 0, 0
     for half in range(len(sums)):
         for lag in range(sums.shape[2]):
-            for trial in range(len(combiners)):
-                total = 0.0
+            for row in range(0, len(combiners), together):
+                powers = load(combiners, 0).real * 0.0
                 for first in range(0, sums.shape[1], together):
-                    coherent = combiners[trial, 0] * sums[half, first, lag]
+                    coherent = load(combiners, row) * sums[half, first, lag]
                     for block in range(1, together):
-                        coherent += combiners[trial, block] * sums[half, first + block, lag]
-                    total += coherent.real * coherent.real + coherent.imag * coherent.imag
-                if total > peak:
-                    peak, best_half, best_lag = total, half, lag
+                        coherent += load(combiners, row + block) * sums[half, first + block, lag]
+                    powers += (coherent * coherent.conjugate()).real
+                for j in range(LANES):
+                    if lane(powers, j) > peak:
+                        peak, best_half, best_lag = lane(powers, j), half, lag
     return best_half, best_lag
 
 
@@ -109,15 +113,17 @@ def _acquire(rows: Array, known: Array, search: _SearchPlan, sums: Array) -> tup
         for block in range(sums.shape[1]):
             k, at = block // blocks, block % blocks * size
             correlate_one(rows[half, k, at:], known[k, at : at + size], sums[half, block])
-    half, lag = _best_lag(sums, search.combiners)
-    peak, frequency = -1.0, 0.0
-    for trial in range(len(search.frequencies)):
-        coherent = np.complex64(0)
-        for block in range(sums.shape[1]):
-            coherent += search.steering[trial, block] * sums[half, block, lag]
-        level = float(coherent.real * coherent.real + coherent.imag * coherent.imag)
-        if level > peak:
-            peak, frequency = level, search.frequencies[trial]
+    half, lag = _best_lag(sums, search.together, search.combiners)
+    peak, frequency, trials = -1.0, 0.0, len(search.frequencies)
+    for first in range(0, trials, LANES):
+        row = first // LANES * sums.shape[1]
+        coherent = load(search.steering, row) * sums[half, 0, lag]
+        for block in range(1, sums.shape[1]):
+            coherent += load(search.steering, row + block) * sums[half, block, lag]
+        levels = (coherent * coherent.conjugate()).real
+        for j in range(min(trials - first, LANES)):
+            if lane(levels, j) > peak:
+                peak, frequency = lane(levels, j), search.frequencies[first + j]
     _rotate(known, search.starts, frequency, 0.0, 1.0, search.ramp)
     return lag + half / 2, frequency
 
@@ -249,14 +255,15 @@ def _plan_search(n: int, starts: Array, reach: int, max_offset: float) -> _Searc
     blocks = min(max(2, math.ceil(4 * max_offset)), n // 4)
     block_starts = np.add.outer(starts, np.arange(blocks) * (n // blocks)).ravel()
     # Short blocks respond to any energy. So with many, the lag is the best over whole symbols, at any offset.
-    combiners = np.fft.fft(np.eye(blocks), 2 * blocks, axis=0) if blocks > 2 else np.ones((1, 1))
+    combiners = np.fft.fft(np.eye(blocks), 2 * blocks) if blocks > 2 else np.ones((1, 1))
     steps = math.ceil(max_offset / n * 6 * (np.ptp(starts) + n))
     frequencies = np.linspace(-max_offset / n, max_offset / n, 2 * steps + 1)
     return _SearchPlan(
         starts,
-        np.ascontiguousarray(combiners, np.complex64),
+        len(combiners),
+        pack_columns(combiners, np.float32),
         frequencies,
-        np.exp(-2j * np.pi * np.outer(frequencies, block_starts)).astype(np.complex64),
+        pack_columns(np.exp(-2j * np.pi * np.outer(block_starts, frequencies)), np.float32),
         np.zeros((2, len(starts), n + 2 * reach), np.complex64),
         np.zeros((2, len(starts), n), np.complex64),
         np.zeros((2, len(block_starts), 2 * reach + 1), np.complex64),
