@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import transceiver as tr
+from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.modulation import coordinates, inner_gain
@@ -255,3 +256,19 @@ def test_the_stack_holds_each_link_filtered_scaled_trimmed_and_moved(seed, users
     assert np.sum(abs(channel.taps) ** 2) == pytest.approx(users)
     found = [[link.window(0, 80).at(times) for link in row] for row in channel.links(scale)]
     assert abs(found - expected).max() < 1e-9
+
+
+@pytest.mark.parametrize(("n", "users", "width", "ridge"), [(256, 1, 9, 0.3), (201, 3, 4, 0.5), (256, 1, 6, 1e-4)])
+def test_cutting_off_the_fill_leaves_the_dense_answer(n, users, width, ridge, rng):
+    waveform = tr.Waveform(n)
+    links = [
+        [TapChannel(rng.uniform(-0.1, 0.1, 1), twins.complex_normal(rng, 1, width), 2) for _ in range(users)]
+        for _ in range(users)
+    ]
+    (channel, _, _), inverse = normalised(waveform, links, 0.0), RegularisedInverse(waveform)
+    values = twins.complex_normal(rng, users, 1, n)
+    found, h = inverse.apply(channel, values, ridge, np.zeros(1)), channel.matrix(waveform, 0.0)
+    expected = h.conj().T @ np.linalg.solve(h @ h.conj().T + ridge * np.eye(len(h)), values.ravel())
+    assert np.linalg.norm(found.ravel() - expected) < 2e-4 * np.linalg.norm(expected)
+    if ridge > 0.1:
+        assert 0 < inverse._workspace.band(channel).fills[-1] < 0.7 * users * n

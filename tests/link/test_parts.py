@@ -99,7 +99,7 @@ def test_a_slot_whose_second_part_is_late_is_counted_as_late():
 
 @pytest.mark.parametrize(
     ("n", "antennas", "users", "precoder", "order"),
-    [(64, 1, 1, "rslp", 4), (48, 1, 1, "slp", 8), (32, 3, 2, "rslp", 4), (16, 2, 1, "rslp", 2)],
+    [(64, 1, 1, "rslp", 4), (48, 1, 1, "slp", 8), (32, 3, 2, "rslp", 4), (16, 2, 1, "rslp", 2), (256, 1, 1, "rslp", 4)],
 )
 def test_a_slot_in_parts_has_slp_on_its_data_and_mmse_on_its_sync_symbols(n, antennas, users, precoder, order, rng):
     modulation = {2: "bpsk", 4: "qpsk", 8: "8psk"}[order]
@@ -116,7 +116,7 @@ def test_a_slot_in_parts_has_slp_on_its_data_and_mmse_on_its_sync_symbols(n, ant
     while burst.more:
         lengths.append(burst.samples.shape[-1] // waveform.length)
         burst = burst.more()
-    assert lengths == ([8] if antennas == 1 else [8, 24])
+    assert lengths == {32: [8], 48: [8], 64: [8], 96: [8, 24], 256: [8, 16, 24, 32, 40]}[n * antennas]
     assert not burst.fallback
 
     expected = np.empty((antennas, slot.symbols, n), complex)

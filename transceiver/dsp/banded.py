@@ -4,6 +4,7 @@ With the time chirp removed from the samples, a channel of w taps is a cyclic ma
 c1. Stack those of K users and A antennas as H, with the users interleaved sample by sample. Then H Hᴴ + ρI is a cyclic
 band of K × K blocks, and its LDLᴴ factors fill only the band and the last w − 1 rows of blocks. Forming it costs
 O(N w² K² A), factoring it O(N w² K³) and solving O(N w K²). No N × N matrix is ever formed.
+The fill decays along those last rows, so each is cut off where it no longer shows in the precision.
 
 One sum of products waits on its own last addition. So the kernels take rows in pairs, which keeps several sums going.
 """
@@ -21,6 +22,8 @@ from transceiver.dsp.waveform.afdm import Waveform, chirp
 
 # Fill-in decays along the last rows. This floor keeps it out of the subnormal range, where CPUs are very slow.
 _FLOOR = 1e-15
+# Fill is negligible below this many roundings.
+_CUT_OFF = 300
 
 
 class Band(NamedTuple):
@@ -31,10 +34,13 @@ class Band(NamedTuple):
         users: the blocks of rows in H.
         antennas: the blocks of columns.
         block: the factor's rows for each sample.
+        first_filled: the first row that wraps round, or the one before it if that is odd.
+        negligible: the energy of a stretch of fill at which it is cut off.
         dechirp: the phase that the time chirp leaves on tap l at sample n, (N, width).
         subcarrier_chirp: exp(j2π c2 m²), (N,).
-        starts: the first column that each row of the factor stores. It is even, and the same for a pair of rows. An
+        starts: the first column of the band in each row of the factor. It is even, and the same for a pair of rows. An
             odd number of rows is made even by one that couples to no other.
+        fills: for each row, the even column at which its fill has been cut off. It is 0 before `first_filled`.
         offsets: entry (i, j) of the factor is in row offsets[i] + j of `factor`.
         taps: lanes; row (r · width + l) · antennas + a is what row r of H takes from antenna a at delay first + l.
         factor: lanes; L below the diagonal, and 1/D on it.
@@ -48,9 +54,12 @@ class Band(NamedTuple):
     users: int
     antennas: int
     block: int
+    first_filled: int
+    negligible: float
     dechirp: Array
     subcarrier_chirp: Array
     starts: Array
+    fills: Array
     offsets: Array
     taps: Array
     factor: Array
@@ -86,9 +95,10 @@ class Workspace:
     def _make_band(self, first: int, width: int, users: int, antennas: int, lines: int) -> Band:
         n, c1, block = self._waveform.n, self._waveform.c1, 1 if self._by_columns else users
         samples, rows = np.arange(n), np.arange(n * block + n * block % 2)
-        reach = block * np.where(samples > n - width, 0, np.maximum(0, samples - width + 1)).repeat(block)
+        reach = block * np.maximum(0, samples - width + 1).repeat(block)
         starts = (np.minimum.reduceat(reach, rows[::2]) // 2 * 2).repeat(2)
-        ends = np.cumsum(rows - starts + 1)
+        first_filled = (n - width + 1) * block // 2 * 2
+        ends = np.cumsum(rows - starts * (rows < first_filled) + 1)
         vectors = 2 * (n * users + 1), len(self.fft.twiddles) * users
         sizes = n * users * width * antennas, ends[-1], lines * (width + 2), users, *vectors
         self._memory = [
@@ -96,8 +106,9 @@ class Workspace:
             for held, size in zip(self._memory, sizes, strict=True)
         ]
         dechirp = chirp(c1, samples[:, None] - first - np.arange(width)) * chirp(-c1, samples)[:, None]
-        tables = dechirp.astype(self._complex), chirp(self._waveform.c2, samples), starts, ends - 1 - rows
-        return Band(first, users, antennas, block, *tables, *self._memory)
+        chirps = dechirp.astype(self._complex), chirp(self._waveform.c2, samples)
+        negligible, layout = float(_CUT_OFF * np.finfo(self._dtype).eps) ** 2, (starts, 0 * starts, ends - 1 - rows)
+        return Band(first, users, antennas, block, first_filled, negligible, *chirps, *layout, *self._memory)
 
 
 @inner_kernel
@@ -157,6 +168,18 @@ def _clear_factor(band: Band) -> None:
 
 
 @inner_kernel
+def _inner_product(lanes: Array, a: int, b: int, step: int, count: int) -> Any:
+    """Σ_k lanes[a + k · step] · conj(lanes[b + k · step]), for a `count` of 1 or more."""
+    last = (count - 1) * step
+    even = load(lanes, a + last) * load(lanes, b + last).conjugate() * (count % 2)
+    odd = even * 0.0
+    for k in range(0, last, 2 * step):
+        even += load(lanes, a + k) * load(lanes, b + k).conjugate()
+        odd += load(lanes, a + k + step) * load(lanes, b + k + step).conjugate()
+    return even + odd
+
+
+@inner_kernel
 def gram_of_rows(band: Band) -> None:
     """Put H Hᴴ in `band.factor`."""
     n, width = band.dechirp.shape
@@ -190,10 +213,7 @@ def gram_of_rows(band: Band) -> None:
             # Of an odd number of users, the last has no partner: that leaves the block's last row and column.
             for edge in range(2 * users - 1 if users % 2 else 0):
                 r, c = i * users + min(edge, users - 1), j * users + min(2 * users - 2 - edge, users - 1)
-                total = zero
-                for k in range(length - shift):
-                    total += load(taps, r * length + shift + k) * load(taps, c * length + k).conjugate()
-                add(r, c, total, wraps)
+                add(r, c, _inner_product(taps, r * length + shift, c * length, 1, length - shift), wraps)
 
 
 @inner_kernel
@@ -203,14 +223,17 @@ def gram_of_columns(band: Band) -> None:
     users, taps, factor, offsets = band.users, band.taps, band.factor, band.offsets
     _clear_factor(band)
     for i in range(n):
+        sample, step = (i + band.first) % n, users * width + 1
         for distance in range(width):
             total = join(load(band.loading, 0).real * 0.0, 0.0)
+            # Column i of H runs down a diagonal of `taps`, to the symbol's last sample and then on from its first.
+            count = min(width - distance, n - sample)
             for user in range(users):
-                for tap in range(width - distance):
-                    sample = i + band.first + tap
-                    sample -= n if sample >= n else 0
-                    own = (sample * users + user) * width + tap
-                    total += load(taps, own).conjugate() * load(taps, own + distance)
+                own = (sample * users + user) * width
+                total += _inner_product(taps, own + distance, own, step, count)
+                if count < width - distance:
+                    own = user * width + count
+                    total += _inner_product(taps, own + distance, own, step, width - distance - count)
             # An entry that wraps round lies above the diagonal, so its mirror image is the one that is stored.
             if i >= distance:
                 at = offsets[i] + i - distance
@@ -220,24 +243,38 @@ def gram_of_columns(band: Band) -> None:
 
 
 @inner_kernel
+def _largest(values: Any) -> float:
+    largest = 0.0
+    for j in range(LANES):
+        largest = max(largest, lane(values, j))
+    return largest
+
+
+@inner_kernel
 def factorise(band: Band) -> None:
     """Factor the matrix in `band.factor`, with `band.loading` added to its diagonal. It overwrites `band.signal`."""
-    factor, starts, offsets = band.factor, band.starts, band.offsets
+    factor, starts, fills, offsets = band.factor, band.starts, band.fills, band.offsets
     # Rows i and i + 1 of L D, interleaved.
     scaled = band.signal
     for i in range(0, len(starts), 2):
-        upper, lower = offsets[i], offsets[i + 1]
+        upper, lower, start = offsets[i], offsets[i + 1], starts[i]
         loading0, loading1 = load(band.loading, i % band.block).real, load(band.loading, (i + 1) % band.block).real
         pivot0, pivot1 = load(factor, upper + i).real + loading0, load(factor, lower + i + 1).real + loading1
-        between = load(factor, lower + i)
-        for j in range(starts[i], i, 2):
+        between, stretch = load(factor, lower + i), loading0 * 0.0
+        j, fill = (0, start) if i >= band.first_filled else (start, 0)
+        # The fill is looked at in stretches as long as the band is wide, since that is how far back it reaches.
+        stretch_end = width = i + 2 - start
+        while j < i:
             left, right = offsets[j], offsets[j + 1]
             s00, s01 = load(factor, upper + j), load(factor, upper + j + 1)
             s10, s11 = load(factor, lower + j), load(factor, lower + j + 1)
-            for k in range(max(starts[i], starts[j]), j):
-                a0, a1 = load(scaled, 2 * k), load(scaled, 2 * k + 1)
-                b0, b1 = load(factor, left + k).conjugate(), load(factor, right + k).conjugate()
-                s00, s01, s10, s11 = s00 - a0 * b0, s01 - a0 * b1, s10 - a1 * b0, s11 - a1 * b1
+            # The columns that both pairs of rows have: in both fills, in this fill and that band, and in both bands.
+            for part in range(0 if fill else 2, 3):
+                low = 0 if part == 0 else starts[j] if part == 1 else max(start, starts[j])
+                for k in range(low, min(fills[j], fill) if part == 0 else min(fill, j) if part == 1 else j):
+                    a0, a1 = load(scaled, 2 * k), load(scaled, 2 * k + 1)
+                    b0, b1 = load(factor, left + k).conjugate(), load(factor, right + k).conjugate()
+                    s00, s01, s10, s11 = s00 - a0 * b0, s01 - a0 * b1, s10 - a1 * b0, s11 - a1 * b1
             coupling = load(factor, right + j).conjugate()
             for column, s0, s1 in ((j, s00, s10), (j + 1, s01 - s00 * coupling, s11 - s10 * coupling)):
                 inverse = load(factor, offsets[column] + column).real
@@ -248,6 +285,13 @@ def factorise(band: Band) -> None:
                 store(factor, lower + column, l1)
                 pivot0, pivot1 = pivot0 - (s0 * l0.conjugate()).real, pivot1 - (s1 * l1.conjugate()).real
                 between -= s1 * l0.conjugate()
+                stretch += (l0 * l0.conjugate() + l1 * l1.conjugate()).real
+            j += 2
+            if stretch_end <= j < fill:
+                if _largest(stretch) < band.negligible:
+                    j, fill = start, j
+                stretch, stretch_end = stretch * 0.0, j + width
+        fills[i] = fills[i + 1] = fill
         # No pivot is below the loading, except by rounding.
         inverse = divide(1.0, maximum(pivot0, loading0))
         pivot1 -= (between * between.conjugate()).real * inverse
@@ -259,16 +303,22 @@ def factorise(band: Band) -> None:
 @inner_kernel
 def solve(band: Band, signal: Array) -> None:
     """Replace the lanes `signal` by the inverse of the factored matrix times them."""
-    factor, starts, offsets = band.factor, band.starts, band.offsets
+    factor, starts, fills, offsets = band.factor, band.starts, band.fills, band.offsets
     rows = len(starts)
+
+    def take(j: int, upper: int, lower: int, s0: Any, s1: Any) -> None:
+        taken = load(factor, upper + j).conjugate() * s0 + load(factor, lower + j).conjugate() * s1
+        store(signal, j, load(signal, j) - taken)
+
     for i in range(len(band.dechirp) * band.block, rows):
         store(signal, i, 0.0)
     for i in range(0, rows, 2):
         upper, lower = offsets[i], offsets[i + 1]
         s0, s1 = load(signal, i), load(signal, i + 1)
+        for j in range(fills[i]):
+            s0, s1 = s0 - load(factor, upper + j) * load(signal, j), s1 - load(factor, lower + j) * load(signal, j)
         for j in range(starts[i], i):
-            value = load(signal, j)
-            s0, s1 = s0 - load(factor, upper + j) * value, s1 - load(factor, lower + j) * value
+            s0, s1 = s0 - load(factor, upper + j) * load(signal, j), s1 - load(factor, lower + j) * load(signal, j)
         store(signal, i, s0)
         store(signal, i + 1, s1 - load(factor, lower + i) * s0)
     for i in range(rows):
@@ -278,9 +328,10 @@ def solve(band: Band, signal: Array) -> None:
         s1 = load(signal, i + 1)
         s0 = load(signal, i) - load(factor, lower + i).conjugate() * s1
         store(signal, i, s0)
+        for j in range(fills[i]):
+            take(j, upper, lower, s0, s1)
         for j in range(starts[i], i):
-            taken = load(factor, upper + j).conjugate() * s0 + load(factor, lower + j).conjugate() * s1
-            store(signal, j, load(signal, j) - taken)
+            take(j, upper, lower, s0, s1)
 
 
 @inner_kernel

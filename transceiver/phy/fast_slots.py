@@ -12,8 +12,9 @@ from transceiver.dsp.stacked import without_unreached
 from transceiver.phy.bursts import Precoded, PrecodingProblem
 from transceiver.phy.config import PhyConfig
 
-# A part is solved while those before it are on the air, so it can be this many times as long as they are together.
-_GROWTH, _GROWTH_WITH_SEVERAL_ANTENNAS = 5, 2
+# A part is solved while those before it are on the air. With so many samples a symbol, on all antennas, it may be this
+# many times as long as they are together. A larger problem is solved one group of lanes at a time.
+_GROWTH = (64, 5), (128, 2)
 
 
 class FastSlots:
@@ -21,12 +22,13 @@ class FastSlots:
 
     def __init__(self, config: PhyConfig, in_parts: bool) -> None:
         self._waveform, self.solver = config.waveform, AdmmSolver(config.waveform, config.constellation.order)
-        symbols, growth = config.downlink.symbols, _GROWTH if config.antennas == 1 else _GROWTH_WITH_SEVERAL_ANTENNAS
+        symbols, size = config.downlink.symbols, config.antennas * config.waveform.n
+        growth = next((growth for most, growth in _GROWTH if size <= most), 0)
         # SLP would rotate the sync symbols' phases, so they are precoded linearly.
         self._is_sync = np.isin(np.arange(symbols), config.downlink.known_rows)
         self._parts = [range(min(LANES, symbols) if in_parts else symbols)]
         while (done := self._parts[-1].stop) < symbols:
-            self._parts.append(range(done, min(done + growth * done, symbols)))
+            self._parts.append(range(done, min(done + max(growth * done, LANES), symbols)))
 
     def precode(self, problem: PrecodingProblem, shifts: Mapping[int, int]) -> Precoded:
         """The first part, in `problem.samples`."""
