@@ -8,7 +8,7 @@ All antennas have the same statistics.
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.tracking.slot_filter import Drift, SlotFilter
+from transceiver.dsp.tracking.slot_filter import SlotFilter
 from transceiver.dsp.tracking.slot_grid import SlotGrid
 from transceiver.dsp.tracking.spectrum import Spectrum, SpectrumFitter
 
@@ -75,17 +75,15 @@ class ChannelStatistics:
     def _choose_spectrum(self, taps: Array, noise: float, covariance: Array, elapsed: float) -> Spectrum:
         """Fit the latest spectrum, and take it or the lasting one. `covariance` is that of the `taps` in memory."""
         fitter, group, times = self._fitter, self._wiener.strongest, self._grid.times
-        modes, lasting, latest = group.project(taps, 0, Drift(0.0, 0.0)), 0.0, 0.0
+        modes, lasting, latest = group.project(taps, 0, 0.0, 0.0), 0.0, 0.0
         before, self._seen_rate = self._seen_rate, fitter.doppler_rate(modes[-1, : len(times), :, 0] @ [1, 1j])
         if self.fits > 1:
             lasting = fitter.log_likelihood(self._lasting, modes, group.powers)
-            latest = fitter.log_likelihood(
-                self._latest, group.project(taps, 0, Drift(self.rate, elapsed)), group.powers
-            )
+            latest = fitter.log_likelihood(self._latest, group.project(taps, 0, self.rate, elapsed), group.powers)
         # Fading can look like a rate for a moment, but not twice alike.
         had_rate, self.rate = self.rate, self._seen_rate * (abs(self._seen_rate - before) < 0.5 * abs(before))
         self._preference += (lasting - latest - self._preference) / _COMPARED
-        modes, self._followed = group.project(taps, 0, Drift(self.rate, 0.0)), self._followed + 1
+        modes, self._followed = group.project(taps, 0, self.rate, 0.0), self._followed + 1
         moved = self.rate or had_rate or fitter.surprise > _SURPRISE
         if afresh := moved or self.fits <= _FIRST_FITS or self._followed >= _MOST_FOLLOWED:
             straightening = np.exp(-1j * np.pi * self.rate * times[:, None] ** 2) * noise**-0.5

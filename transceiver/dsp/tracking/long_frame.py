@@ -111,8 +111,8 @@ class LongFrameTracker:
     def _test(self, window_moved: int) -> tuple[float, float]:
         """The last frame's prediction against this frame's fit, at the first pilot after that frame's downlink."""
         before, now = ([each.channel for each in predictions] for predictions in (self._used, self._fit))
-        times = [self._first_pilot / self._n]
-        return self._comparison.error_and_power(before, now, times, self._period / self._n, window_moved)
+        time = self._first_pilot / self._n
+        return self._comparison.error_and_power(before, now, (time, time), self._period / self._n, window_moved)
 
 
 def _strongest(predictions: Sequence[Prediction]) -> Prediction:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.tracking.channel_statistics import ChannelStatistics
 from transceiver.dsp.tracking.comparison import Comparison
 from transceiver.dsp.tracking.prediction import LEAST_NOISE, NO_PREDICTION, Prediction, is_usable
-from transceiver.dsp.tracking.slot_filter import PROBES, Drift, SlotFilter
+from transceiver.dsp.tracking.slot_filter import SlotFilter
 from transceiver.dsp.tracking.slot_grid import SlotGrid
 
 # The memory holds up to this many snapshots from up to this many samples, but never fewer slots than this.
@@ -38,6 +39,18 @@ class _Untested(NamedTuple):
     channels: Sequence[TapChannel]
     rival: Sequence[TapChannel]
     error: float
+
+
+@inner_kernel
+def _place(taps: Array, first: int, ring: Array, slot: int, antenna: int) -> float:
+    """Put one antenna's `taps`, which start at the tap `first`, into the ring. Returns their mean power."""
+    total = 0.0
+    for pilot in range(ring.shape[1]):
+        row = ring[slot, pilot, antenna]
+        for tap in range(len(row)):
+            row[tap] = taps[pilot, tap - first] if 0 <= tap - first < taps.shape[1] else 0j
+            total += row[tap].real ** 2 + row[tap].imag ** 2
+    return total / ring.shape[1]
 
 
 class RecursiveTracker:
@@ -72,7 +85,6 @@ class RecursiveTracker:
         # One row is spare, so that a slot that is no channel overwrites nothing.
         self._ring, self._next = np.zeros((slots + 1, len(pilot_starts), antennas, width), complex), 0
         self._time = self._window = self._fit_time = 0
-        self._drift = Drift(0.0, 0.0)
         self.reset()
 
     def reset(self) -> None:
@@ -81,6 +93,8 @@ class RecursiveTracker:
         self._statistics.reset()
         self._updates, self._noise, self._filtered, self._untested = 0, 0.0, False, deque[_Untested]()
         self._tests = [deque[float](maxlen=self._measured_slots) for _ in range(4)]
+        # The measured error over the expected one.
+        self._error_ratio = 1.0
         self.tested = 0.0, 0.0
 
     @property
@@ -98,12 +112,12 @@ class RecursiveTracker:
             return self._unknown
         if window != self._window:
             self._move_window(window)
-        taps, tap_noise = self._ring[self._next], 0.0
-        taps.fill(0)
+        level = tap_noise = 0.0
         for antenna, each in enumerate(antennas):
-            taps[:, antenna, each.first : each.first + each.taps.shape[1]] = each.taps
+            taps = np.ascontiguousarray(each.taps, np.complex128)
+            level += _place(taps, each.first, self._ring, self._next, antenna) / len(antennas)
             tap_noise += each.tap_noise / len(antennas)
-        if not (is_usable(level := energy(taps) / (len(taps) * len(antennas))) and math.isfinite(tap_noise)):
+        if not (is_usable(level) and math.isfinite(tap_noise)):
             return self._unknown
         periods, rest = divmod((time := round(time)) - self._time, self._period)
         if rest or not 0 < periods < 2 * self._grid.slots:
@@ -112,17 +126,23 @@ class RecursiveTracker:
         self._noise += (max(tap_noise, LEAST_NOISE * level) - self._noise) / min(self._updates, self._measured_slots)
         if self._grid.advance(periods) and self._statistics.fits:
             self._wiener.factor()
-        self._filter()
-        self._test()
-        return self._predictions(*self._channels(0, self._length))
+        if not self._filter():
+            self._wiener.expect(0, self._length)
+            return self._unknown
+        while self._untested and self._untested[0].time + self._untested[0].stop <= time:
+            self._test(self._untested.popleft())
+        channels, span = self._wiener.channels(0, self._length)
+        return self._predictions(channels, span.error)
 
     def predict(self, start: int, stop: int, rival: Sequence[TapChannel] = ()) -> list[Prediction]:
         """The channel between two samples, on the newest slot's clock. Later pilots will test it, and any `rival`."""
-        channels, error = self._channels(start, stop)
-        if channels:
-            self._untested.append(_Untested(self._time, self._window, start, stop, channels, rival, error))
+        if not self._filtered:
+            self._wiener.expect(start, stop)
+            return self._unknown
+        channels, span = self._wiener.channels(start, stop)
+        self._untested.append(_Untested(self._time, self._window, start, stop, channels, rival, span.error))
         # Twice the power is the error against an unrelated channel, which is the worst case.
-        return self._predictions(channels, min(error * self._error_ratio(), 2 * self._wiener.power))
+        return self._predictions(channels, min(span.error * self._error_ratio, 2 * self._wiener.power))
 
     def learn(self) -> None:
         """Fit the statistics to the snapshots in memory. Call it every few slots, when no deadline is near."""
@@ -136,45 +156,37 @@ class RecursiveTracker:
             return True
         return self._time - self._fit_time > _LONGEST_REST or self._wiener.strongest.misfit() > _MISFIT
 
-    def _error_ratio(self) -> float:
-        """The measured error over the expected one."""
-        return sum(self._tests[0]) / expected if (expected := sum(self._tests[3])) else 1.0
-
     def _oldest(self) -> int:
         return (self._next - len(self._grid.ages)) % len(self._ring)
 
-    def _filter(self) -> None:
+    def _filter(self) -> bool:
+        """Give the filter the snapshots in memory, if there is one yet."""
         if self._statistics.fits:
-            self._drift = Drift(self._statistics.rate, (self._time - self._fit_time) / self._n)
-            self._wiener.filter(self._ring, self._oldest(), self._drift)
+            since = (self._time - self._fit_time) / self._n
+            self._wiener.filter(self._ring, self._oldest(), self._statistics.rate, since)
             self._filtered = True
-
-    def _channels(self, start: int, stop: int) -> tuple[list[TapChannel], float]:
-        if self._filtered:
-            return self._wiener.channels(start / self._n, stop / self._n, self._drift)
-        self._wiener.expect(start / self._n, stop / self._n)
-        return [], 0.0
+        return self._filtered
 
     def _predictions(self, channels: list[TapChannel], error: float) -> list[Prediction]:
         power, spread = self._wiener.power, self._statistics.spread
-        return [Prediction(channel, power, error, spread, "recursive") for channel in channels] or self._unknown
+        return [Prediction(channel, power, error, spread, "recursive") for channel in channels]
 
-    def _test(self) -> None:
-        """Hold each prediction whose time is past against the channel as the pilots on both sides of it give it."""
-        while self._untested and self._untested[0].time + self._untested[0].stop <= self._time:
-            time, window, start, stop, predicted, rival, expected = self._untested.popleft()
-            age = self._time - time
-            seen, own_error = self._channels(start - age, stop - age)
-            when = [(start - age + (stop - start) * probe) / self._n for probe in PROBES], age / self._n
-            error, power = self._comparison.error_and_power(predicted, seen, *when, self._window - window)
-            rival_error = (
-                self._comparison.error_and_power(rival, seen, *when, self._window - window)[0] if rival else error
-            )
-            own_error *= len(seen)
-            latest = error + own_error, rival_error + own_error, power + own_error, expected * len(seen)
-            self.tested = self.tested[0] + latest[0], self.tested[1] + latest[2]
-            for tests, value in zip(self._tests, latest, strict=True):
-                tests.append(value)
+    def _test(self, untested: _Untested) -> None:
+        """Hold a prediction whose time is past against the channel as the pilots on both sides of it give it."""
+        time, window, start, stop, predicted, rival, expected = untested
+        age, moved = self._time - time, self._window - window
+        seen, span = self._wiener.channels(start - age, stop - age)
+        error, power = self._comparison.error_and_power(predicted, seen, span.probes, age / self._n, moved)
+        rival_error = error
+        if rival:
+            rival_error, _ = self._comparison.error_and_power(rival, seen, span.probes, age / self._n, moved)
+        own_error, (errors, rival_errors, powers, expected_errors) = span.error * len(seen), self._tests
+        errors.append(error + own_error)
+        rival_errors.append(rival_error + own_error)
+        powers.append(power + own_error)
+        expected_errors.append(expected * len(seen))
+        self.tested = self.tested[0] + errors[-1], self.tested[1] + powers[-1]
+        self._error_ratio = sum(errors) / (sum(expected_errors) + 1e-300)
 
     def _move_window(self, window: int) -> None:
         shift = np.eye(self._ring.shape[-1], k=window - self._window)

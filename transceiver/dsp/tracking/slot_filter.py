@@ -17,34 +17,30 @@ from transceiver.dsp.tracking.slot_grid import SlotGrid, lane_blocks
 from transceiver.dsp.tracking.spectrum import Spectrum
 from transceiver.dsp.tracking.whitening import Whitener, solve
 
-PROBES = 0.2, 0.8
-"""A prediction's error is taken at these places in its stretch of time."""
+# A prediction's error is taken at these places in its stretch of time.
+_PROBES = 0.2, 0.8
 # The few lines may add this share to the expected error, or this share of the noise on a subcarrier.
 _ADDED_ERROR, _ADDED_NOISE = 0.03, 0.002
 _MAX_LINES = 96
 
-Stretch = tuple[float, float]
+Stretch = tuple[int, int]
+"""From one sample to another."""
 
 
-class Drift(NamedTuple):
-    """A Doppler `rate` that all rays share. The spectrum has their Dopplers of the time `since` before time 0."""
-
-    rate: float
-    since: float
-
-
-class _Span(NamedTuple):
+class Span(NamedTuple):
     """What gives the channel over one stretch of time.
 
     Attributes:
         doppler: of the few lines that stand for the channel there.
-        filters: for each group of modes, the conjugate weights that give them, as lane blocks (lines, snapshots).
+        filters: each group of modes, and the conjugate weights that give them as lane blocks (lines, snapshots).
         error: the expected error power there at one antenna.
+        probes: the times at which that is taken.
     """
 
     doppler: Array
-    filters: list[Array]
+    filters: list[tuple["ModeGroup", Array]]
     error: float
+    probes: tuple[float, float]
 
 
 @inner_kernel
@@ -53,7 +49,7 @@ def _project(ring: Array, oldest: int, times: Array, rate: float, since: float, 
     slots, pilots, antennas, width = ring.shape
     for k in range(len(times)):
         slot, phase = (oldest + k // pilots) % slots, -np.pi * rate * (times[k] + since) ** 2
-        phasor = complex(math.cos(phase), math.sin(phase))
+        phasor = complex(math.cos(phase), math.sin(phase)) if rate else 1 + 0j
         for antenna in range(antennas):
             taps = ring[slot, k % pilots, antenna]
             total = load(to_modes, 0) * taps[0]
@@ -63,20 +59,18 @@ def _project(ring: Array, oldest: int, times: Array, rate: float, since: float, 
 
 
 @inner_kernel
-def _add_taps(filters: Array, values: Array, size: int, phase: float, to_taps: Array, out: Array) -> None:
-    """Add one group of modes to `out` (antennas, lines, width), turned by `phase`."""
-    phasor = complex(math.cos(phase), math.sin(phase))
-    for antenna in range(len(out)):
-        for line in range(out.shape[1]):
-            weights, modes, taps = filters[line], values[antenna], out[antenna, line]
-            gains = load(weights, 0).conjugate() * load(modes, 0)
-            for k in range(1, size):
-                gains += load(weights, k).conjugate() * load(modes, k)
-            gains = gains * phasor
-            for mode in range(len(to_taps)):
-                gain = complex(lane(gains.real, mode), lane(gains.imag, mode))
-                for tap in range(len(taps)):
-                    taps[tap] += gain * to_taps[mode, tap]
+def _add_taps(filters: Array, values: Array, antenna: int, phase: float, to_taps: Array, out: Array) -> None:
+    """Add one group of modes at one antenna to `out` (lines, width), turned by `phase`."""
+    phasor, modes = complex(math.cos(phase), math.sin(phase)), values[antenna]
+    for line in range(len(out)):
+        weights, taps, gains = filters[line], out[line], load(modes, 0) * 0.0
+        for k in range(len(weights) - 1):
+            gains += load(weights, k).conjugate() * load(modes, k)
+        gains = gains * phasor
+        for mode in range(len(to_taps)):
+            gain = complex(lane(gains.real, mode), lane(gains.imag, mode))
+            for tap in range(len(taps)):
+                taps[tap] += gain * to_taps[mode, tap]
 
 
 @inner_kernel
@@ -142,9 +136,12 @@ class ModeGroup:
         """`shift` is the matrix that gives the taps in the new window."""
         self.to_taps, self._to_modes[:] = self.to_taps @ shift.T, np.tensordot(shift, self._to_modes, 1)
 
-    def project(self, ring: Array, oldest: int, drift: Drift) -> Array:
-        """Returns the `values` of the taps in `ring` (slots, pilots, antennas, width), from its row `oldest` on."""
-        _project(ring, oldest, self._grid.times, drift.rate, drift.since, self._to_modes, self.values)
+    def project(self, ring: Array, oldest: int, rate: float, since: float) -> Array:
+        """Returns the `values` of the taps in `ring` (slots, pilots, antennas, width), from its row `oldest` on.
+
+        They are freed of a Doppler `rate`, and keep the Dopplers that they had the time `since` before time 0.
+        """
+        _project(ring, oldest, self._grid.times, rate, since, self._to_modes, self.values)
         return self.values
 
     def misfit(self) -> float:
@@ -175,8 +172,8 @@ class SlotFilter:
         self._spare = [ModeGroup(grid, width, antennas) for _ in range(0, width, LANES)]
         self._groups, self.strongest = self._spare[:0], self._spare[0]
         self._spectrum, self._lines = Spectrum(np.zeros(0), 0.0), np.zeros(0, np.int64)
-        self._spans, self._asked = dict[Stretch, _Span](), set[Stretch]()
-        self.power = self._noise = 0.0
+        self._spans, self._asked = dict[Stretch, Span](), set[Stretch]()
+        self.power = self._noise = self._rate = self._since = 0.0
 
     def set_modes(self, modes: Array, powers: Array, noise: float) -> None:
         """The eigenvectors (width, modes), strongest first, and their powers over the `noise` of a snapshot."""
@@ -195,7 +192,7 @@ class SlotFilter:
         for group in self._groups:
             group.move_window(shift)
 
-    def expect(self, start: float, stop: float) -> None:
+    def expect(self, start: int, stop: int) -> None:
         """Have the next `set_spectrum` prepare for this stretch of time."""
         self._asked.add((start, stop))
 
@@ -205,43 +202,46 @@ class SlotFilter:
             group.whitener.factor(self._lines, *self._spectrum, group.powers)
         self._spans = self._make_spans(list(self._asked))
 
-    def filter(self, ring: Array, oldest: int, drift: Drift) -> None:
+    def filter(self, ring: Array, oldest: int, rate: float, since: float) -> None:
         """Take the snapshots, as `ModeGroup.project` does."""
+        self._rate, self._since = rate, since
         for group in self._groups:
-            group.project(ring, oldest, drift)
+            group.project(ring, oldest, rate, since)
 
-    def channels(self, start: float, stop: float, drift: Drift) -> tuple[list[TapChannel], float]:
-        """The channel at each antenna between two times, and its expected error power at one."""
+    def channels(self, start: int, stop: int) -> tuple[list[TapChannel], Span]:
+        """The channel at each antenna between two samples."""
         self._asked.add(stretch := (start, stop))
-        if stretch not in self._spans:
-            self._spans |= self._make_spans([stretch])
-        (doppler, filters, error), phase = self._spans[stretch], 0.0
-        if drift.rate:
-            since = drift.since + (middle := (start + stop) / 2)
-            doppler, phase = doppler + drift.rate * since, np.pi * drift.rate * since * (since - 2 * middle)
-        taps = np.zeros((self._antennas, len(doppler), self._width), complex)
-        for group, weights in zip(self._groups, filters, strict=True):
-            _add_taps(weights, group.values, len(self._grid.times), phase, group.to_taps, taps)
-        return [TapChannel(doppler, taps[antenna]) for antenna in range(self._antennas)], error
+        if (span := self._spans.get(stretch)) is None:
+            span = self._spans[stretch] = self._make_spans([stretch])[stretch]
+        doppler, phase, channels = span.doppler, 0.0, []
+        if rate := self._rate:
+            since = self._since + (middle := (start + stop) / (2 * self._n))
+            doppler, phase = doppler + rate * since, np.pi * rate * since * (since - 2 * middle)
+        for antenna in range(self._antennas):
+            taps = np.zeros((len(doppler), self._width), np.complex128)
+            for group, weights in span.filters:
+                _add_taps(weights, group.values, antenna, phase, group.to_taps, taps)
+            channels.append(TapChannel(doppler, taps, 0))
+        return channels, span
 
-    def _make_spans(self, stretches: list[Stretch]) -> dict[Stretch, _Span]:
+    def _make_spans(self, stretches: list[Stretch]) -> dict[Stretch, Span]:
         """The snapshots' covariance with the channel at a time t is c = A · (p · exp(−j2πνt)). Each filter is C⁻¹ c."""
         if not stretches:
             return {}
         doppler, shares = self._grid.doppler[self._lines], self._spectrum.shares[self._lines]
-        times = np.array([[start + (stop - start) * place for place in (0.5, *PROBES)] for start, stop in stretches])
-        at_times, steering = (
-            np.exp(times[..., None] * (-2j * np.pi * doppler)) * shares,
-            self._grid.steering(self._lines),
-        )
+        times = [[(start + (stop - start) * at) / self._n for at in (0.5, *_PROBES)] for start, stop in stretches]
+        at_times = np.exp(np.array(times)[..., None] * (-2j * np.pi * doppler)) * shares
+        steering = self._grid.steering(self._lines)
         errors = self._errors(at_times[:, 1:].reshape(-1, len(doppler)) @ steering, float(shares.sum()))
         chosen, work, spans = np.empty(_MAX_LINES, np.int64), np.empty((_MAX_LINES + 1, len(doppler))), {}
-        for (start, stop), at_middle, error in zip(stretches, at_times[:, 0], errors, strict=True):
+        for index, (start, stop) in enumerate(stretches):
+            (middle, early, late), error = times[index], errors[index]
             tolerance = max(_ADDED_ERROR * error, _ADDED_NOISE * self._n * self._noise) / self.power
-            count = _choose_lines(doppler, stop - start, shares, tolerance, chosen, work, work[-1])
+            count = _choose_lines(doppler, (stop - start) / self._n, shares, tolerance, chosen, work, work[-1])
             few = doppler[chosen[:count]]
-            cross = (work[:count] * at_middle) @ steering * np.exp(few[:, None] * (1j * np.pi * (start + stop)))
-            spans[start, stop] = _Span(few, [group.solve(cross) for group in self._groups], error)
+            cross = (work[:count] * at_times[index, 0]) @ steering * np.exp(few[:, None] * (2j * np.pi * middle))
+            filters = [(group, group.solve(cross)) for group in self._groups]
+            spans[start, stop] = Span(few, filters, error, (early, late))
         return spans
 
     def _errors(self, cross: Array, total_share: float) -> list[float]:
@@ -250,4 +250,4 @@ class SlotFilter:
             np.maximum(total_share - group.solve(cross)[:, -1, 0] * group.powers[0, 0], 0) @ group.powers[0, 0]
             for group in self._groups
         )
-        return (np.reshape(errors, (-1, len(PROBES))).sum(axis=1) * (self._noise / len(PROBES))).tolist()
+        return (np.reshape(errors, (-1, len(_PROBES))).sum(axis=1) * (self._noise / len(_PROBES))).tolist()

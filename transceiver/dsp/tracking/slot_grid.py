@@ -35,10 +35,12 @@ def sum_over_slots(values: Array, ages: Array, turns: Array, lines: Array, sums:
         for i in range(min(len(lines), bins)):
             at = lines[i] % bins if len(lines) < bins else i
             for pilot in range(pilots):
-                total = load(rows, pilot) * turns[at, ages[0]]
-                for slot in range(1, len(ages)):
-                    total += load(rows, slot * pilots + pilot) * turns[at, ages[slot]]
-                store(out, at * pilots + pilot, total)
+                # Two sums do not wait for each other.
+                by_real = by_imag = load(rows, 0) * 0.0
+                for slot in range(len(ages)):
+                    value, turn = load(rows, slot * pilots + pilot), turns[at, np.uint64(ages[slot])]
+                    by_real, by_imag = by_real + value * turn.real, by_imag + value * turn.imag
+                store(out, at * pilots + pilot, by_real + by_imag * 1j)
 
 
 @inner_kernel

@@ -7,13 +7,13 @@ stand in for a third. So a fit admits only the alias that explains most on some 
 import cmath
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, energy, power
 from transceiver.dsp.kernels.jit import inner_kernel
-from transceiver.dsp.kernels.simd import LANES, lane, load, maximum
+from transceiver.dsp.kernels.simd import LANES, lane, load
 from transceiver.dsp.tracking.slot_grid import OVERSAMPLING, SlotGrid, at_line, lane_blocks, sum_over_slots
 from transceiver.dsp.tracking.whitening import Whitener, solve
 
@@ -75,21 +75,42 @@ def _best_aliases(sums: Array, within: Array, peaks: Array, lines: Array) -> Non
 
 
 @inner_kernel
-def _compare(seen: Array, lags: Array, within: Array, powers: Array, lines: Array, out: Array) -> None:
-    """For each of the `lines`, Σ λ |aᴴ C⁻¹ y|² over what the model expects of that, and the latter: (2, lines)."""
-    level = load(powers, 0).real
-    for i in range(len(lines)):
-        found = expected = level * 0.0
+def _weighted(values: Any, powers: Array) -> float:
+    """Σ λ · `values` over the modes."""
+    total = 1e-300
+    for j in range(LANES):
+        total += max(lane(values, j), 0.0) * powers[0, 0, j]
+    return total
+
+
+@inner_kernel
+def _update_lines(seen: Array, lags: Array, within: Array, powers: Array, lines: Array, old: Array, out: Array) -> None:
+    """MacKay's update of the shares `old` of these `lines`, into the first row of `out`.
+
+    The next rows get its factor, which is Σ λ |aᴴ C⁻¹ y|² over what the model expects of that, and the latter.
+    """
+    for line in lines:
+        found = expected = load(powers, 0).real * 0.0
         for antenna in range(len(seen)):
-            value = at_line(seen[antenna], within, lines[i])
+            value = at_line(seen[antenna], within, line)
             found += (value * value.conjugate()).real
         for pilot in range(len(lags)):
-            expected += (at_line(lags[pilot], within, lines[i]) * within[lines[i], pilot]).real
-        found, expected = found * level, maximum(expected * level, 0.0)
-        found_sum, expected_sum = 0.0, 1e-300
-        for j in range(LANES):
-            found_sum, expected_sum = found_sum + lane(found, j), expected_sum + lane(expected, j) * len(seen)
-        out[0, i], out[1, i] = found_sum / expected_sum, expected_sum
+            expected += (at_line(lags[pilot], within, line) * within[line, pilot]).real
+        out[2, line] = _weighted(expected, powers) * len(seen)
+        out[1, line] = _weighted(found, powers) / out[2, line]
+        out[0, line] = min(old[line] * out[1, line], 1.0)
+
+
+@inner_kernel
+def _jitter_factor(solved: Array, size: int, lags: Array, powers: Array) -> float:
+    """The same factor for the part that is white."""
+    found = expected = load(powers, 0).real * 0.0
+    for antenna in range(len(solved)):
+        for k in range(size):
+            found += (load(solved[antenna], k) * load(solved[antenna], k).conjugate()).real
+        for pilot in range(len(lags)):
+            expected += load(lags[pilot], pilot).real
+    return _weighted(found, powers) / _weighted(expected, powers)
 
 
 class SpectrumFitter:
@@ -163,18 +184,17 @@ class SpectrumFitter:
         self._whitener.sum_by_lag(self._lags)
         sum_over_slots(self._solved, grid.ages, grid.turns, tried, self._sums)
         sum_over_slots(self._lags, self._all_lags[: grid.ages[0] + 1], grid.turns, tried, self._lag_sums)
-        _compare(self._sums, self._lag_sums, grid.within, powers, tried, compared := np.empty((2, len(tried))))
-        ratio, shares = compared[0], np.zeros(len(self._all_lines))
-        shares[tried] = spectrum.shares[tried] * ratio
-        if births and ratio.max() > _BIRTH:
+        updated = np.zeros((3, len(self._all_lines)))
+        _update_lines(self._sums, self._lag_sums, grid.within, powers, tried, spectrum.shares, updated)
+        shares = updated[0]
+        if births and (factors := updated[1]).max() > _BIRTH:
             # The likelihood of one more line peaks at this share (Tipping and Faul, 2003).
-            born = np.maximum(ratio * self._beats_its_aliases(ratio) - _BIRTH, 0) / compared[1]
+            born = np.maximum(factors * self._beats_its_aliases(factors) - _BIRTH, 0) / updated[2]
             # Beside a line that is there, a new one takes that line's alias.
-            shares += born * self._beats_its_aliases(Spectrum(shares, 0.0).widened(OVERSAMPLING).shares + born)
-        solved, levels = self._solved[:, : len(grid.times)], powers[0, 0]
-        white = np.einsum("akcm,akcm->m", solved, solved) @ levels
-        white /= len(modes) * (self._lags[:, : grid.pilots, 0].trace() @ levels)
-        return Spectrum(np.minimum(shares, 1.0), min(max(spectrum.jitter * float(white), _MIN_JITTER), 1.0))
+            born *= self._beats_its_aliases(Spectrum(shares, 0.0).widened(OVERSAMPLING).shares + born)
+            shares = np.minimum(shares + born, 1.0)
+        jitter = spectrum.jitter * _jitter_factor(self._solved, len(grid.times), self._lags, powers)
+        return Spectrum(shares, min(max(jitter, _MIN_JITTER), 1.0))
 
     def _solve(self, spectrum: Spectrum, modes: Array, powers: Array) -> Array:
         """Leave C⁻¹ y in `_solved`, and return the lines that C is made of."""
