@@ -3,6 +3,7 @@
 import zmq
 
 from transceiver.link.control import messages
+from transceiver.metrics.records import UeReport
 
 
 class ScriptedUe:
@@ -14,7 +15,8 @@ class ScriptedUe:
 
     def say(self, session, *said):
         for message in said:
-            self.socket.send(messages.encode(session, message))
+            whole = messages.Reports([message]) if isinstance(message, UeReport) else message
+            self.socket.send(messages.encode(session, whole))
 
     def hear(self, kind):
         while True:

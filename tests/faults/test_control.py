@@ -1,5 +1,6 @@
 """The control link against lost, late and garbled messages, over real sockets."""
 
+import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -12,7 +13,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from scripted_ue import ScriptedUe
 
-from transceiver.link.control import messages
+from transceiver.link.control import messages, user_link
+from transceiver.link.control import ue as ue_module
 from transceiver.link.control.bs import BsControl
 from transceiver.link.control.messages import (
     LAG,
@@ -21,6 +23,7 @@ from transceiver.link.control.messages import (
     Goodbye,
     Hello,
     Ready,
+    Reports,
     Start,
     Tick,
     Welcome,
@@ -40,7 +43,7 @@ SAMPLES = [
     Ready(RADIO),
     Start(3, True),
     Tick(9, -4),
-    UeReport(9, True, levels=Levels(0.5, 0.01, 0), downlink=BurstCounts(3, 4000, 0.1)),
+    Reports([UeReport(9, True, levels=Levels(0.5, 0.01, 0), downlink=BurstCounts(3, 4000, 0.1))]),
     Done(),
     Break(WHY),
     Goodbye(WHY),
@@ -192,3 +195,27 @@ def test_a_ue_that_is_turned_away_cannot_end_the_run(stack):
             frame += 1
             time.sleep(0.01)
         knocking.result()
+
+
+def test_ticks_and_reports_go_in_batches_and_take_effect_at_their_frames(stack, monkeypatch):
+    for module in (ue_module, user_link):
+        monkeypatch.setattr(module, "MAX_HOLD_S", math.inf)
+    bs = stack.enter_context(closing(BsControl(SETTINGS)))
+    ue = stack.enter_context(closing(UeControl(bs.address, SETTINGS.run)))
+    with ThreadPoolExecutor(1) as pool:
+        ready = pool.submit(lambda: (ue.hello(), ue.ready(RADIO)))
+        bs.welcome([Welcome(SETTINGS)])
+        bs.await_ready()
+        bs.links[0].start(Start(0, True), lockstep=True)
+        ready.result()
+    sent, encode, advance = [], messages.encode, 0
+    monkeypatch.setattr(messages, "encode", lambda session, message: sent.append(message) or encode(session, message))
+    for frame in range(60):
+        due = bs.links[0].exchange(Tick(frame, 7 * (frame >= 22)))
+        assert [report.frame for report in due] == [frame - LAG] * (frame >= LAG)
+        for tick in ue.due(frame, lockstep=True):
+            advance = tick.advance
+        assert advance == 7 * (frame >= 22 + LAG)
+        ue.report(UeReport(frame, beacon=frame != 33))
+    assert [message.reports[-1].frame for message in sent if isinstance(message, Reports)].count(33) == 1
+    assert len(sent) < 45

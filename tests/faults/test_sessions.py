@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from served import NARROW, Served
 
 from transceiver.cli import checkpoint
+from transceiver.link.control import messages
 from transceiver.link.control.bs import BsControl
 from transceiver.link.uplink_timing import UplinkTiming
 from transceiver.metrics.link_monitor import LinkMonitor
@@ -114,6 +116,22 @@ def test_only_on_a_real_clock_does_a_link_that_has_worked_try_again(realtime, wo
         result = BsRun(served.settings, control, id).run()
     assert (result.sessions, result.frames.planned) == (sessions, 2 * (sessions - 1))
     assert (result.diagnosis or result.outages[0]).message == "a lorry."
+
+
+def test_in_lock_step_a_lost_tick_or_report_is_sent_again(monkeypatch):
+    encode, counts = messages.encode, Counter()
+
+    def garbling(session, message):
+        counts[kind := type(message)] += 1
+        return b"" if kind in (messages.Tick, messages.Reports) and counts[kind] in (6, 7) else encode(session, message)
+
+    monkeypatch.setattr(messages, "encode", garbling)
+    with closing(Served(run__frames=20)) as served, ThreadPoolExecutor(1) as pool:
+        control = BsControl(served.settings)
+        pool.submit(run_ue, changed(served.settings, {"control.address": control.address}), id)
+        result = BsRun(served.settings, control, id).run()
+    assert (result.diagnosis, result.sessions, result.frames.planned) == (None, 1, 20)
+    assert result.frames.lost <= 2 * messages.BATCH
 
 
 def test_a_link_that_stays_down_ends_the_run(monkeypatch):

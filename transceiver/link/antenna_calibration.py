@@ -22,6 +22,8 @@ from transceiver.phy.schedule import Slot
 
 # It takes this many frames' soundings, and up to this many frames if the factors are less precise than this.
 _MIN_FRAMES, _MAX_FRAMES, _PRECISION = 16, 64, 0.02
+# The factors are solved for at most once in this many of them.
+_SOLVE_EVERY = 4
 # Before those, the trackers and a receive gain that is being found have this many frames to settle.
 _SETTLING_FRAMES = 12
 # Fewer usable frames than this give no factors, and a larger error than this is worth a note.
@@ -54,6 +56,7 @@ class AntennaCalibration(Observer):
         # The sums of the predictions' expected errors, and of their powers.
         self._expected = np.zeros(2)
         self.factors: Array | None = None
+        self._enough: float = _MIN_FRAMES
         self._every = -(-config.schedule.pooled("downlink").count // _SLOTS_PER_FRAME)
 
     @property
@@ -82,8 +85,11 @@ class AntennaCalibration(Observer):
             in_time = [each for each in sent if not record.downlinks[each.slot.index].late]
             if fits := self._fitted(record.frame, in_time, returned):
                 self._fits.append(fits)
-        if len(self._fits) >= (_FEWEST if self._frames >= _MAX_FRAMES else _MIN_FRAMES):
+        if len(self._fits) >= (_FEWEST if self._frames >= _MAX_FRAMES else self._enough):
             self.factors, self._errors = antenna_factors(self._fits)
+            # The error falls as the root of the frames, so there is no use in solving again until it can be small.
+            hopeful = len(self._fits) * (self._error / _PRECISION) ** 2
+            self._enough = max(len(self._fits) + _SOLVE_EVERY, min(hopeful, 1.5 * len(self._fits)))
         self.done = self._frames >= _MAX_FRAMES or (self.factors is not None and self._error < _PRECISION)
 
     def described(self, antennas: Sequence[AntennaResult]) -> list[AntennaResult]:

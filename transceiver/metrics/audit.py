@@ -11,17 +11,22 @@ from transceiver.phy.config import PhyConfig
 # Symbols at N = 64 and one user. OSQP's dense problem grows with (users · N)³, so there are fewer above that, and none
 # where users · N is above 1024.
 _SYMBOLS = 100
+# A long run begins by keeping one frame in so many, and not fewer, since it may be stopped early.
+_SPARSEST_START = 8
 
 
 class Auditor(Observer):
-    """Keeps one symbol from each of a few frames, spread evenly over the run however long that is."""
+    """Keeps one symbol from each of a few frames, spread evenly over the run however long that is.
 
-    def __init__(self, config: PhyConfig) -> None:
+    `frames` is how many it expects.
+    """
+
+    def __init__(self, config: PhyConfig, frames: int = 0) -> None:
         size = config.users * config.waveform.n
         wanted = config.link.solver == "fast" and config.traits.symbol_level and size <= 1024 and not config.qam
         self._config, self._room = config, min(_SYMBOLS, max(2, _SYMBOLS * 64**2 // size**2)) * wanted
         self._kept: list[PrecodingProblem] = []
-        self._seen, self._every = 0, 1
+        self._seen, self._every = 0, min(max(frames // (3 * self._room // 2 + 1), 1), _SPARSEST_START)
 
     def on_frame(self, record: FrameRecord) -> None:
         # Each user's record has the same problem.

@@ -14,8 +14,8 @@ from transceiver.phy.config import MAX_DOPPLER, PULSE_TAILS, PhyConfig
 
 # A tap with this share of the strongest one's power counts as a path.
 _PATH_LEVEL = 0.03
-# Their span is measured in one frame of so many, to save time.
-_SPAN_EVERY = 3
+# To save time, the means are over the first frames and then over one in so many. The span is in fewer of those still.
+_FIRST_FRAMES, _LATER_EVERY, _SPAN_EVERY = 48, 7, 3
 # The pilots fit the estimator's model badly when it leaves this many times the noise of the silent slot.
 _MISFIT = 2.0
 # Radios without timestamps know the lead to about this.
@@ -45,12 +45,14 @@ class Evidence(Observer):
     def __init__(self, config: PhyConfig, setup: Setup | None = None) -> None:
         self._config, self._setup = config, setup or Setup()
         self._sums, self._weights = defaultdict[str, float](float), defaultdict[str, float](float)
-        self._transmit_clipping = 0.0
+        self._transmit_clipping, self._slipped, self._run, self._closed = 0.0, False, 0, 0
 
     def on_frame(self, record: FrameRecord) -> None:
+        self._run += record.planned
         uplink, n = record.uplink, self._config.waveform.n
         if not (
             record.planned
+            and _is_sampled(self._run)
             and uplink.levels
             and uplink.signals.snapshots
             and uplink.prediction
@@ -67,10 +69,13 @@ class Evidence(Observer):
             self._add("span", float(paths[-1] - paths[0]) if len(paths) else 0.0)
 
     def on_closed(self, record: FrameRecord) -> None:
+        self._closed += record.planned
+        self._slipped |= record.planned and record.uplink.slipped
+        if not _is_sampled(self._closed):
+            return
         if record.planned:
             self._add_levels("BS", record.uplink)
             self._add_levels("UE", record.downlink)
-            self._add("slipped", record.uplink.slipped)
         if record.report and (sent := record.report.transmit) and sent.samples:
             self._transmit_clipping = sent.clipped / sent.samples
 
@@ -112,7 +117,7 @@ class Evidence(Observer):
             yield Diagnosis(
                 "clipping", f"The UE clips {self._transmit_clipping:.0%} of what it sends. Raise radio.backoff."
             )
-        if self._mean("slipped"):
+        if self._slipped:
             yield Diagnosis(
                 "lost samples",
                 "A stream lost samples, so that the uplink jumped and had to be found again. Free the processor and "
@@ -192,6 +197,10 @@ class Evidence(Observer):
 
     def _mean(self, name: str) -> float:
         return self._sums[name] / self._weights[name] if self._weights[name] else 0.0
+
+
+def _is_sampled(frames: int) -> bool:
+    return frames <= _FIRST_FRAMES or frames % _LATER_EVERY == 0
 
 
 def wider_window(config: PhyConfig, span: int) -> str:

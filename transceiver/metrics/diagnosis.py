@@ -5,7 +5,7 @@ from collections import Counter, deque
 
 from transceiver.metrics.causes import Evidence, Setup, doppler_remedy, prediction_remedy
 from transceiver.metrics.link_check import LinkCheck
-from transceiver.metrics.records import FrameRecord, Observer, PredictionQuality
+from transceiver.metrics.records import FrameRecord, Observer, PredictionQuality, SlotRecord
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.config import PhyConfig
 from transceiver.support.errors import Stage
@@ -32,6 +32,10 @@ def _allowed_error(config: PhyConfig) -> float:
     Spare antennas raise the signal, and not the error.
     """
     return config.margin**2 / 4 * config.antennas / config.users
+
+
+def _is_clipped(slot: SlotRecord) -> bool:
+    return slot.levels is not None and slot.levels.clipped > _TOO_CLIPPED
 
 
 class UserMonitor(Observer):
@@ -94,6 +98,11 @@ class UserMonitor(Observer):
         return Diagnosis(stage, self._message(stage, f"{count} of the last {frames} frames"))
 
     @property
+    def is_failing(self) -> bool:
+        """Whether `diagnosis` can have anything to say before its final call."""
+        return len(self._recent) >= self._patience and self._good < (self._patience / 2 if self._up else self._patience)
+
+    @property
     def has_had_time(self) -> bool:
         """To come up."""
         return len(self._recent) > _FRAMES_TO_COME_UP
@@ -109,11 +118,11 @@ class UserMonitor(Observer):
 
     def _failed_stage(self, record: FrameRecord) -> Stage | None:
         uplink, downlink = record.uplink, record.downlink
-        bs_is_late = 2 * sum(slot.late for slot in record.downlinks) > len(record.downlinks)
+        bs_is_late = 2 * sum([slot.late for slot in record.downlinks]) > len(record.downlinks)
         # A BS that falls behind misses its beacons too, and its UE then finds none.
         if record.trouble and not bs_is_late:
             return record.trouble.stage
-        if any(slot.levels and slot.levels.clipped > _TOO_CLIPPED for slot in (uplink, downlink)):
+        if _is_clipped(uplink) or _is_clipped(downlink):
             return "clipping"
         if bs_is_late or uplink.late:
             return "late bursts"

@@ -8,6 +8,7 @@ An OFDM subcarrier meets one frequency. SLP is taken as its linear counterpart, 
 """
 
 from collections.abc import Sequence
+from itertools import chain, groupby
 
 import numpy as np
 from scipy.special import erfc
@@ -27,33 +28,50 @@ def power_gains(config: PhyConfig, slots: Sequence[Sequence[TapChannel]], durati
 
     They are scaled so that one antenna's have a mean of 1.
     """
-    times = duration / config.waveform.n * (_TIMES if len(slots) == 1 else _TIMES[:1])
-    responses = np.concatenate([[_response(config, each, times) for each in antennas] for antennas in slots], axis=1)
-    gains = power(responses).sum(axis=0) + 1e-30
-    return gains * (len(responses) * gains.size / gains.sum())
+    times = duration / config.waveform.n * _TIMES[None] if len(slots) == 1 else None
+    gains = power(_responses(config, slots, times)).sum(axis=1)
+    gains = gains.reshape(-1, gains.shape[-1]) + 1e-30
+    return gains * (len(slots[0]) * gains.size / gains.sum())
 
 
 def joint_gains(config: PhyConfig, problems: Sequence[PrecodingProblem]) -> Array:
     """The same for precoding from several antennas, over each problem's noise: the eigenvalues of H Hᴴ / users."""
     gains = []
-    for problem in problems:
-        first, last = problem.starts[[0, -1]] / config.waveform.n
-        times = first + (last - first) * (_TIMES if len(problems) == 1 else _TIMES[:1])
-        matrices = np.array(
-            [[_response(config, each, times) for each in row] for row in problem.channel.links()]
-        ).transpose(2, 3, 0, 1)
-        values = np.linalg.eigvalsh(matrices @ matrices.conj().swapaxes(2, 3)).reshape(len(times), -1)
-        values = np.maximum(values, 0) / (problem.channel.users * problem.noise + 1e-300) + 1e-30
-        # A slot may have had fewer users.
-        gains.append(np.resize(values.T, (config.users * matrices.shape[1], len(times))).T)
+    # A slot may have had fewer users.
+    for users, alike in groupby(problems, lambda problem: problem.channel.users):
+        own = list(alike)
+        spans = np.array([(each.starts[0], each.starts[-1]) for each in own]) / config.waveform.n
+        times = spans[:, :1] + (spans[:, 1:] - spans[:, :1]) * (_TIMES if len(problems) == 1 else _TIMES[:1])
+        responses = _responses(config, [list(chain.from_iterable(each.channel.links())) for each in own], times)
+        values = _eigenvalues(responses.reshape(len(own), users, -1, *responses.shape[2:]).transpose(0, 3, 4, 1, 2))
+        noise = users * np.array([each.noise for each in own]) + 1e-300
+        values = (np.maximum(values, 0) / noise[:, None, None, None] + 1e-30).reshape(times.size, -1)
+        gains.append(values.take(np.arange(config.users * responses.shape[-1]), axis=1, mode="wrap"))
     return np.concatenate(gains)
 
 
-def _response(config: PhyConfig, channel: TapChannel, times: Array) -> Array:
-    """(times, frequencies)"""
-    return np.fft.fft(
-        channel.at(times), max(min(config.waveform.n, _MAX_FREQUENCIES), config.taps, config.waveform.prefix + 1)
-    )
+def _responses(config: PhyConfig, slots: Sequence[Sequence[TapChannel]], times: Array | None) -> Array:
+    """(slots, channels, times, frequencies), at the `times` (slots, times) or else at 0."""
+    size = max(min(config.waveform.n, _MAX_FREQUENCIES), config.taps, config.waveform.prefix + 1)
+    taps = np.zeros((len(slots), len(slots[0]), 1 if times is None else times.shape[1], size), complex)
+    for slot, channels in enumerate(slots):
+        for index, channel in enumerate(channels):
+            own = np.add.reduce(channel.taps) if times is None else channel.at(times[slot])
+            taps[slot, index, :, : own.shape[-1]] = own[..., :size]
+    return np.fft.fft(taps)
+
+
+def _eigenvalues(matrices: Array) -> Array:
+    """Those of H Hᴴ, (..., users), for H (..., users, antennas). LAPACK is slow for one or two users."""
+    if matrices.shape[-2] > 2:
+        return np.linalg.eigvalsh(matrices @ matrices.conj().swapaxes(-1, -2))
+    diagonal = power(matrices).sum(axis=-1)
+    if matrices.shape[-2] == 1:
+        return diagonal
+    first, second = diagonal[..., 0], diagonal[..., 1]
+    coupling = power((matrices[..., 0, :] * matrices[..., 1, :].conj()).sum(axis=-1))
+    middle, half_gap = (first + second) / 2, np.sqrt((first - second) ** 2 / 4 + coupling)
+    return np.stack([middle - half_gap, middle + half_gap], axis=-1)
 
 
 def expected_ber(config: PhyConfig, gains: Array, noise: Array, precoded: bool) -> Array:

@@ -4,11 +4,9 @@ import math
 from bisect import bisect_left
 from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, pairwise
+from statistics import median
 
-import numpy as np
-
-from transceiver.dsp.arrays import Array
 from transceiver.metrics.result import Percentiles
 
 _MAX_BATCHES = 256
@@ -42,9 +40,10 @@ class Series:
         """NaN if there are no values."""
         return sum(self.sums) / self.count if self.count else math.nan
 
-    def parts(self, count: int) -> Array:
+    def parts(self, count: int) -> list[float]:
         """The sums of `count` stretches of nearly equal length."""
-        return np.add.reduceat(self.sums, np.arange(count) * len(self.sums) // count)
+        edges = [part * len(self.sums) // count for part in range(count + 1)]
+        return [sum(self.sums[first:stop]) for first, stop in pairwise(edges)]
 
 
 @dataclass
@@ -90,8 +89,8 @@ class ErrorRate:
         if correlated:
             units = min(self._stretches(), frames)
             sums = self.series.parts(units)
-            variance = max(alone, units * float(sums.var(ddof=1)))
-            worst = max(worst, float(sums.max() - np.median(sums)))
+            variance = max(alone, units * _variance(sums))
+            worst = max(worst, max(sums) - median(sums))
             if units < min(_MAX_STRETCHES, frames):
                 fade_frames = frames / units
             else:
@@ -112,12 +111,17 @@ class ErrorRate:
 
     def _stretches(self) -> int:
         """How many stretches of the run can be taken as independent: fewer, the more its errors drift."""
-        levels = np.log1p(self.series.parts(min(4 * _MAX_STRETCHES, self.frames)))
-        if not np.ptp(levels):
+        levels = list(map(math.log1p, self.series.parts(min(4 * _MAX_STRETCHES, self.frames))))
+        if min(levels) == max(levels):
             return _MAX_STRETCHES
         # One minus the correlation of neighbours, in von Neumann's form, which a steady trend does not bias.
-        change = float(np.mean(np.diff(levels) ** 2) / (2 * levels.var(ddof=1)))
-        return int(np.clip(len(levels) * change / 2, 2, _MAX_STRETCHES))
+        change = math.dist(levels[1:], levels[:-1]) ** 2 / (len(levels) - 1) / (2 * _variance(levels))
+        return int(min(max(len(levels) * change / 2, 2), _MAX_STRETCHES))
+
+
+def _variance(values: list[float]) -> float:
+    """Of a sample. For so few values NumPy takes several times as long, and this runs between two frames."""
+    return math.dist(values, [sum(values) / len(values)] * len(values)) ** 2 / (len(values) - 1)
 
 
 class Durations:

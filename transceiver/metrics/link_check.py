@@ -1,15 +1,19 @@
 """Holds a run's errors against those that its measured SNR and its prediction promise."""
 
 import heapq
-from typing import Literal
+from collections import deque
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.channel import TapChannel
 from transceiver.metrics.causes import Evidence
 from transceiver.metrics.expected_ber import expected_ber, joint_gains, power_gains
 from transceiver.metrics.records import FrameRecord, Observer, SlotRecord
 from transceiver.metrics.result import Diagnosis
+from transceiver.phy.bursts import PrecodingProblem
 from transceiver.phy.config import PhyConfig
 from transceiver.support.plugin_files import is_plugin
 
@@ -23,6 +27,10 @@ _SPOILT_FRAMES = 24
 _NOTED_FACTOR, _NOTED_ERRORS = 3.0, 20
 # With several antennas, the promise is worked out for this many of a frame's slots.
 _JOINT_SLOTS = 4
+# It is worked out for each of the first frames, and then for about one in so many.
+_FIRST_FRAMES, _LATER_EVERY = 48, 24
+# So it is for any frame that has this share of the errors so far.
+_NEVER_MISSED = 0.25
 _FLAT = np.ones((1, 1))
 
 
@@ -34,15 +42,24 @@ class _ErrorBudget:
         self._slots, self._measured, self._worst = 0, 0.0, list[float]()
         self._by_snr = self._when_broken = 0.0
 
-    def add(self, errors: float, by_snr: float, when_broken: float) -> None:
-        self._slots, self._measured = self._slots + 1, self._measured + errors / self._bits
+    def add(self, slot: SlotRecord) -> float:
+        """Take a delivered slot. Returns its BER over the mean so far, or 0 if it had no errors."""
+        assert slot.counts is not None
+        self._slots += 1
+        if not slot.counts.errors:
+            return 0.0
+        received = max(1 - slot.counts.lost_slots / slot.slot.count, 1 / slot.slot.count)
+        self._measured += (ber := slot.counts.errors / received / self._bits)
+        (heapq.heappush if len(self._worst) < _SPOILT_FRAMES else heapq.heappushpop)(self._worst, ber)
+        return ber * self._slots / self._measured
+
+    def promise(self, by_snr: float, when_broken: float) -> None:
         self._by_snr, self._when_broken = self._by_snr + by_snr, self._when_broken + when_broken
-        (heapq.heappush if len(self._worst) < _SPOILT_FRAMES else heapq.heappushpop)(self._worst, errors / self._bits)
 
     @property
     def is_broken(self) -> bool:
-        spoilt = heapq.nlargest(self._slots // 4, self._worst)
-        excess = self._measured - sum(spoilt) - (1 - len(spoilt) / max(self._slots, 1)) * self._when_broken
+        spoilt = heapq.nlargest(left_out := min(self._slots // 4, _SPOILT_FRAMES), self._worst)
+        excess = self._measured - sum(spoilt) - (1 - left_out / max(self._slots, 1)) * self._when_broken
         return self.is_poor and excess > 0 and self._measured - sum(spoilt) > _BROKEN_BER * self._slots
 
     @property
@@ -56,8 +73,24 @@ class _ErrorBudget:
         return f"the {self.kind}'s BER is {self._measured / self._slots:.1e}, where noise alone would give {about}."
 
 
+class _Channels(NamedTuple):
+    """A frame's: the antennas' in each uplink, and with several of them, what some downlinks were precoded for."""
+
+    frame: int
+    uplinks: list[Sequence[TapChannel]]
+    problems: list[PrecodingProblem]
+
+
+_NO_CHANNELS = _Channels(-1, [], [])
+
+
 class LinkCheck(Observer):
-    """`bits` are those in which errors are counted, in a downlink slot and in an uplink slot. None turns it off."""
+    """`bits` are those in which errors are counted, in a downlink slot and in an uplink slot. None turns it off.
+
+    Every frame's errors are summed. Their promise takes far longer to work out, so it is summed over a sample, in which
+    each frame is weighted by one over its chance to be there. That chance rises with the frame's errors, and a deep
+    fade, which holds most of both sums, is never missed.
+    """
 
     def __init__(self, config: PhyConfig, evidence: Evidence, bits: tuple[int, int] | None) -> None:
         self._config, self._evidence = config, evidence
@@ -66,39 +99,42 @@ class LinkCheck(Observer):
             _ErrorBudget("downlink", down, config.users),
             _ErrorBudget("uplink", up, config.users),
         )
-        self._gains, self._joint_gains = dict[int, Array](), dict[int, Array]()
+        self._open = deque[_Channels]()
+        self._frames, self._chances = 0, 0.5
 
     def on_frame(self, record: FrameRecord) -> None:
         if not (self._is_on and record.planned):
             return
-        known = [slot.signals.channels for slot in record.uplinks if slot.prediction and slot.prediction.power]
-        if slots := [channels for channels in known if channels]:
-            self._gains[record.frame] = power_gains(self._config, slots, record.uplink.slot.length)
-        problems = [slot.signals.problem for slot in record.downlinks if slot.signals.problem]
-        if problems and self._config.antennas > 1:
-            self._joint_gains[record.frame] = joint_gains(self._config, problems[:: -(-len(problems) // _JOINT_SLOTS)])
+        uplinks = [slot.signals.channels for slot in record.uplinks if slot.prediction and slot.prediction.power]
+        slots = record.downlinks if self._config.antennas > 1 else ()
+        problems = [slot.signals.problem for slot in slots if slot.signals.problem]
+        self._open.append(_Channels(record.frame, uplinks, problems))
 
     def on_closed(self, record: FrameRecord) -> None:
         if not (self._is_on and record.planned):
             return
-        config, prediction, downlink = self._config, record.uplink.prediction, record.downlink
-        gains, joint = self._gains.pop(record.frame, _FLAT), self._joint_gains.pop(record.frame, None)
-        self._add(self._uplink, record.uplink, gains, _white_noise(record.uplink), 0.0)
-        if not downlink.sent or downlink.late:
+        uplink, downlink, channels = record.uplink, record.downlink, _NO_CHANNELS
+        while self._open and self._open[0].frame <= record.frame:
+            channels = self._open.popleft()
+        has_uplink = bool(uplink.counts and uplink.levels)
+        has_downlink = bool(downlink.counts and downlink.levels and downlink.sent and not downlink.late)
+        errors = self._uplink.add(uplink) if has_uplink else 0.0
+        errors += self._downlink.add(downlink) if has_downlink else 0.0
+        self._frames += has_uplink or has_downlink
+        chance = 1.0
+        if self._frames > _FIRST_FRAMES:
+            chance = min(max((1 + errors) / (3 * _LATER_EVERY), errors / self._frames / _NEVER_MISSED), 1.0)
+        self._chances += chance
+        if self._chances < 1:
             return
-        # The BS's own figure for the noise has the radios' distortion in it, which must not excuse any errors.
-        white, levels = self._evidence.white_share, record.uplink.levels
-        if joint is not None and prediction and levels:
-            noise = white * (1 - levels.tone) * prediction.noise / (prediction.error + prediction.noise + 1e-300)
-            self._add(self._downlink, downlink, joint, noise, 1 - noise)
-            return
-        error = prediction.error / prediction.power if prediction and prediction.power else 0.0
-        noise, error = _white_noise(downlink), error * config.traits.precodes
-        if (config.cycle or config.antennas > 1) and prediction and levels:
-            # The beacon shows the downlink's SNR at one moment and from one antenna, and the uplinks at all.
-            noise = prediction.noise * (1 - levels.tone) / max(levels.signal, 1e-30)
-            noise, error = white * noise, error + (1 - white) * noise
-        self._add(self._downlink, downlink, gains / config.antennas, noise, error)
+        self._chances -= 1
+        _, uplinks, problems = channels if channels.frame == record.frame else _NO_CHANNELS
+        slots = [each for each in uplinks if each]
+        gains = power_gains(self._config, slots, uplink.slot.length) if slots else _FLAT
+        if has_uplink:
+            self._promise(self._uplink, 1 / chance, gains, _white_noise(uplink), 0.0)
+        if has_downlink:
+            self._promise(self._downlink, 1 / chance, *self._downlink_conditions(record, gains, problems))
 
     def diagnosis(self) -> Diagnosis | None:
         """The likeliest cause, if a direction is far worse than promised and the user has not asked for that."""
@@ -111,13 +147,31 @@ class LinkCheck(Observer):
         """One for each direction that has more errors than its SNR explains."""
         return [self._explained(budget) for budget in (self._downlink, self._uplink) if budget.is_poor]
 
-    def _add(self, budget: _ErrorBudget, slot: SlotRecord, gains: Array, noise: float, prediction_error: float) -> None:
-        if not (slot.counts and slot.levels):
-            return
+    def _downlink_conditions(
+        self, record: FrameRecord, gains: Array, problems: list[PrecodingProblem]
+    ) -> tuple[Array, float, float]:
+        """Its gains, and on their scale the noise and the prediction's error. `gains` are the uplink's."""
+        config, prediction = self._config, record.uplink.prediction
+        # The BS's own figure for the noise has the radios' distortion in it, which must not excuse any errors.
+        white, levels = self._evidence.white_share, record.uplink.levels
+        if problems and prediction and levels:
+            noise = white * (1 - levels.tone) * prediction.noise / (prediction.error + prediction.noise + 1e-300)
+            return joint_gains(config, problems[:: -(-len(problems) // _JOINT_SLOTS)]), noise, 1 - noise
+        error = prediction.error / prediction.power if prediction and prediction.power else 0.0
+        noise, error = _white_noise(record.downlink), error * config.traits.precodes
+        if (config.cycle or config.antennas > 1) and prediction and levels:
+            # The beacon shows the downlink's SNR at one moment and from one antenna, and the uplinks at all.
+            noise = prediction.noise * (1 - levels.tone) / max(levels.signal, 1e-30)
+            noise, error = white * noise, error + (1 - white) * noise
+        return gains / config.antennas, noise, error
+
+    def _promise(
+        self, budget: _ErrorBudget, weight: float, gains: Array, noise: float, prediction_error: float
+    ) -> None:
         levels = np.array([min(max(each, 1e-12), 1e6) for each in (noise, _BROKEN_NOISE * (noise + prediction_error))])
         precoded = budget is self._downlink and self._config.traits.precodes
-        received = max(1 - slot.counts.lost_slots / slot.slot.count, 1 / slot.slot.count)
-        budget.add(slot.counts.errors / received, *expected_ber(self._config, gains, levels, precoded).tolist())
+        by_snr, when_broken = expected_ber(self._config, gains, levels, precoded).tolist()
+        budget.promise(weight * by_snr, weight * when_broken)
 
     def _baseline(self, budget: _ErrorBudget) -> str | None:
         """Which of the user's choices makes no promise for this direction."""

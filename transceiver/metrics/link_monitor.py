@@ -21,7 +21,8 @@ class LinkMonitor(Observer):
     def __init__(self, config: PhyConfig, patience: int, bits: tuple[int, int] | None, tolerant: bool = False) -> None:
         self.setup, self._patience = Setup(), patience
         self._users = [UserMonitor(own, self.setup, patience, bits, tolerant) for own in config.per_user]
-        self._coming_up, self._away, self._counting = Counter[int](), Counter[int](), False
+        self._coming_up, self._away, self._counting = [0] * config.users, Counter[int](), False
+        self._failing = [False] * config.users
 
     @property
     def worked(self) -> bool:
@@ -43,9 +44,12 @@ class LinkMonitor(Observer):
         # The soundings end by themselves, provided that there are uplinks.
         elif not (record.stalled or (record.calibrating and record.downlink.sent)):
             self._users[user].on_closed(record)
+            self._failing[user] = self._users[user].is_failing
 
     def diagnosis(self, final: bool = False) -> Diagnosis | None:
         """Why there is no link, if there is none. At the `final` call a short run is judged too."""
+        if not (final or any(self._failing)):
+            return None
         judged = [user for user in range(len(self._users)) if final or not self._coming_up[user]]
         failures = [(user, found) for user in judged if (found := self._users[user].diagnosis(final))]
         if not failures or (self._counting and not final and len(failures) < len(judged)):

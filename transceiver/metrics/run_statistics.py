@@ -1,7 +1,7 @@
 """The figures of a run's planned frames, and the result that is made from them."""
 
 import time
-from collections import Counter
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import msgspec
@@ -37,6 +37,17 @@ if TYPE_CHECKING:
 INTERRUPTED = Diagnosis("interrupted", "the run was stopped. The counts are those so far.")
 # An emulated radio has these among its details, and a result has them elsewhere.
 _OF_THE_EMULATOR = ("settings", "priority")
+_STAGES = (
+    "beacon_heard",
+    "uplink_found",
+    "downlink_sent",
+    "late",
+    "uplink_late",
+    "unpredictable",
+    "with_history",
+    "bs_clipped",
+    "ue_clipped",
+)
 
 
 class RunStatistics(Observer):
@@ -61,11 +72,11 @@ class RunStatistics(Observer):
         ]
         self.counted_bits = down, up
         self.downlink, self.uplink = (ErrorCounter(ErrorRate(each)) for each in self.counted_bits)
-        self._stages = dict.fromkeys(self._stages_of(FrameRecord(0, config.schedule)), 0)
+        self._stages = dict.fromkeys(_STAGES, 0)
         self._turnaround = Durations()
         self._timed_frames, self._wall_s, self._last_frame_at = 0, 0.0, 0.0
         self._error = self._power = self._tested_error = self._tested_power = 0.0
-        self._slots = Counter[str]()
+        self._planned_slots = self._delivered_slots = self._late_slots = self._fallback_slots = 0
 
     @property
     def planned(self) -> int:
@@ -89,9 +100,11 @@ class RunStatistics(Observer):
         self.downlink.add(record.downlink)
         self.uplink.add(record.uplink)
         if (counts := record.downlink.counts) and self.downlink.delivered > before:
-            self._slots["delivered"] += max(len(record.downlinks) - counts.lost_slots, 1)
+            self._delivered_slots += max(len(record.downlinks) - counts.lost_slots, 1)
+        self._planned_slots += len(record.downlinks)
         for slot in record.downlinks:
-            self._slots.update(planned=1, late=slot.late, fallback=slot.fallback)
+            self._late_slots += slot.late
+            self._fallback_slots += slot.fallback
             if slot.turnaround_s is not None:
                 self._turnaround.add(slot.turnaround_s)
         if prediction := record.uplink.prediction:
@@ -99,16 +112,16 @@ class RunStatistics(Observer):
             self._power += prediction.power
             self._tested_error += prediction.tested_error
             self._tested_power += prediction.tested_power
-        for name, reached in self._stages_of(record).items():
-            self._stages[name] += bool(reached)
+        for name in compress(_STAGES, self._stages_of(record)):
+            self._stages[name] += 1
 
     def frames(self) -> Frames:
         downlink = self.downlink
         return Frames(downlink.frames, downlink.delivered, downlink.lost, self._stages["late"], downlink.fallback)
 
     def slots(self) -> Slots:
-        counts = {name: int(count) for name, count in self._slots.items()}
-        return Slots(**counts, lost=self._slots["planned"] - self._slots["delivered"])
+        planned, delivered = self._planned_slots, self._delivered_slots
+        return Slots(planned, delivered, planned - delivered, int(self._late_slots), int(self._fallback_slots))
 
     def stages(self) -> dict[str, int]:
         """How many planned frames passed, or met, each stage."""
@@ -154,19 +167,20 @@ class RunStatistics(Observer):
         measured_db = decibels(self._tested_error / self._tested_power) if self._tested_power and correlated else None
         return PredictionSummary(error_db, self._stages["unpredictable"], self._stages["with_history"], measured_db)
 
-    def _stages_of(self, record: FrameRecord) -> dict[str, object]:
+    def _stages_of(self, record: FrameRecord) -> tuple[object, ...]:
+        """Whether it passed, or met, each of `_STAGES`."""
         uplink, downlink = record.uplink, record.downlink
-        return {
-            "beacon_heard": record.beacon_found,
-            "uplink_found": uplink.found,
-            "downlink_sent": downlink.sent and not downlink.late,
-            "late": downlink.late,
-            "uplink_late": uplink.late,
-            "unpredictable": is_unpredictable(self._config, uplink.prediction),
-            "with_history": uplink.prediction and uplink.prediction.with_history,
-            "bs_clipped": uplink.levels and uplink.levels.clipped,
-            "ue_clipped": downlink.levels and downlink.levels.clipped,
-        }
+        return (
+            record.beacon_found,
+            uplink.found,
+            downlink.sent and not downlink.late,
+            downlink.late,
+            uplink.late,
+            is_unpredictable(self._config, uplink.prediction),
+            uplink.prediction and uplink.prediction.with_history,
+            uplink.levels and uplink.levels.clipped,
+            downlink.levels and downlink.levels.clipped,
+        )
 
 
 def _packets(counter: ErrorCounter, per_burst: int) -> Packets:
@@ -195,19 +209,21 @@ def make_result(
     source = bs.source if bs else expected_source(settings)
     drawn = source == "emulated" and not is_hardware(settings.radio.device)
     correlated = frames_are_correlated(settings.channel if drawn or imposed else None, imposed)
+    users = [user.summary(correlated) for user in statistics.users]
+    pooled = users[0] if len(users) == 1 else statistics.summary(correlated)
     return Result(
         version=__version__,
         source=source,
         settings=settings,
-        frames=statistics.frames(),
-        slots=statistics.slots(),
-        downlink=statistics.direction(statistics.downlink, correlated),
-        uplink=statistics.direction(statistics.uplink, correlated),
+        frames=pooled.frames,
+        slots=pooled.slots,
+        downlink=pooled.downlink,
+        uplink=pooled.uplink,
         timing=statistics.timing(),
         audit=Audit(),
         diagnosis=diagnosis,
         stages=statistics.stages(),
-        prediction=statistics.prediction(correlated),
+        prediction=pooled.prediction,
         transmit={},
         radios={
             role: replace(info, details={k: v for k, v in info.details.items() if k not in _OF_THE_EMULATOR})
@@ -216,8 +232,8 @@ def make_result(
         calibrated=False,
         notes=_cable_notes(settings, bs) + _loss_notes(radios),
         imposed_channel=imposed,
-        data=statistics.data(),
-        users=[user.summary(correlated) for user in statistics.users],
+        data=pooled.data,
+        users=users,
     )
 
 

@@ -1,6 +1,6 @@
 """A downlink slot from the fast solver: its sync and data symbols together, straight to samples, part by part."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -36,7 +36,8 @@ class FastSlots:
         sync_ridge, samples = problem.channel.users * problem.noise, problem.samples
         ridges = problem.channel.users * problem.ridge, sync_ridge
 
-        def through(part: int, fallback: bool) -> Precoded:
+        # It is handed itself. If it named itself, each slot's arrays would wait for the garbage collector.
+        def through(again: Callable[..., Precoded], part: int, fallback: bool) -> Precoded:
             rows = self._parts[part]
             converged = self.solver.modulate(channel, symbols, problem.starts, self._is_sync, ridges, rows, samples)
             if not all(converged.tolist()):
@@ -48,6 +49,6 @@ class FastSlots:
             if rows is self._parts[-1]:
                 return Precoded(burst, fallback, shifts, problem)
             so_far = burst[:, : rows.stop * self._waveform.length]
-            return Precoded(so_far, fallback, shifts, more=partial(through, part + 1, fallback))
+            return Precoded(so_far, fallback, shifts, more=partial(again, again, part + 1, fallback))
 
-        return through(0, False)
+        return through(through, 0, False)

@@ -32,8 +32,10 @@ def with_auto_lead(settings: Settings, run_trial: Callable[[Settings], Trial]) -
     """The settings with a lead, and a note that says which and why. Raises LinkError if a trial does."""
     chosen, floor_s = with_usual_lead(settings), 0.0
     lockstep, meter = run_trial(_lasting(chosen, _TRIALS_S[0]))
-    if meter.latency_s >= phy_config(chosen).least_lead_s:
-        chosen = _with_lead(settings, meter.latency_s + USUAL_LEAD_S)
+    if meter.latency_s >= (config := phy_config(chosen)).least_lead_s:
+        # Such a radio may have no timestamps. Its uplink can then be late, and the BS reads on as far again.
+        slip_s = 2 * config.slack(timestamps=False) / config.rate_hz
+        chosen = _with_lead(settings, meter.latency_s + slip_s + USUAL_LEAD_S)
         meter = meter if lockstep else run_trial(_lasting(chosen, _TRIALS_S[0])).meter
     if lockstep:
         return chosen, _note(chosen, "In lock-step no frame waits for this host, so it was not timed. See --realtime.")

@@ -3,9 +3,10 @@
 import gc
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -25,7 +26,7 @@ from transceiver.runtime.auto_lead import Trial, with_auto_lead
 from transceiver.runtime.bs_session import BsSession
 from transceiver.runtime.calibration import calibration_of, correction_of
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
-from transceiver.runtime.process import frame_loop
+from transceiver.runtime.process import collect_garbage, frame_loop
 from transceiver.runtime.radios import (
     compiling_announced,
     hold_gain,
@@ -46,7 +47,7 @@ from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.errors import LinkError, SessionLost
 
-_PROGRESS_S = 0.25
+_PROGRESS_S = 0.5
 
 
 class BsRun:
@@ -55,7 +56,7 @@ class BsRun:
     Args:
         settings: resolved.
         control: already listening.
-        on_progress: gets the result so far a few times a second, between deadlines, and when a session is lost.
+        on_progress: gets the result so far twice a second, between deadlines, and when a session is lost.
         options: the view, the recording and real data.
         policy: for a run that is not a plain link. It then carries `test_payload`, and has only one session.
         quorum: the users that the run cannot do without. A policy needs all.
@@ -83,7 +84,6 @@ class BsRun:
         self._plan(settings, radio_warnings(settings) + (policy.notes if policy else []))
         self._name, self._has_worked = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}", False
         self._quorum: Quorum = "all" if policy else quorum
-        self._shown_at = 0.0
 
     def run(self) -> Result:
         """Run to the end. A failure or an interruption is in the result's diagnosis, with the counts so far."""
@@ -105,7 +105,7 @@ class BsRun:
     def _plan(self, settings: Settings, notes: list[str]) -> None:
         self._settings, config = settings, phy_config(settings)
         packets = None if self._payload_kind in TEST_PAYLOADS else packings(config, settings.link.fec)
-        self._statistics, self._auditor = RunStatistics(config, packets), Auditor(config)
+        self._statistics, self._auditor = RunStatistics(config, packets), Auditor(config, settings.run.frames)
         self._history = SessionHistory(settings, self._statistics, notes, bool(self._calibration), self._options.udp)
 
     def _result(self) -> Result:
@@ -182,7 +182,7 @@ class BsRun:
             # The radio is silenced before a recording is waited for.
             afterwards = stack.enter_context(ExitStack())
             name = SessionId(control.session_name, welcome.number)
-            radio = stack.enter_context(session_radio(settings, "bs", name, control.attend, history.sessions > 0))
+            radio = stack.enter_context(session_radio(settings, "bs", name, control, history.sessions > 0))
             history.follow(session := self._put_together(radio, welcome))
             afterwards.callback(session.instruments.close)
             for user, ue_radio in (ue_radios := control.await_ready()).items():
@@ -227,8 +227,9 @@ class BsRun:
                 self._history.note_priority("bs", priority)
                 self._history.note_priority("emulator", radio.info.details.get("priority"))
                 self._attendance.begin(session, ue_radios)
-                self._history.sessions, self._shown_at = self._history.sessions + 1, time.monotonic()
-                ending = session.loop.run(lambda: self._failure(session), lambda: self._between_frames(session, radio))
+                self._history.sessions, chores = self._history.sessions + 1, self._chores()
+                between = partial(self._between_frames, session, radio, chores)
+                ending = session.loop.run(partial(self._failure, session), between)
                 return ending
         except LinkError as error:
             ending = Diagnosis(error.stage, str(error))
@@ -241,19 +242,28 @@ class BsRun:
                 with suppress(LinkError):
                     session.instruments.capture.end(ending)
 
-    def _between_frames(self, session: BsSession, radio: Radio) -> None:
+    def _between_frames(self, session: BsSession, radio: Radio, chores: Iterator[None]) -> None:
         if session.needs_steady_gain:
             hold_gain(radio)
         if self._attendance.admit():
             self._compare_with_calibration()
-        if time.monotonic() - self._shown_at > _PROGRESS_S:
-            self._shown_at = time.monotonic()
-            self._publish(self._history.result(running=True))
-            gc.collect()
+        next(chores)
 
-    def _publish(self, result: Result) -> None:
+    def _chores(self) -> Iterator[None]:
+        """What is done now and then, in steps that are short enough to go between two frames."""
+        while True:
+            due = time.monotonic() + _PROGRESS_S
+            while time.monotonic() < due:
+                yield
+            result = self._history.result(running=True)
+            yield
+            self._tell_ues(result)
+            self._on_progress(result)
+            yield
+            collect_garbage()
+
+    def _tell_ues(self, result: Result) -> None:
         self._control.send(Summary(result, "running"))
-        self._on_progress(result)
 
     def _failure(self, session: BsSession) -> Diagnosis | None:
         """Why the run fails. Raises SessionLost instead where a new session might do better."""
@@ -262,11 +272,13 @@ class BsRun:
         no_link = session.monitor.diagnosis(final=finished and self._history.sessions == 1)
         stalls, diagnosis = self._history.stalls, no_link
         # No part of a file is acknowledged during a stall.
-        if not diagnosis and (finished or not stalls.recent):
+        if not diagnosis and self._payload_kind == "file" and (finished or not stalls.recent):
             diagnosis = transfer_failure(self._payloads, settings, finished, self._attendance.away_s)
+        if diagnosis is None:
+            return None
         may_recover = stalls.in_session or (no_link and (self._has_worked or session.monitor.worked))
         # In lock-step a failure is the scenario's result, and another session would only draw an easier channel.
-        if diagnosis and may_recover and not (finished or session.radio.info.lockstep):
+        if may_recover and not (finished or session.radio.info.lockstep):
             raise SessionLost(diagnosis.stage, diagnosis.message)
         return diagnosis
 
@@ -299,5 +311,5 @@ class _TrialRun(BsRun):
         # To the UEs and an emulator it is a session that is lost, so they wait for the next.
         raise SessionLost("control", "the trial of a lead is over.")
 
-    def _publish(self, result: Result) -> None:
-        """A UE would take these counts for the run's."""
+    def _tell_ues(self, result: Result) -> None:
+        """They would take these counts for the run's."""

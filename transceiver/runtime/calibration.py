@@ -12,6 +12,9 @@ from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ExperimentSettings, Settings, is_off
 
+SAFE_LEAD_S = 50e-3
+"""Enough for any radio. Nothing moves while it is calibrated, so a long lead does no harm."""
+
 
 def calibration_of(settings: Settings) -> Calibration | None:
     name = settings.radio.calibration
@@ -50,6 +53,8 @@ def calibration_bench(settings: Settings) -> Settings:
 
     What a calibration does not use is reset, so that the points of a sweep can share one.
     """
+    if settings.link.lead is None and not impairments_of(settings).timestamps:
+        settings = changed(settings, {"link.lead": SAFE_LEAD_S})
     settings = in_one_cycle(settings)
     link = LinkSettings(**{name: getattr(settings.link, name) for name in ("lead", "taps", "max_doppler", "users")})
     bench = on_a_still_channel(replace(settings, link=link, experiment=ExperimentSettings()))

@@ -118,7 +118,7 @@ def _move_stdin_aside() -> None:
 
 @contextlib.contextmanager
 def frame_loop() -> Iterator[None]:
-    """Around the loop over frames: a stop waits for a safe place, and garbage for `gc.collect`.
+    """Around the loop over frames: a stop waits for a safe place, and garbage for `collect_garbage`.
 
     What start-up made is frozen, so a collection between two deadlines takes microseconds.
     """
@@ -130,3 +130,10 @@ def frame_loop() -> Iterator[None]:
     finally:
         gc.enable()
         gc.unfreeze()
+
+
+def collect_garbage() -> None:
+    """Between two frames: collect the generation that Python's own thresholds say is due, which is seldom any."""
+    counts, thresholds = gc.get_count(), gc.get_threshold()
+    if counts[0] > thresholds[0]:
+        gc.collect(2 if counts[2] > thresholds[2] else 1 if counts[1] > thresholds[1] else 0)

@@ -139,15 +139,17 @@ def radio_faults_end_session(enabled: bool = True) -> Iterator[None]:
 
 @contextmanager
 def session_radio(
-    settings: Settings, role: Role, session: SessionId, meanwhile: Callable[[], None], has_worked: bool
+    settings: Settings, role: Role, session: SessionId, control: BsControl | UeControl, has_worked: bool
 ) -> Iterator[Radio]:
-    """The radio, which is silenced however the session ends. `meanwhile` is called while an emulator is awaited."""
+    """The radio, which is silenced however the session ends. `control` is served while an emulator is awaited."""
     # Opening or silencing a radio should not wait for the compiler to load.
     from transceiver.link.user_equipment import compile_radio_path
 
     compile_radio_path(phy_config(settings))
     with radio_faults_end_session(has_worked):
-        radio = open_radio(settings, role, tuning_of(settings), session, meanwhile)
+        radio = open_radio(settings, role, tuning_of(settings), session, control.attend)
+    if isinstance(radio, EmulatedRadio):
+        radio.on_held_up = control.repeat
     with closing(radio):
         # Hardware has refused already, before it raised its gain.
         if settings.frame.cycle and not radio.info.timestamps:

@@ -17,7 +17,7 @@ from transceiver.radio.safety import require_within
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.instruments import Instruments
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
-from transceiver.runtime.process import frame_loop
+from transceiver.runtime.process import collect_garbage, frame_loop
 from transceiver.runtime.radios import (
     compiling_announced,
     hold_gain,
@@ -119,7 +119,7 @@ class _UeRun:
             # The radio is silenced before a recording is waited for.
             afterwards = stack.enter_context(ExitStack())
             name, has_worked = SessionId(welcome.session_name, welcome.number), self._has_begun or welcome.number > 1
-            radio = stack.enter_context(session_radio(settings, "ue", name, control.attend, has_worked))
+            radio = stack.enter_context(session_radio(settings, "ue", name, control, has_worked))
             instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, radio)))
             ue = UserEquipment(config, instruments.radio, payload)
             with radio_faults_end_session(), frame_loop(), priority_on(radio, "ue", settings) as priority:
@@ -143,14 +143,14 @@ class _UeRun:
                 return
             report, record = ue.step()
             beacons += report.beacon
-            control.send(report if (info := radio.info) == first else replace(report, radio=info))
+            control.report(report if (info := radio.info) == first else replace(report, radio=info))
             for observer in instruments.observers:
                 observer.on_closed(record)
                 observer.on_frame(record)
             if control.latest is not shown:
                 shown = control.latest
                 self._on_progress(self._so_far())
-                gc.collect()
+                collect_garbage()
 
 
 def _agreed_settings(local: Settings, welcome: Welcome) -> Settings:

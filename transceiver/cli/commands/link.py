@@ -18,9 +18,6 @@ from transceiver.settings.schema import FORMAT, is_off
 if TYPE_CHECKING:
     from transceiver.link.control.bs import BsControl
 
-# Enough for any radio. Nothing moves while it is calibrated, so a long lead does no harm.
-_CALIBRATION_LEAD_S = 50e-3
-
 
 def _waiting(control: "BsControl") -> str:
     users = len(control.links)
@@ -105,13 +102,13 @@ def calibrate(
     from transceiver.runtime import simulation
     from transceiver.runtime.auto_lead import with_untimed_lead
     from transceiver.runtime.bs import BsRun
-    from transceiver.runtime.calibration import in_one_cycle, on_a_still_channel
+    from transceiver.runtime.calibration import SAFE_LEAD_S, in_one_cycle, on_a_still_channel
     from transceiver.settings.phy_config import phy_config
 
     named = None if is_off(options.calibration) else options.calibration
     out = out or Path(named or options.json or "calibration.json")
     asked = replace(options, calibration="off", impose_channel="off").settings()
-    settings = in_one_cycle(with_untimed_lead(asked, "calibrate", _CALIBRATION_LEAD_S))
+    settings = in_one_cycle(with_untimed_lead(asked, "calibrate", SAFE_LEAD_S))
     replace(options, json=None).require_outputs(settings, out=out)
     if settings.radio.device == "emulator" and options.radio is None and options.control is None:
         if settings.run.realtime:

@@ -10,11 +10,21 @@ from typing import Literal
 from msgspec.structs import replace
 
 from transceiver.link.control import messages
-from transceiver.link.control.messages import Break, Busy, Done, Goodbye, Hello, Message, Ready, Summary, Welcome
+from transceiver.link.control.messages import (
+    Break,
+    Busy,
+    Done,
+    Goodbye,
+    Hello,
+    Message,
+    Ready,
+    Reports,
+    Summary,
+    Welcome,
+)
 from transceiver.link.control.router import Router
 from transceiver.link.control.session import REPEAT_S, no_answer
 from transceiver.link.control.user_link import UserLink
-from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import Settings
@@ -93,6 +103,8 @@ class BsControl:
 
         In `lockstep` it waits from a UE's hello until its radio is ready, since an open radio holds up the air.
         """
+        if not (self._at_the_door or self._departures or any(link.is_joining for link in self.links)):
+            return {}
         self._door_open = True
         for identity, hello in list(self._at_the_door.values()):
             self._take_hello(identity, hello)
@@ -145,6 +157,11 @@ class BsControl:
         """To the latest UE of each user."""
         for link in self.links:
             link.send(message)
+
+    def repeat(self) -> None:
+        """See `Control`."""
+        for link in self._present:
+            link.repeat()
 
     def announce_compiling(self) -> None:
         self.send(Busy())
@@ -214,7 +231,7 @@ class BsControl:
             self._take_hello(identity, message)
         elif link and (link.live or isinstance(message, Goodbye)):
             link.answer(identity, message)
-        elif isinstance(message, Ready | UeReport):
+        elif isinstance(message, Ready | Reports):
             self._router.send(identity, session, Break(Diagnosis("control", "that session is over.")))
 
     def _take_hello(self, identity: bytes, hello: Hello) -> None:

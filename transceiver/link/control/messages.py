@@ -11,10 +11,12 @@ from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import Settings
 
-VERSION = 3
+VERSION = 4
 MAX_BYTES = 64_000_000
 LAG = 5
 """A message about frame f takes effect at frame f + LAG."""
+BATCH = LAG - 1
+"""While nothing changes, one message each way serves this many frames."""
 PayloadKind = Literal["test bits", "test packets", "packets", "file"]
 
 
@@ -78,7 +80,7 @@ class Start(_Message, frozen=True):
 
 
 class Tick(_Message, frozen=True):
-    """BS to UE, each frame. `advance` is how many radio samples early the UE is to transmit.
+    """BS to UE: the orders from this frame on. `advance` is how many radio samples early the UE is to transmit.
 
     `counting` says that the counted frames have begun by the time that this takes effect. `return_samples` is as in
     `Start`, while the BS's antennas are being calibrated.
@@ -88,6 +90,12 @@ class Tick(_Message, frozen=True):
     advance: int
     counting: bool = False
     return_samples: bool = False
+
+
+class Reports(_Message, frozen=True):
+    """UE to BS: those of the frames since its last message, oldest first."""
+
+    reports: list[UeReport]
 
 
 class Summary(_Message, frozen=True):
@@ -117,7 +125,7 @@ class Goodbye(_Message, frozen=True):
     diagnosis: Diagnosis
 
 
-Message = Hello | Welcome | Ready | Start | Tick | UeReport | Summary | Done | Busy | Break | Goodbye
+Message = Hello | Welcome | Ready | Start | Tick | Reports | Summary | Done | Busy | Break | Goodbye
 
 
 class UeLink:

@@ -16,6 +16,8 @@ from transceiver.settings.schema import ControlSettings
 from transceiver.support import sockets
 from transceiver.support.errors import LinkError
 
+_LAST, _MORE_FOLLOWS = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+
 
 class _OnlyKey(NamedTuple):
     """Tells pyzmq's authenticator which UEs to let in."""
@@ -76,8 +78,8 @@ class Router:
         """False if the connection has closed. A message that cannot be queued is dropped."""
         data = messages.encode(session, message)
         try:
-            self._socket.send(identity, zmq.SNDMORE | zmq.NOBLOCK)
-            self._socket.send(data, zmq.NOBLOCK)
+            self._socket.send(identity, _MORE_FOLLOWS)
+            self._socket.send(data, _LAST)
         except zmq.ZMQError as error:
             return error.errno != zmq.EHOSTUNREACH
         return True

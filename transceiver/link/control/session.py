@@ -1,8 +1,11 @@
-"""The control link over ZeroMQ: the handshake that opens a session, and then one message each way for every frame.
+"""The control link over ZeroMQ: the handshake that opens a session, and then the frames' ticks and reports.
 
 A message for frame f takes effect at frame f + LAG. On a real clock it has long arrived by then and nobody
 waits for it. In lock-step each end does wait for it, so a run does not depend on how fast messages travel.
 That wait cannot deadlock, because the peer can always run up to the waiting end's own time.
+
+A message costs each end as much as a tenth of a frame's signal processing. So a tick that changes nothing, and the
+report of an ordinary frame, wait until there are `BATCH` of them, which is still in time.
 
 Any message may be lost, late or repeated. Each names its UE's session, and those of an earlier one are ignored.
 """
@@ -10,6 +13,7 @@ Any message may be lost, late or repeated. Each names its UE's session, and thos
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 from transceiver.link.control.messages import LAG, Break, Busy, Goodbye, Message, Tick
@@ -19,6 +23,8 @@ from transceiver.settings.schema import RunSettings
 from transceiver.support.errors import LinkError, SessionLost
 
 REPEAT_S = 0.25
+MAX_HOLD_S = 0.1
+"""However long the frames are, no message is held back or left unread for longer than this and one frame."""
 # A peer whose messages are about none of this many frames has lost count.
 _MAX_UNANSWERED = 64
 PerFrame = TypeVar("PerFrame", Tick, UeReport)
@@ -33,15 +39,13 @@ class Control(Generic[PerFrame]):
         stopped: whether the frames are over.
     """
 
-    _per_frame: type[PerFrame]
-
     def __init__(self, peer_name: str, address: str, run: RunSettings) -> None:
         self.peer_name, self.address, self._run = peer_name, address, run
         self.session, self.stopped, self.live, self.disconnected = 0, False, False, False
         self._inbox: deque[PerFrame] = deque()
         self._newest, self._unanswered = -1, 0
         self._received_at = self._answered_at = time.monotonic()
-        self._peer_busy_at = -math.inf
+        self._peer_busy_at = self._listened_at = self._sent_at = -math.inf
 
     @property
     def heard_at(self) -> float:
@@ -50,16 +54,8 @@ class Control(Generic[PerFrame]):
 
     def due(self, frame: int, lockstep: bool) -> list[PerFrame]:
         """The peer's messages that take effect by `frame`, oldest first."""
-        # In lock-step the peer has nothing to say while another process holds it up, so only this wait is silence.
-        since, timeout_s = time.monotonic() if lockstep else -math.inf, self._run.timeout
-        self._listen(0)
-        while self.live:
-            if time.monotonic() - max(self.heard_at, since) > timeout_s:
-                self.lose(SessionLost("control", f"{self.peer_name} has been silent for {timeout_s:.3g} s."))
-            elif not lockstep or self._newest >= frame - LAG or self.stopped:
-                break
-            elif not self._listen(0.1):
-                self._check_connection()
+        if self._newest < frame - LAG or time.monotonic() - self._listened_at > MAX_HOLD_S:
+            self._catch_up(frame, lockstep)
         due = []
         while self._inbox and self._inbox[0].frame <= frame - LAG:
             due.append(self._inbox.popleft())
@@ -67,7 +63,7 @@ class Control(Generic[PerFrame]):
             self._unanswered, self._answered_at = 0, self._received_at
         else:
             self._unanswered += 1
-            if self._unanswered > _MAX_UNANSWERED and self._received_at - self._answered_at > timeout_s:
+            if self._unanswered > _MAX_UNANSWERED and self._received_at - self._answered_at > self._run.timeout:
                 self.lose(SessionLost("control", f"{self.peer_name} has lost count of the frames."))
         return due
 
@@ -83,9 +79,10 @@ class Control(Generic[PerFrame]):
             if isinstance(message, Break):
                 self.live = False
                 self.lose(SessionLost("control", f"{self.peer_name} says: {message.diagnosis.message}"))
-            elif isinstance(message, self._per_frame) and message.frame > self._newest:
-                self._newest = message.frame
-                self._inbox.append(message)
+            for each in self._per_frame(message):
+                if each.frame > self._newest:
+                    self._newest = each.frame
+                    self._inbox.append(each)
 
     def lose(self, error: LinkError) -> None:
         """The peer is gone: for good, unless `error` is a SessionLost."""
@@ -107,6 +104,29 @@ class Control(Generic[PerFrame]):
     def send(self, message: Message) -> None:
         """Send without waiting. A message that cannot be queued is dropped."""
         raise NotImplementedError
+
+    def repeat(self) -> None:
+        """Send the latest frames' message now. In lock-step the peer may be waiting for it, and it may be lost."""
+        raise NotImplementedError
+
+    def _per_frame(self, message: Message) -> Sequence[PerFrame]:
+        """The peer's ticks or reports in it."""
+        raise NotImplementedError
+
+    def _catch_up(self, frame: int, lockstep: bool) -> None:
+        """Take what has come, and in lock-step wait for what is due."""
+        self._listened_at, timeout_s = time.monotonic(), self._run.timeout
+        # In lock-step the peer has nothing to say while another process holds it up, so only this wait is silence.
+        since = self._listened_at if lockstep else -math.inf
+        self._listen(0)
+        while self.live:
+            if time.monotonic() - max(self.heard_at, since) > timeout_s:
+                self.lose(SessionLost("control", f"{self.peer_name} has been silent for {timeout_s:.3g} s."))
+            elif not lockstep or self._newest >= frame - LAG or self.stopped:
+                break
+            elif not self._listen(0.1):
+                self.repeat()
+                self._check_connection()
 
     def _listen(self, timeout_s: float) -> bool:
         """Wait so long for a message, `take` all that have come, and return whether any had."""

@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,18 +13,21 @@ from msgspec.structs import replace
 from transceiver.link.control import messages
 from transceiver.link.control.keys import public_key, read_keys
 from transceiver.link.control.messages import (
+    BATCH,
     Busy,
     Done,
     Goodbye,
     Hello,
     Message,
     Ready,
+    Reports,
     Start,
     Summary,
     Tick,
     Welcome,
 )
-from transceiver.link.control.session import REPEAT_S, Control, no_answer
+from transceiver.link.control.session import MAX_HOLD_S, REPEAT_S, Control, no_answer
+from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import RunSettings
@@ -51,8 +55,6 @@ class UeControl(Control[Tick]):
         latest: the latest result so far, of whichever BS sent one last.
     """
 
-    _per_frame = Tick
-
     def __init__(self, address: str, run: RunSettings, keys: str | None = None, user: int | None = None) -> None:
         pair = None if keys is None else read_keys(Path(keys))
         socket = sockets.open_socket(zmq.DEALER, messages.MAX_BYTES)
@@ -65,9 +67,12 @@ class UeControl(Control[Tick]):
         self._disconnections = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED, f"inproc://ue-{secrets.token_hex(8)}")
         self._hello = Hello(secrets.randbits(62), 0, user)
         self.latest: Result | None = None
+        self._held: list[UeReport] = []
+        self._last_sent: list[UeReport] = []
 
     def hello(self) -> Welcome:
         """Leave any session, wait for a BS, and get the settings."""
+        self._held, self._last_sent = [], []
         self.live, self._hello = False, replace(self._hello, attempt=self._hello.attempt + 1)
         return self._await(Welcome, "Start `afdm bs` with the same --control and --keys.", self._hello)
 
@@ -86,6 +91,19 @@ class UeControl(Control[Tick]):
         self._begin_frames(start.frame)
         return start
 
+    def report(self, report: UeReport) -> None:
+        """Send it with the next few, unless the frame had no beacon or has samples to return."""
+        self._held.append(report)
+        is_news = report.sounding or not report.beacon
+        if is_news or len(self._held) >= BATCH or time.monotonic() - self._sent_at > MAX_HOLD_S:
+            self._last_sent = []
+            self.repeat()
+
+    def repeat(self) -> None:
+        self._last_sent, self._held, self._sent_at = self._last_sent + self._held, [], time.monotonic()
+        if self._last_sent and self.live:
+            self.send(Reports(self._last_sent))
+
     def close(self) -> None:
         """Let the socket go, once what is queued has been sent."""
         if not self._socket.closed:
@@ -97,6 +115,9 @@ class UeControl(Control[Tick]):
         self._check_connection()
         with contextlib.suppress(zmq.Again):
             self._socket.send(messages.encode(self.session, message), zmq.NOBLOCK)
+
+    def _per_frame(self, message: Message) -> Sequence[Tick]:
+        return [message] if isinstance(message, Tick) else ()
 
     def _check_connection(self) -> None:
         self.disconnected |= bool(sockets.discard(self._disconnections))

@@ -3,13 +3,14 @@
 import math
 import secrets
 import time
+from collections.abc import Sequence
 from typing import Protocol
 
 from msgspec.structs import replace
 
-from transceiver.link.control.messages import Hello, Message, Ready, Start, Tick, UeLink, Welcome
+from transceiver.link.control.messages import BATCH, Hello, Message, Ready, Reports, Start, Tick, UeLink, Welcome
 from transceiver.link.control.router import Router
-from transceiver.link.control.session import REPEAT_S, Control, no_answer
+from transceiver.link.control.session import MAX_HOLD_S, REPEAT_S, Control, no_answer
 from transceiver.metrics.records import UeReport
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import Settings
@@ -33,8 +34,6 @@ class UserLink(Control[UeReport], UeLink):
         visits: how many UEs have been started in the BS's present session.
     """
 
-    _per_frame = UeReport
-
     def __init__(self, user: int, settings: Settings, router: Router, all_links: AllLinks) -> None:
         super().__init__(f"UE {user}" if settings.link.users > 1 else "the UE", router.address, settings.run)
         self.user, self._router, self._all = user, router, all_links
@@ -44,6 +43,8 @@ class UserLink(Control[UeReport], UeLink):
         self.priority: bool | None = None
         self.visits, self._lockstep = 0, False
         self._answers: dict[type, Message] = {}
+        self._tick: Tick | None = None
+        self._sent_frame = 0
         self._welcomed_at = self._reminded_at = -math.inf
 
     @property
@@ -51,10 +52,16 @@ class UserLink(Control[UeReport], UeLink):
         """Whether its UE takes part in the frames."""
         return self.live and Ready in self._answers
 
+    @property
+    def is_joining(self) -> bool:
+        """Whether its UE has been welcomed, and not yet started."""
+        return self.live and Ready not in self._answers
+
     def welcome(self, identity: bytes, hello: Hello, welcome: Welcome) -> None:
         """Open a session with this UE."""
         self._answers = {Hello: replace(welcome, answers=hello, returns=self.visits)}
         self.hello, self.radio, self._welcomed_at = hello, None, time.monotonic()
+        self._tick = None
         self._enter(secrets.randbits(62) + 1)
         self.answer(identity, hello)
 
@@ -87,7 +94,10 @@ class UserLink(Control[UeReport], UeLink):
         """While the user is away, its frames are closed as lost."""
         reports = []
         if self.running:
-            self.send(tick)
+            before, self._tick = self._tick, tick
+            is_news = before is None or replace(before, frame=tick.frame) != tick
+            if is_news or tick.frame - self._sent_frame >= BATCH or time.monotonic() - self._sent_at > MAX_HOLD_S:
+                self.repeat()
             reports = self.due(tick.frame, self._lockstep)
         else:
             self._all.listen(0)
@@ -102,6 +112,14 @@ class UserLink(Control[UeReport], UeLink):
     def send(self, message: Message) -> None:
         if self.identity is not None:
             self.disconnected |= not self._router.send(self.identity, self.session, message)
+
+    def repeat(self) -> None:
+        if self._tick:
+            self._sent_frame, self._sent_at = self._tick.frame, time.monotonic()
+            self.send(self._tick)
+
+    def _per_frame(self, message: Message) -> Sequence[UeReport]:
+        return message.reports if isinstance(message, Reports) else ()
 
     def _listen(self, timeout_s: float) -> bool:
         return self._all.listen(timeout_s)

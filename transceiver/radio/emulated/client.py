@@ -44,12 +44,16 @@ class EmulatedRadio:
 
     Either wait starts afresh when the emulator says that it, or the other end, is compiling.
     It is opened over ZeroMQ, and goes on over a `LocalConnection` if the emulator makes one.
+
+    Attributes:
+        on_held_up: called a few times a second while a read is not answered.
     """
 
     def __init__(self, address: str, request: wire.Open, run: RunSettings, meanwhile: Callable[[], None]) -> None:
         self._address, self._rate, self._timeout_s = address, request.tuning.sample_rate, run.timeout
         self._antenna_axis = (request.tuning.antennas,) if request.tuning.antennas > 1 else ()
         self._events: list[Event] = []
+        self.on_held_up: Callable[[], None] = lambda: None
         self._clock_offset_s = math.inf
         self._local: LocalConnection | None = None
         self._socket = sockets.open_socket(zmq.DEALER, 8 * wire.MAX_SAMPLES)
@@ -142,6 +146,7 @@ class EmulatedRadio:
                 if self._local:
                     self._local.reuse_memory()
                 return reply, samples
+            self.on_held_up()
             if isinstance(reply, wire.StillCompiling):
                 deadline = time.monotonic() + timeout_s
             elif time.monotonic() > deadline:
