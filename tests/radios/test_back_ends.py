@@ -212,6 +212,13 @@ def test_a_held_or_given_receive_gain_stays(make_rig):
         assert (sought.info.rx_gain, given.info.rx_gain) == (64, 70)
 
 
+def test_a_trial_of_the_lead_leaves_the_radios_fit_for_the_run(make_rig):
+    rig = make_rig("usrp")
+    _, result, theirs = link(rig, run__frames=3, link__lead="auto")
+    assert (result.settings.link.lead, result.frames.delivered, result.sessions, theirs.outages) == (4e-3, 3, 1, [])
+    assert all(board.silent for board in rig.boards.values())
+
+
 def test_the_link_runs_on_a_radio_of_another_make(make_rig):
     rig, port = make_rig("usrp"), {"radio__antenna": "TX/RX"}
     for board in rig.boards.values():

@@ -39,8 +39,7 @@ class Stalls(Observer):
     @property
     def recent(self) -> bool:
         """Whether a UE is silent now, or a stall has ended within the last `patience` frames."""
-        silent = self._frame - min(self._reported.values(), default=self._frame) > 2 * _PASSED_OVER
-        return silent or self._frame <= max(self._to) + self._patience
+        return self._a_ue_is_silent or self._frame <= max(self._to) + self._patience
 
     def on_frame(self, record: FrameRecord) -> None:
         if record.user:
@@ -55,6 +54,9 @@ class Stalls(Observer):
         user, frame = record.user, record.frame
         if record.report:
             self._reported[user] = frame
+            # The BS's searches for a UE that has stalled can make it late for the others.
+            if record.downlink.late and self._a_ue_is_silent:
+                self._note(user, frame, frame)
         elif frame - self._reported.get(user, frame) > _PASSED_OVER:
             self._note(user, frame, frame)
         if frame < self._from[user]:
@@ -75,6 +77,10 @@ class Stalls(Observer):
             f"{self._lost} frames were lost because a process or its host stalled for {_STALL_S:g} s or more. No lead "
             "covers that. Look for swapping, a sleeping laptop, or a virtual machine on a busy host."
         ]
+
+    @property
+    def _a_ue_is_silent(self) -> bool:
+        return self._frame - min(self._reported.values(), default=self._frame) > 2 * _PASSED_OVER
 
     def _note(self, user: int, first: int, last: int) -> None:
         self._from[user], self._to[user] = min(self._from[user], first), max(self._to[user], last)

@@ -12,6 +12,8 @@ from typing import IO, Any, ClassVar, TypeAlias
 
 from transceiver.support import signals
 
+# Otherwise a thread that draws the progress line or writes a file could keep a frame waiting for 5 ms.
+_SWITCH_INTERVAL_S = 2e-4
 # For NumPy's BLAS. A second thread only gets in the way of the other processes.
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -124,10 +126,13 @@ def frame_loop() -> Iterator[None]:
     """
     gc.freeze()
     gc.disable()
+    usual_interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(min(usual_interval_s, _SWITCH_INTERVAL_S))
     try:
         with signals.deferred():
             yield
     finally:
+        sys.setswitchinterval(usual_interval_s)
         gc.enable()
         gc.unfreeze()
 

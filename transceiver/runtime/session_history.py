@@ -23,6 +23,8 @@ from transceiver.settings.schema import Settings
 from transceiver.traffic.counts import Datagrams, pooled_traffic, summed_datagrams
 
 _MAX_OUTAGES = 100
+# A run that is longer than this says so once while it runs, if many of its frames are late.
+_WARN_AFTER_S = 90.0
 
 
 class _OwnCounts(NamedTuple):
@@ -65,6 +67,7 @@ class SessionHistory(Observer):
         self._outages: deque[Outage] = deque(maxlen=_MAX_OUTAGES)
         self._down_at, self._priority = 0.0, dict[str, bool]()
         config = phy_config(settings)
+        self._warn_after, self._has_warned = _WARN_AFTER_S / config.airtime_s, False
         self.stalls, self.lead = Stalls(config, settings.run.patience, settings.run.timeout), LeadMeter(config)
 
     @property
@@ -138,7 +141,11 @@ class SessionHistory(Observer):
         result = make_result(self._settings, self._statistics, self.radios, diagnosis)
         result = session.completed(result) if session else result
         link_notes = session.monitor.notes(diagnosis) if session and not running else []
-        link_notes += [] if running else self.stalls.notes() + self.lead.notes()
+        if not running:
+            link_notes += self.stalls.notes() + self.lead.notes()
+        elif not self._has_warned and self._statistics.planned > self._warn_after and (late := self.lead.notes()):
+            self._has_warned = True
+            self.note(f"in the first {self._statistics.planned} frames, {late[0]}")
         return replace(
             self._with_traffic(result, totals),
             transmit={name: counts.transmit for name, counts in totals.items()},

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from msgspec.structs import replace
 
 from transceiver.link.control.messages import Welcome
+from transceiver.link.control.session import MAX_HOLD_S
 from transceiver.link.control.ue import Finished, UeControl
 from transceiver.link.user_equipment import UserEquipment
 from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, ongoing
@@ -37,6 +38,8 @@ from transceiver.support.errors import InputError, LinkError, SessionLost
 
 # A UE that joins while the frames count has had no time yet to find its receive gain.
 _BEACONS_TO_SET_GAIN = 8
+# A BS that is running says something at least once in this time and a frame.
+_SILENCE_S = 2 * MAX_HOLD_S
 
 
 def run_ue(settings: Settings, on_progress: Callable[[Result], None], options: RunOptions = NO_OPTIONS) -> Result:
@@ -129,9 +132,9 @@ class _UeRun:
                 if instruments.capture:
                     radios, packets = {end_name(config.user): radio.info}, welcome.payload != "test bits"
                     instruments.capture.begin(start, radios, packets, returns=welcome.returns)
-                self._frames(ue, radio, instruments)
+                self._frames(ue, radio, instruments, config.airtime_s)
 
-    def _frames(self, ue: UserEquipment, radio: Radio, instruments: Instruments) -> None:
+    def _frames(self, ue: UserEquipment, radio: Radio, instruments: Instruments, airtime_s: float) -> None:
         control = self._control
         shown, first, beacons = control.latest, radio.info, 0
         while True:
@@ -144,6 +147,9 @@ class _UeRun:
             report, record = ue.step()
             beacons += report.beacon
             control.report(report if (info := radio.info) == first else replace(report, radio=info))
+            if not (report.beacon or first.lockstep):
+                # No search finds a BS that has stalled, and a long one would still be running when it is back.
+                control.wait_out_silence(_SILENCE_S + airtime_s)
             for observer in instruments.observers:
                 observer.on_closed(record)
                 observer.on_frame(record)

@@ -99,6 +99,14 @@ class UeControl(Control[Tick]):
             self._last_sent = []
             self.repeat()
 
+    def wait_out_silence(self, silence_s: float) -> None:
+        """On a real clock: if the BS has said nothing for so long, wait until it does, or for `run.timeout`."""
+        self._catch_up(0, lockstep=False)
+        while time.monotonic() - self._received_at > silence_s:
+            self._listen(REPEAT_S)
+            self._check_connection()
+            self._catch_up(0, lockstep=False)
+
     def repeat(self) -> None:
         self._last_sent, self._held, self._sent_at = self._last_sent + self._held, [], time.monotonic()
         if self._last_sent and self.live:
