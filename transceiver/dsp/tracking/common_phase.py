@@ -70,9 +70,12 @@ def remove_phase_walk(snapshots: Array, curves: Array, work: Array) -> None:
 
 @inner_kernel
 def straighten(
-    snapshots: Array, paths: Array, least: float, phasors: Array, by_tap: Array, curves: Array, work: Array, out: Array
+    snapshots: Array, paths: Array, share: float, phasors: Array, by_tap: Array, curves: Array, work: Array, out: Array
 ) -> None:
-    """Take out the curved part of their phase against those `paths` whose power is over `least`."""
+    """Take out the curved part of their phase against those `paths` with over this `share` of the power."""
+    least = 0.0
+    for i in range(len(paths)):
+        least += share * (paths[i, RE] ** 2 + paths[i, IM] ** 2)
     for k in range(snapshots.shape[1]):
         common = 0j
         for i in range(len(paths)):

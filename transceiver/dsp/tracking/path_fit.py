@@ -1,7 +1,7 @@
 """The best fit of paths to one uplink: the search of `path_search`, begun again where it leaves paths unresolved."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +21,8 @@ from transceiver.dsp.tracking.path_model import (
     State,
     parameter_covariance,
 )
-from transceiver.dsp.tracking.path_search import FEW_PATHS, Search, find_paths, is_resolved
+from transceiver.dsp.tracking.path_search import FEW_PATHS, STRONG, Search, find_paths, strong_paths
 
-# A path with this fraction of the power is a strong one.
-_STRONG = 0.01
 # Pulse mismatch: the prior variance of a pulse's deviation on one tap. It is learned over frames, within these limits.
 _MIN_MISMATCH, _INITIAL_MISMATCH, _MAX_MISMATCH = 1e-6, 6e-4, 5e-2
 # Paths that only their delays resolve show the deviations poorly, and lower it no further than this.
@@ -49,6 +47,7 @@ class PathFit(NamedTuple):
         misfit: the `residual`'s energy plus the deviations' prior cost.
         threshold: how much each path had to explain.
         resolved: whether all paths are separate in delay or Doppler. Those of a fading cluster are not.
+        finished: whether the search went on until no path was left to add.
     """
 
     paths: Array
@@ -60,6 +59,7 @@ class PathFit(NamedTuple):
     residual: float
     threshold: float
     resolved: bool
+    finished: bool
 
     @property
     def powers(self) -> list[float]:
@@ -68,7 +68,7 @@ class PathFit(NamedTuple):
     @property
     def strong(self) -> list[int]:
         """The numbers of the paths that have a real share of the power."""
-        least = _STRONG * sum(powers := self.powers)
+        least = STRONG * sum(powers := self.powers)
         return [i for i, power in enumerate(powers) if power > least]
 
     @property
@@ -117,7 +117,7 @@ class PathFitter:
         # Load now the kernels that only a rare frame calls, so that it does not wait for them.
         fit = self._fit(_NO_PATHS, self._observe(np.ones((1, len(times)), complex), NO_COPIES), self._search)
         fit.expected_error(fit.paths, fit.covariance(), times)
-        self._straightened(fit), fit.evidence(), self._mismatch_ratio(fit)
+        self._straightened(fit, self._search), fit.evidence(), self._mismatch_ratio(fit)
 
     def fit(self, snapshots: Array, total: float, hint: Hint | None = None, known: int = 0) -> PathFit:
         """Fit `snapshots` (width, pilots), whose noise has unit variance, and whose energy is `total`.
@@ -166,55 +166,45 @@ class PathFitter:
         return fit if fit.resolved or not fit.few else self._tightened(fit)
 
     def _fit(
-        self, start: Array, observed: Observed, search: Search, kept: PathFit | None = None, mismatch: float = 0.0
+        self,
+        start: Array,
+        observed: Observed,
+        search: Search,
+        kept: PathFit | None = None,
+        mismatch: float = 0.0,
+        hasty: bool = False,
     ) -> PathFit:
         """The fit that grows from `start`. It spares the state of the fit that is `kept`."""
         state, mismatch = self._states[kept is not None and kept.state is self._states[0]], mismatch or self._mismatch
         if len(start):
             self._room[0, : len(start)] = start
-        found = find_paths(observed[:], self._room, len(start), mismatch, state[:], search[:])
+        found = find_paths(observed[:], self._room, len(start), mismatch, hasty, state[:], search[:])
         return PathFit(self._room[0, : found[0]].copy(), observed, len(observed.snapshots), state, mismatch, *found[1:])
 
     def _find(self, observed: Observed, search: Search, hint: Hint | None) -> PathFit:
         """The best fit from several starts."""
-        if (best := self._fit(_NO_PATHS, observed, search)).resolved:
+        if (best := self._fit(_NO_PATHS, observed, search, hasty=True)).resolved:
             return best
-        for start, values in self._other_starts(best, hint):
-            other = self._fit(start, values, search, kept=best)
-            saved = best.threshold * (len(best.paths) - len(other.paths))
-            if (values is observed or other.resolved) and other.misfit < best.misfit + saved:
+        if straightened := self._straightened(best, search):
+            return straightened
+        if not best.finished and (best := self._fit(best.paths, observed, search)).resolved:
+            return best
+        for start in () if len(observed.copies) else _starts_by_taps(best, hint):
+            if _is_better(other := self._fit(start, observed, search, kept=best), best):
                 best = other
             if best.resolved:
                 break
         return best
 
-    def _other_starts(self, fit: PathFit, hint: Hint | None) -> Iterator[tuple[Array, Observed]]:
-        """Starts that may explain an unresolved `fit` with fewer paths, each with the snapshots to fit from it."""
-        if len(strong := fit.paths.take(fit.strong, axis=0)) < len(fit.paths) and is_resolved(strong, self._span):
-            yield strong, self._straightened(fit)
-        if len(fit.observed.copies):
-            return
-        # Where Doppler cannot tell paths apart, adding them one by one can end in a local minimum. Start with them all.
-        snapshots, least = fit.observed.snapshots, 2 * _STRONG * fit.observed.energy
-        guesses = [hint(snapshots)] if hint else []
-        guesses.append([tap for tap, row in enumerate(snapshots) if energy(row) > least])
-        for start in [_start_at(delays, fit) for delays in guesses if 0 < len(delays) < len(fit.paths)]:
-            yield start, fit.observed
-
-    def _straightened(self, fit: PathFit) -> Observed:
-        """Its snapshots, without the curvature that their phase has against its strong paths."""
-        snapshots, least = fit.observed.snapshots, _STRONG * sum(fit.powers)
-        straighten(
-            snapshots,
-            fit.paths,
-            least,
-            fit.state.phasors,
-            fit.state.by_tap,
-            self._curves,
-            self._work,
-            out := np.empty_like(snapshots),
-        )
-        return Observed(out, *fit.observed[1:])
+    def _straightened(self, fit: PathFit, search: Search) -> PathFit | None:
+        """A better fit, if a curved phase is what leaves `fit` unresolved. Its weak paths then make up that curve."""
+        if not (count := strong_paths(fit.paths, self._span, self._room[1])):
+            return None
+        (snapshots, times, total, copies), (phasors, by_tap, *_) = fit.observed, fit.state
+        straight = np.empty(snapshots.shape, complex)
+        straighten(snapshots, fit.paths, STRONG, phasors, by_tap, self._curves, self._work, straight)
+        other = self._fit(self._room[1, :count], Observed(straight, times, total, copies), search, kept=fit)
+        return other if other.resolved and _is_better(other, fit) else None
 
     def _tightened(self, fit: PathFit) -> PathFit:
         """`fit` with the prior on pulse mismatch lowered for as long as that raises its evidence.
@@ -229,6 +219,19 @@ class PathFitter:
                 break
             fit, most = tighter, reached
         return fit
+
+
+def _is_better(other: PathFit, fit: PathFit) -> bool:
+    return other.misfit < fit.misfit + fit.threshold * (len(fit.paths) - len(other.paths))
+
+
+def _starts_by_taps(fit: PathFit, hint: Hint | None) -> list[Array]:
+    """Starts with a path on each strong tap, which may explain an unresolved `fit` with fewer paths."""
+    # Where Doppler cannot tell paths apart, adding them one by one can end in a local minimum. Start with them all.
+    snapshots, least = fit.observed.snapshots, 2 * STRONG * fit.observed.energy
+    guesses = [hint(snapshots)] if hint else []
+    guesses.append([tap for tap, row in enumerate(snapshots) if energy(row) > least])
+    return [_start_at(delays, fit) for delays in guesses if 0 < len(delays) < len(fit.paths)]
 
 
 def _start_at(delays: Sequence[float], fit: PathFit) -> Array:

@@ -25,6 +25,8 @@ from transceiver.dsp.tracking.path_model import (
 
 FEW_PATHS = 6
 """More unresolved paths than this are a fading cluster."""
+STRONG = 0.01
+"""A path with this share of the power is a strong one."""
 # Refinement steps after each new path, and at the end.
 _COARSE_STEPS, _FINE_STEPS = 5, 12
 # Until all paths are found, a step must promise this share of the misfit that noise does not explain.
@@ -41,7 +43,7 @@ class Search(NamedTuple):
         groups: the groups to search.
         steering: the conjugate of each Doppler's phasor at each pilot, in lanes.
         ramps: the same at each sample of a pilot. Only fast paths need it.
-        pulse: at each half sample.
+        pulse: on the six taps around a delay that lies between two.
         spectra: room for the snapshots' transform in all groups.
         work: room for one group.
     """
@@ -62,15 +64,14 @@ class Search(NamedTuple):
         steering = pack_columns(np.exp(-2j * np.pi * np.outer(times, dopplers)), np.float32)
         within = (np.arange(n) - (n - 1) / 2) / n if n else np.zeros(1)
         ramps = pack_columns(np.exp(-2j * np.pi * np.outer(within, dopplers)), np.float32)
-        pulses, groups, width = np.zeros((3, 4), complex), len(steering) // len(times), max(max_width, n)
-        for half in range(2):
-            tap_pulse(-half / 2, 4, pulses[half], pulses[2])
+        pulses, groups, width = np.zeros((2, 6), complex), len(steering) // len(times), max(max_width, n)
+        tap_pulse(2.5, 6, *pulses)
         spectra, work = lane_array(groups * width, np.float32), lane_array(2 * width + MAX_PATHS, np.float32)
-        return cls(dopplers, np.arange(groups), steering, ramps, pulses[:2].real.T.ravel(), spectra, work)
+        return cls(dopplers, np.arange(groups), steering, ramps, pulses[0].real.copy(), spectra, work)
 
 
 @inner_kernel
-def is_resolved(paths: Array, span: float) -> bool:
+def _is_resolved(paths: Array, span: float) -> bool:
     """Whether all paths are separate in delay or Doppler, for pilots over the time `span`."""
     for i in range(len(paths)):
         for j in range(i):
@@ -108,6 +109,18 @@ def _matched_taps(work: Array, ramps: Array, group: int, copies: Array) -> None:
 
 
 @inner_kernel
+def _at_half_tap(rows: Array, taps: int, half: int, pulse: Array) -> tuple[Any, float]:
+    """The first `taps` rows, matched to a pulse at the delay `half` / 2, and that pulse's energy on them."""
+    if half % 2 == 0:
+        return load(rows, half // 2), 1.0
+    total, norm = load(rows, 0) * 0.0, 0.0
+    for tap in range(max(0, half // 2 - 2), min(taps, half // 2 + 4)):
+        weight = pulse[tap - half // 2 + 2]
+        total, norm = total + load(rows, tap) * weight, norm + weight * weight
+    return total, norm
+
+
+@inner_kernel
 def _peak(count: int, width: int, copies: Array, state: State, search: Search, path: Array) -> float:
     """Set `path` to the one that would explain most after `count` others, on a grid of half taps. Return how much."""
     dopplers, groups, steering, ramps, pulse, spectra, work = search
@@ -128,25 +141,36 @@ def _peak(count: int, width: int, copies: Array, state: State, search: Search, p
         inverse = divide(1.0, maximum(free, 1e-4 * pilots))
         if len(copies):
             _matched_taps(work, ramps, group, copies)
-        # No path explains more than all taps together have.
-        most, promising = free * 0.0, False
-        for tap in range(taps):
-            most += (load(work, tap) * load(work, tap).conjugate()).real * inverse
-        for j in range(LANES):
-            promising |= lane(most, j) > best
-        for half in range(2 * taps - 1 if promising else 0):
-            total, norm = load(work, 0) * 0.0, 0.0
-            for tap in range(max(0, half // 2 - 2), min(taps, half // 2 + 4)):
-                weight = pulse[abs(2 * tap - half)]
-                total, norm = total + load(work, tap) * weight, norm + weight**2
-            gain = total * inverse * (1 / norm)
-            explained = (gain * total.conjugate()).real
-            for j in range(min(LANES, len(dopplers) - group * LANES)):
-                if lane(explained, j) > best:
-                    best = lane(explained, j)
-                    path[RE], path[IM] = lane(gain.real, j), lane(gain.imag, j)
-                    path[DELAY], path[DOPPLER] = half / 2, dopplers[group * LANES + j]
+        most = free * 0.0
+        for half in range(2 * taps - 1):
+            total, norm = _at_half_tap(work, taps, half, pulse)
+            most = maximum((total * total.conjugate()).real * (1 / norm), most)
+        explained, winner = most * inverse, -1
+        for j in range(min(LANES, len(dopplers) - group * LANES)):
+            if lane(explained, j) > best:
+                winner, best = j, lane(explained, j)
+        highest = 0.0
+        for half in range(2 * taps - 1 if winner >= 0 else 0):
+            total, norm = _at_half_tap(work, taps, half, pulse)
+            real, imag = lane(total.real, winner), lane(total.imag, winner)
+            if (real * real + imag * imag) / norm > highest:
+                highest, scale = (real * real + imag * imag) / norm, lane(inverse, winner) / norm
+                path[RE], path[IM] = real * scale, imag * scale
+                path[DELAY], path[DOPPLER] = half / 2, dopplers[group * LANES + winner]
     return best
+
+
+@inner_kernel
+def strong_paths(paths: Array, span: float, out: Array) -> int:
+    """Copy the strong paths. Returns their count, or 0 if they are not resolved."""
+    total, count = 0.0, 0
+    for i in range(len(paths)):
+        total += paths[i, RE] ** 2 + paths[i, IM] ** 2
+    for i in range(len(paths)):
+        for a in range(4):
+            out[count, a] = paths[i, a]
+        count += paths[i, RE] ** 2 + paths[i, IM] ** 2 > STRONG * total
+    return count if _is_resolved(out[:count], span) else 0
 
 
 @inner_kernel
@@ -164,9 +188,16 @@ def _without_weakest(paths: Array, least: float, out: Array) -> bool:
 
 @inner_kernel
 def _grow(
-    observed: Observed, room: Array, count: int, mismatch: float, threshold: float, state: State, search: Search
-) -> tuple[int, float]:
-    paths, fewer, width = room[0], room[1], len(observed.snapshots)
+    observed: Observed,
+    room: Array,
+    count: int,
+    mismatch: float,
+    threshold: float,
+    hasty: bool,
+    state: State,
+    search: Search,
+) -> tuple[int, float, bool]:
+    paths, fewer, width, span = room[0], room[1], len(observed.snapshots), observed.times[-1] - observed.times[0]
     # Computed, because numba compiles a callee anew for each literal that it is given.
     none = count - count
     coarse, fine, exact = none + _COARSE_STEPS, none + _FINE_STEPS, none * 0.0
@@ -174,7 +205,9 @@ def _grow(
         _transform(observed.snapshots, search.steering, group, search.spectra, group * width)
     while len(search.groups):
         if count:
-            refine(observed, paths[:count], mismatch, coarse, exact + _ROUGH, state)
+            misfit = refine(observed, paths[:count], mismatch, coarse, exact + _ROUGH, state)
+            if hasty and not _is_resolved(paths[:count], span) and strong_paths(paths[:count], span, fewer):
+                return count, misfit, False
         if count == MAX_PATHS:
             break
         if _peak(count, width, observed.copies, state, search, paths[count]) < threshold and count:
@@ -186,26 +219,33 @@ def _grow(
     while count > 1 and _without_weakest(paths[:count], weak, fewer):
         without = refine(observed, fewer[: count - 1], mismatch, coarse, exact, state)
         if not without < misfit + threshold:
-            return count, refine(observed, paths[:count], mismatch, none, exact, state)
+            return count, refine(observed, paths[:count], mismatch, none, exact, state), True
         count, misfit = count - 1, without
         for i in range(count):
             for a in range(4):
                 paths[i, a] = fewer[i, a]
-    return count, misfit
+    return count, misfit, True
 
 
 @inner_kernel
 def find_paths(
-    observed: tuple[Any, ...], room: Array, count: int, mismatch: float, state: tuple[Any, ...], search: tuple[Any, ...]
-) -> tuple[int, float, float, float, bool]:
+    observed: tuple[Any, ...],
+    room: Array,
+    count: int,
+    mismatch: float,
+    hasty: bool,
+    state: tuple[Any, ...],
+    search: tuple[Any, ...],
+) -> tuple[int, float, float, float, bool, bool]:
     """Add paths to the first `count` in the first plane of `room` (2, MAX_PATHS, 4), while one explains enough.
 
-    With no group to search, they are only refined. Returns their count, and the last four fields of a `PathFit`. The
-    tuples are an `Observed`, a `State` and a `Search` without their names, which would triple the cost of the call.
+    With no group to search, they are only refined. A `hasty` search stops as soon as only weak paths are unresolved.
+    Returns their count, and the last five fields of a `PathFit`. The tuples are an `Observed`, a `State` and a
+    `Search` without their names, which would triple the cost of the call.
     """
     seen, model, grid = Observed(*observed), State(*state), Search(*search)
     # Noise alone exceeds the first term about once in twenty frames. The second is 45 dB below the channel.
     threshold = max(math.log(len(grid.dopplers) * len(seen.snapshots)) + 3, 3e-5 * seen.energy)
-    count, misfit = _grow(seen, room, count, mismatch, threshold, model, grid)
+    count, misfit, finished = _grow(seen, room, count, mismatch, threshold, hasty, model, grid)
     residual = residual_energy(misfit, count, len(seen.snapshots), model)
-    return count, misfit, residual, threshold, is_resolved(room[0, :count], seen.times[-1] - seen.times[0])
+    return count, misfit, residual, threshold, _is_resolved(room[0, :count], seen.times[-1] - seen.times[0]), finished
