@@ -152,7 +152,8 @@ def test_each_mixer_fault_has_its_set_size():
     assert -60 < level_db(heard, -0.2) - level_db(heard, 0.2) < -23.9
     quiet = air(frontend__dc_offset=-40).receive("ue", 0, 1000)
     assert level_db(quiet, 0) == pytest.approx(-40, abs=0.01)
-    alone = [1, 1j] @ air(frontend__iq_image=-30).radios["bs"].transmit(tone(0.2)[None])[0][:, 200:-200]
+    (antenna := air(frontend__iq_image=-30).radios["bs"].antennas[0]).transmit(tone(0.2), 1.0, False)
+    alone = [1, 1j] @ antenna.burst[:, 200:-200]
     assert level_db(alone, -0.2) - level_db(alone, 0.2) == pytest.approx(-30, abs=0.01)
     jitter = np.angle(through(air(frontend__phase_noise=2), tone(0.25, 100_000)) / tone(0.25, 100_000)[200:-200])
     assert np.degrees(jitter.std()) == pytest.approx(2 * np.sqrt(2), rel=0.15)
@@ -174,13 +175,17 @@ def test_the_phase_walk_turns_the_two_directions_opposite_ways_at_its_set_rate()
 
 
 def test_the_phase_walk_is_a_wiener_process_at_every_scale_and_in_any_order():
+    def radians(walk, start_s, count=1):
+        walk.add(float(start_s), 1e-4, 1.0, phases := np.zeros(count))
+        return phases
+
     times = np.array([-7200, -1, 0, 1e-3, 0.0635, 0.0645, 1, 262, 263, 36_000])
-    walks = np.degrees([[PhaseWalk(3, seed, "a").radians(t[None])[0] for t in times] for seed in range(300)])
+    walks = np.degrees([[radians(PhaseWalk(3, seed, "a"), t)[0] for t in times] for seed in range(300)])
     steps = np.diff(walks) / (3 * np.sqrt(1000 * np.diff(times)))
     assert abs(np.cov(steps.T) - np.eye(9)).max() < 0.25
     assert stats.kstest(steps.ravel(), "norm").pvalue > 0.01
     walk, times = PhaseWalk(3, 1, "a"), 262 + 1e-4 * np.arange(3000)
-    assert [walk.radians(t[None])[0] for t in times[::-1]] == pytest.approx(walk.radians(times)[::-1], abs=1e-9)
+    assert [radians(walk, t)[0] for t in times[::-1]] == pytest.approx(radians(walk, 262, 3000)[::-1], abs=1e-9)
 
 
 @pytest.mark.parametrize("text", ["0.7", "0.7deg/sqrt(ms)", "0.7 °/√ms", "0.7 degrees / sqrt ms"])

@@ -124,13 +124,13 @@ def test_a_bad_write_is_refused(start, burst, words):
 def test_a_stall_of_the_emulator_makes_no_write_late(monkeypatch):
     answers, stalled, written = Ports.answers, threading.Event(), threading.Event()
 
-    def stall_once(ports):
+    def stall_once(ports, room):
         if ports.next_answer_s < math.inf and not stalled.is_set():
             stalled.set()
             written.wait(20)
             # Meanwhile the time of the burst and of the read goes by.
             time.sleep(max(ports.next_answer_s - time.perf_counter(), 0) + 0.1)
-        return answers(ports)
+        return answers(ports, room)
 
     monkeypatch.setattr(Ports, "answers", stall_once)
     with Bench(1, run__realtime=True) as bench, ThreadPoolExecutor(1) as pool:

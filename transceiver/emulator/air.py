@@ -7,9 +7,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array, by_antenna
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.emulator.arrivals import Arrivals
 from transceiver.emulator.channel.fading import GaussianFading
-from transceiver.emulator.channel.propagation import add_filtered, block_length
+from transceiver.emulator.channel.propagation import block_length
 from transceiver.emulator.channel.users import UserChannel
 from transceiver.emulator.faults import impairments_of
 from transceiver.emulator.frontend import FILTER_REACH, MARGIN, Frontend, amplitude
@@ -19,6 +20,7 @@ from transceiver.settings.schema import ChannelSettings, Settings, snr_db
 
 # At a receive gain of 0 dB the mean of signal and noise is this far below full scale.
 _RECEIVE_LEVEL = 0.1
+_COMPLEX64 = np.dtype(np.complex64)
 # The paths are worked out for a page at once. A long one serves many bursts, but fading taps are dear between bursts.
 _PAGE_BLOCKS, _FADING_PAGE_BLOCKS = 512, 128
 
@@ -61,8 +63,7 @@ class Air:
         self._is_redrawn, self._forgotten_to = any(each.redraw for each in channels), -math.inf
         # Where on its clock each radio's open burst ends, and the frame in which that began.
         self._open: dict[str, tuple[int, int]] = {}
-        leakage = amplitude(self.faults.leakage)
-        self._leakage_taps = np.array([leakage], np.complex64) if leakage else None
+        self._leakage = amplitude(self.faults.leakage)
         self._tunes = Counter[str]()
 
     def peers(self, name: str) -> list[str]:
@@ -82,13 +83,18 @@ class Air:
         With `more` it is a part. The next one, if it begins where this ends, meets the same draw of the channel.
         """
         radio, rows, (open_end, frame) = self.radios[name], by_antenna(samples), self._open.pop(name, (None, 0))
-        for index, clock, length in radio.tx.pieces(int(start), rows.shape[1]):
+        # Any other kind of array, even one that is only read-only, would have a kernel compiled again.
+        if rows.dtype is not _COMPLEX64 or not rows.flags.carray:
+            rows = np.array(rows, _COMPLEX64, order="C")
+        for index, clock, count in radio.tx.pieces(int(start), rows.shape[1]):
             if not (goes_on := clock == open_end) and self._is_redrawn:
                 frame = self._frame_at(radio.crystal.time(clock))
-            burst, open_end = radio.transmit(rows[:, index : index + length], goes_on), clock + length
+            radio.transmit(rows, index, index + count, goes_on)
             for peer, route in self._routes[name].items():
-                route.carry(burst, clock, frame, radio, self.radios[peer])
-            self._leak(self._arrivals[name], burst, clock, length)
+                route.carry(radio, clock, count, frame, self.radios[peer])
+            if self._leakage:
+                self._leak(radio, clock, count)
+            open_end = clock + count
         if more and open_end is not None:
             self._open[name] = open_end, frame
 
@@ -99,13 +105,14 @@ class Air:
             for name, arrivals in self._arrivals.items():
                 arrivals.forget(self.radios[name].crystal.clock(time))
 
-    def receive(self, name: str, start: int, count: int) -> Array:
-        """The samples of a radio from the receive count `start` on: (antennas, count), or (count,) for one."""
+    def receive(self, name: str, start: int, count: int, room: Array | None = None) -> Array:
+        """The samples of a radio from the receive count `start` on: (antennas, count), or (count,) for one.
+
+        They are made at the beginning of `room`, if that is given.
+        """
         radio, noise, start = self.radios[name], self.noise[name], int(start)
-        rows, gain = (
-            np.empty((len(radio.antennas), count), np.complex64),
-            self._scales[name] * 10 ** (radio.rx_gain / 20),
-        )
+        shape, gain = (len(radio.antennas), count), self._scales[name] * 10 ** (radio.rx_gain / 20)
+        rows = np.empty(shape, _COMPLEX64) if room is None else room[: shape[0] * count].reshape(shape)
         for row, antenna in enumerate(radio.antennas):
             antenna.noise.fill(start, rows[row])
         for index, clock, length in radio.rx.pieces(start, int(count)):
@@ -116,8 +123,9 @@ class Air:
                 for row, antenna in enumerate(radio.antennas):
                     antenna.digitise(planes[row], at, noise, gain, rows[row, index : index + run])
                 index, clock = index + run, clock + run
-        samples = rows[0] if len(rows) == 1 else rows
-        return samples.conj() if radio.mirrored else samples
+        if radio.mirrored:
+            np.conjugate(rows, out=rows)
+        return rows[0] if len(rows) == 1 else rows
 
     def receive_scale(self, name: str) -> float:
         """The RMS amplitude that a radio's host sees of the mean signal, with both gains at 0 dB."""
@@ -129,16 +137,13 @@ class Air:
         drawn_s = (time - first_frame * self.tuning.frame_samples) / rate
         return draw.at_antenna(antenna).sample(drawn_s, step / rate, count)[1]
 
-    def _leak(self, arrivals: Arrivals, burst: list[Array], clock: int, count: int) -> None:
+    def _leak(self, radio: Frontend, clock: int, count: int) -> None:
         """Each antenna hears its own transmitter."""
-        if (taps := self._leakage_taps) is None:
-            return
-        low, high, length = clock - FILTER_REACH, clock + count + FILTER_REACH, self._page
-        for number in range(low // length, (high - 1) // length + 1):
-            origin, page = number * length, arrivals.page(number)[0]
-            start, stop = max(low - origin, 0), min(high - origin, length)
-            for row, planes in enumerate(burst):
-                add_filtered(planes, MARGIN + origin + start - clock, taps, page[row], start, stop)
+        start, count, length = clock - FILTER_REACH, count + 2 * FILTER_REACH, self._page
+        for number in range(start // length, (start + count - 1) // length + 1):
+            page = self._arrivals[radio.name].page(number)[0]
+            for row, antenna in enumerate(radio.antennas):
+                _add_leakage(antenna.burst, self._leakage, start - number * length, count, length, page[row])
 
     def _tone(self, clock: int, count: int) -> Array:
         """The planes of the interferer, at unit power."""
@@ -150,6 +155,15 @@ class Air:
         """Frames begin at multiples of their length on the BS's transmit counter."""
         bs = self.radios["bs"]
         return bs.tx.count(bs.crystal.clock(time)) // self.tuning.frame_samples
+
+
+@inner_kernel
+def _add_leakage(burst: Array, gain: float, at: int, count: int, length: int, page: Array) -> None:
+    """`count` samples of the burst are not zero. They begin `at` samples into the page, which has this `length`."""
+    for part in range(2):
+        source, target = burst[part][MARGIN - FILTER_REACH + max(-at, 0) :], page[part][max(at, 0) :]
+        for i in range(min(at + count, length) - max(at, 0)):
+            target[i] += np.float32(gain) * source[i]
 
 
 def warm_up() -> None:

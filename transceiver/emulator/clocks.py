@@ -58,13 +58,14 @@ class StreamCounter:
         self._signs = (-1, 1) if transmits else (1,)
         self._slips = sorted((clock + offset, self._signs[0] * lost) for clock, lost in slips)
         self._next_loss = offset + self._gap() if interval else math.inf
+        self._steady_to = min([self._next_loss - 1, *(at for at, _ in self._slips)])
 
     def pieces(self, start: int, count: int) -> list[tuple[int, int, int]]:
         """The runs of `count` samples from `start` on that are not lost, as (index, clock, length)."""
         end = start + count
-        shift = self._shift(end)
-        if not self._slips:
-            return [(0, start + shift, count)] if count else []
+        if end < self._steady_to:
+            return [(0, start - self._offset, count)] if count else []
+        self._shift(end)
         pieces, begin = [], start
         for at, jump in [*self._slips, (end, 0)]:
             if begin < min(at, end):
@@ -74,11 +75,13 @@ class StreamCounter:
 
     def clock(self, count: int) -> int:
         """The clock at which the counter reads `count`."""
-        return count + self._shift(count)
+        return count - self._offset if count < self._steady_to else count + self._shift(count)
 
     def count(self, clock: float) -> int:
         """The counter's reading at `clock`."""
         count = math.ceil(clock) + self._offset
+        if count < self._steady_to:
+            return count
         self._shift(count)
         for at, jump in self._slips:
             if count <= at:
@@ -92,7 +95,7 @@ class StreamCounter:
                 self._slips, (int(self._next_loss), int(self._rng.choice(self._signs) * self._rng.integers(1, 4097)))
             )
             self._next_loss += self._gap()
-        return (sum(jump for at, jump in self._slips if at <= count) if self._slips else 0) - self._offset
+        return sum(jump for at, jump in self._slips if at <= count) - self._offset
 
     def _gap(self) -> float:
         return 4096 + float(self._rng.exponential(self._interval))

@@ -11,7 +11,7 @@ from transceiver.radio.emulated import wire
 from transceiver.radio.emulated.local import LocalConnection
 from transceiver.support import sockets
 
-Take = Callable[[bytes, memoryview, Array], None]
+Take = Callable[[bytes, bytes | memoryview, Array], None]
 """Gets a connection's identity, a message and its samples. The last two are valid only during the call."""
 
 
@@ -27,19 +27,24 @@ class Connections:
         self._identities: dict[int, bytes] = {}
 
     def wait(self, timeout_s: float, take: Take) -> bool:
-        """Pass on what comes within this time. False means that nothing had come at its end."""
+        """Pass on what comes within this time. False means that it went by, and that nothing is left to take."""
         came = self._router_was_used and self._take_from_router(take)
         ready = select.select([*self._identities, self._router_descriptor], (), (), 0 if came else timeout_s)[0]
         for descriptor in ready:
             if descriptor == self._router_descriptor:
                 self._take_from_router(take)
             elif identity := self._identities.get(descriptor):
-                try:
-                    take(identity, *self._local[identity].receive())
-                except EOFError:
-                    self._local.pop(self._identities.pop(descriptor)).socket.close()
-                    self._on_lost(identity)
-        return came or bool(ready)
+                self._take_from_local(identity, take)
+        if came or ready:
+            return True
+        for identity, local in self._local.items():
+            for message, samples in local.collect():
+                take(identity, message, samples)
+        return False
+
+    def room_for_samples(self, identity: bytes) -> Array | None:
+        """Where the samples for this connection have to be made, if it matters."""
+        return local.outgoing if (local := self._local.get(identity)) else None
 
     def welcome(self, identity: bytes, opened: wire.Opened, invitation: int) -> None:
         """Answer a request to open, and take up the radio's invitation if that can be done."""
@@ -49,12 +54,10 @@ class Connections:
             self._local[identity], self._identities[local.socket.fileno()] = local, identity
 
     def send(self, identity: bytes, reply: wire.Reply, samples: Array | None = None) -> None:
-        """It never waits: a radio that takes no answers loses them."""
+        """`samples` are in `room_for_samples`. It never waits: a radio that takes no answers loses them."""
         if local := self._local.get(identity):
-            # A radio has taken the samples of one read before it asks for the next.
-            local.reuse_memory()
             try:  # noqa: SIM105, as `suppress` costs more than the call
-                local.send(wire.encode(reply), samples)
+                local.send(wire.encode(reply), 0 if samples is None else samples.size)
             except (OSError, EOFError):
                 pass
             return
@@ -72,7 +75,19 @@ class Connections:
     def close(self) -> None:
         """The ROUTER socket is left to its owner."""
         for local in self._local.values():
-            local.socket.close()
+            local.close()
+
+    def _take_from_local(self, identity: bytes, take: Take) -> None:
+        local = self._local[identity]
+        # A radio posts nothing while it waits for an answer, so all posts come before the message.
+        for message, samples in local.collect():
+            take(identity, message, samples)
+        try:
+            take(identity, *local.receive())
+        except EOFError:
+            del self._local[identity], self._identities[local.socket.fileno()]
+            local.close()
+            self._on_lost(identity)
 
     def _take_from_router(self, take: Take) -> bool:
         came = False

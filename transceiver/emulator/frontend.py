@@ -1,18 +1,20 @@
 """One emulated radio between its host and its antennas: converters, filters, mixers and clocks."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
 from transceiver.dsp.kernels.jit import inner_kernel
-from transceiver.emulator.channel.propagation import PADDING, add_filtered
+from transceiver.emulator.channel.propagation import PADDING, add_filtered, clear
 from transceiver.emulator.clocks import Crystal, StreamCounter
 from transceiver.emulator.faults import NONE_DB, Impairments, planned_slips
 from transceiver.emulator.noise import WhiteNoise, generator
 from transceiver.emulator.phase_walk import PhaseWalk
 from transceiver.radio.base import Tuning
 from transceiver.settings.schema import Settings
+from transceiver.support.errors import InputError
 
 FILTER_REACH = 16
 MARGIN = PADDING + FILTER_REACH
@@ -50,14 +52,18 @@ def _transmit(
     dc_from: int,
     converted: Array,
     out: Array,
-) -> None:
-    """Converter, filter and mixer. `converted` and `out` are planes of zeros, with room for the margins.
+) -> float:
+    """Converter, filter and mixer. `converted` and `out` are planes with room for the margins. Returns the energy.
 
     The mixer's DC lasts as long as the filter's output, but for the first `dc_from` samples of that.
     """
     in_phase, quadrature, scale = converted[0][MARGIN:], converted[1][MARGIN:], np.float32(steps)
+    energy = np.float32(0)
     for i in range(len(samples)):
-        in_phase[i], quadrature[i] = _converted(samples[i].real, scale), _converted(samples[i].imag, scale)
+        x, y = samples[i].real, samples[i].imag
+        in_phase[i], quadrature[i], energy = _converted(x, scale), _converted(y, scale), energy + x * x + y * y
+    clear(converted, len(samples) + MARGIN, MARGIN)
+    clear(out, 0, len(samples) + 2 * MARGIN)
     start, count = MARGIN - FILTER_REACH, len(samples) + 2 * FILTER_REACH
     add_filtered(converted, start + len(taps) // 2, taps, out, start, start + count)
     in_phase, quadrature = out[0][start:], out[1][start:]
@@ -65,6 +71,7 @@ def _transmit(
     for i in range(count):
         x, y, on = in_phase[i], quadrature[i], np.float32(i >= dc_from)
         in_phase[i], quadrature[i] = a * x + b * y + p * on, b * x + d * y + q * on
+    return float(energy)
 
 
 @inner_kernel
@@ -125,6 +132,7 @@ class Antenna:
     Attributes:
         phases: of the transmit and the receive chain at time 0, in radians.
         filters: the taps of those two chains. The middle one has no delay.
+        burst: planes that begin with the latest burst as it is at the antenna, with MARGIN samples at each end.
     """
 
     def __init__(self, label: str, turns: list[float], tuning: Tuning, faults: Impairments, seed: int) -> None:
@@ -134,16 +142,15 @@ class Antenna:
         self._image = amplitude(faults.iq_image) * complex(np.exp(1j * np.pi * turns[2]))
         self._dc = amplitude(faults.dc_offset) * complex(np.exp(1j * np.pi * turns[3]))
         self._steps = float(2**faults.bits // 2)
+        self.burst = self._converted = np.zeros((2, 0), np.float32)
 
-    def transmit(self, samples: Array, gain: float, goes_on: bool) -> Array:
-        """The planes of a burst at the antenna, with MARGIN samples added at each end.
-
-        If it `goes_on` from an earlier part, that one has brought the DC of the samples which the two share.
-        """
-        shape, dc_from = (2, len(samples) + 2 * MARGIN), 2 * FILTER_REACH * goes_on
-        converted, out = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
-        _transmit(samples, self._steps, self.filters[0], gain, self._image, self._dc, dc_from, converted, out)
-        return out
+    def transmit(self, samples: Array, gain: float, goes_on: bool) -> None:
+        """Make `burst`. If it `goes_on` from an earlier part, that has brought the DC of the samples they share."""
+        if (room := len(samples) + 2 * MARGIN) > self.burst.shape[1]:
+            self.burst, self._converted = np.zeros((2, 2, room), np.float32)
+        mixer = gain, self._image, self._dc, 2 * FILTER_REACH * goes_on
+        if not _transmit(samples, self._steps, self.filters[0], *mixer, self._converted, self.burst) < math.inf:
+            raise InputError("a burst holds NaN or infinity.")
 
     def digitise(self, planes: Array, at: int, noise: float, gain: float, out: Array) -> None:
         """What the converter gives of `planes` from `at` on, plus `noise` times what `out` holds."""
@@ -196,10 +203,8 @@ class Frontend:
         tuning = self.tuning
         return self.crystal.gained(time) * tuning.oscillator / tuning.sample_rate + self.frequency_offset * time
 
-    def transmit(self, samples: Array, goes_on: bool = False) -> list[Array]:
-        """The planes of a burst (antennas, count) at each antenna. The mean of their summed power is the gain."""
+    def transmit(self, samples: Array, first: int, stop: int, goes_on: bool) -> None:
+        """Bring these columns of a burst (antennas, count) to the antennas. Their mean summed power is the gain."""
         gain, rows = 10 ** (self.tx_gain / 20) / self.tuning.level, samples.conj() if self.mirrored else samples
-        # Any other kind of array, even one that is only read-only, would have the kernel compiled again.
-        if rows.dtype != np.complex64 or not rows.flags.carray:
-            rows = np.array(rows, np.complex64, order="C")
-        return [antenna.transmit(rows[index], gain, goes_on) for index, antenna in enumerate(self.antennas)]
+        for index, antenna in enumerate(self.antennas):
+            antenna.transmit(rows[index, first:stop], gain, goes_on)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.emulator.noise import generator
 
 _STEPS_PER_MS = 64
@@ -23,17 +24,25 @@ class PhaseWalk:
     def __init__(self, deg_per_sqrt_ms: float, seed: int, label: str) -> None:
         self._step_rad, self._seed, self._label = math.radians(deg_per_sqrt_ms) / _STEPS_PER_MS**0.5, seed, label
 
-    def radians(self, times_s: Array) -> Array:
-        """The phase at ascending times."""
-        steps = times_s * (1000 * _STEPS_PER_MS)
-        first, last = math.floor(steps[0]), math.floor(steps[-1])
-        parts = [
-            _bridge(self._seed, self._label, 0, index)
-            for index in range(first // _BRIDGE_STEPS, last // _BRIDGE_STEPS + 1)
-        ]
-        walk = parts[0] if len(parts) == 1 else np.concatenate([*(part[:-1] for part in parts), parts[-1][-1:]])
-        walk = walk[first % _BRIDGE_STEPS :][: last - first + 2]
-        return self._step_rad * np.interp(steps, np.arange(first, last + 2.0), walk)
+    def add(self, start_s: float, step_s: float, sign: float, out: Array) -> None:
+        """Add the phase at start_s + i·step_s to out[i], in radians, with this sign. `step_s` is positive."""
+        start, step, done = start_s * (1000 * _STEPS_PER_MS), step_s * (1000 * _STEPS_PER_MS), 0
+        while done < len(out):
+            index, position = divmod(start + done * step, _BRIDGE_STEPS)
+            bridge = _bridge(self._seed, self._label, 0, int(index))
+            done = _add_interpolated(bridge, position, step, sign * self._step_rad, done, out)
+
+
+@inner_kernel
+def _add_interpolated(bridge: Array, start: float, step: float, scale: float, first: int, out: Array) -> int:
+    """From out[first] on, as far as the bridge goes. Returns the index at which it stopped."""
+    for i in range(first, len(out)):
+        position = start + (i - first) * step
+        if position > _BRIDGE_STEPS:
+            return i
+        whole = min(int(position), _BRIDGE_STEPS - 1)
+        out[i] += scale * (bridge[whole] + (position - whole) * (bridge[whole + 1] - bridge[whole]))
+    return len(out)
 
 
 @lru_cache(32)

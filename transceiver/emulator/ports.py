@@ -9,14 +9,14 @@ A link with one user ends when either radio does. With several it lasts as long 
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from transceiver.dsp.arrays import Array, energy
+from transceiver.dsp.arrays import Array
 from transceiver.emulator.air import Air
 from transceiver.emulator.channel.users import check_users
 from transceiver.emulator.frontend import Frontend
@@ -186,11 +186,11 @@ class Ports:
             if not port.pending and time.monotonic() - max(port.heard_at, bs.heard_at) > limit_s:
                 self._drop(port, f"this radio held up the others for {limit_s:.3g} s, and they went on without it.")
 
-    def answers(self) -> Iterator[tuple[bytes, wire.Samples, Array]]:
-        """The reads that can be answered now, each with its connection."""
+    def answers(self, room: Callable[[bytes], Array | None]) -> Iterator[tuple[bytes, wire.Samples, Array]]:
+        """The reads that can be answered now, each with its connection. `room` says where to make its samples."""
         for port in self._ports.values():
             if port.pending and self._settles_at(port) <= self._taken_to:
-                yield port.identity, *self._answer(port, port.pending)
+                yield port.identity, *self._answer(port, port.pending, room(port.identity))
 
     def open(self, identity: bytes, request: wire.Open) -> wire.Opened:
         """Add a radio that there is room for."""
@@ -253,8 +253,6 @@ class Ports:
         port.closed, port.pending, self._dropped[port.identity] = wire.Close(for_now=True), None, reason
 
     def _write(self, port: _Port, request: wire.Write, samples: Array) -> None:
-        if not math.isfinite(energy(samples)):
-            raise InputError("a burst holds NaN or infinity.")
         start, rows = request.start, samples.reshape(port.frontend.tuning.antennas, -1)
         made = request.made_s * self._rate if self._is_realtime else port.now
         received = [peer.received_to for peer in port.peers]
@@ -287,13 +285,15 @@ class Ports:
             if peer.written_to < end and not peer.closed and (self._is_realtime or peer.reachable(peer.now) < end)
         ]
 
-    def _answer(self, port: _Port, read: wire.Read) -> tuple[wire.Samples, Array]:
+    def _answer(self, port: _Port, read: wire.Read, room: Array | None) -> tuple[wire.Samples, Array]:
         oldest = self._wall() - _BUFFER_S * self._rate - read.count if self._is_realtime else -math.inf
         if port.read_from < oldest:
             port.events.append(Gap(read.start, read.count))
-            samples = np.zeros(port.frontend.tuning.antennas * read.count, np.complex64)
+            size = port.frontend.tuning.antennas * read.count
+            samples = np.empty(size, np.complex64) if room is None else room[:size]
+            samples[:] = 0
         else:
-            samples = self._air.receive(port.frontend.name, read.start, read.count)
+            samples = self._air.receive(port.frontend.name, read.start, read.count, room)
         reply = wire.Samples(self._counters(port), port.events)
         port.pending, port.events, port.received_to = None, [], port.read_to
         self._air.forget(max(min([each.read_from for each in self._ports.values() if not each.closed]), oldest))

@@ -1,15 +1,25 @@
 """One direction of one user's link: from the sender's antennas, through the channel and both oscillators."""
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.emulator.arrivals import Arrivals
 from transceiver.emulator.channel.array import ArrayDraw
-from transceiver.emulator.channel.propagation import OVERRUN, TAPS, Propagator, add_filtered
+from transceiver.emulator.channel.propagation import (
+    OVERRUN,
+    TAPS,
+    add_filtered,
+    add_paths,
+    clear,
+    interpolator,
+    path_scratch,
+)
 from transceiver.emulator.channel.users import UserChannel
 from transceiver.emulator.faults import Impairments
 from transceiver.emulator.frontend import FILTER_REACH, MARGIN, Frontend
@@ -23,15 +33,21 @@ _PAD = 2 * FILTER_REACH + OVERRUN
 
 
 class _PagePaths(NamedTuple):
-    """Over one page of the receiver and a block on either side, as `Propagator.add` takes them.
+    """The blocks of one page of the receiver, and one more on either side. See `add_paths`.
 
-    `positions` are on the sender's clock, and `gains` has an array for each of the BS's antennas.
+    Attributes:
+        sent_from, sent_to: where they begin and end on the sender's clock.
+        gains: an array for each of the BS's antennas.
+        planes: those of the page, for each of the receiver's antennas.
     """
 
+    sent_from: float
+    sent_to: float
     positions: Array
     gains: list[Array]
     phase: float
     phase_step: float
+    planes: list[Array]
 
 
 class Route:
@@ -55,70 +71,171 @@ class Route:
         place: int,
     ) -> None:
         self._sender, self._receiver, self._channel, self._faults = sender, receiver, channel, faults
-        self._block, self._propagator, self._arrivals, self._place = block, Propagator(block), arrivals, place
+        self._block, self._arrivals, self._place = block, arrivals, place
         self._longest_delay = (channel.profile.longest_delay_s + channel.delay_s) * sender.tuning.sample_rate
-        self._most_stretch = 1 + 1.01e-6 * (abs(sender.crystal.ppm - receiver.crystal.ppm) + 2 * faults.drift)
-        self._blocks = arrivals.length // block + 2
-        # How far into the blocks each half block is, and a parabola that is 0 at their ends and 1 in the middle.
-        self._progress = np.linspace(0, 1, 2 * self._blocks + 1)
-        self._bulge = 4 * self._progress * (1 - self._progress)
+        self._blocks, self._table, self._scratch = arrivals.length // block + 2, interpolator(), path_scratch(block)
+        self._heard = np.zeros((2, self._blocks * block + 2 * _PAD), np.float32)
+        # A parabola over the half blocks that is 0 at their ends and 2π in the middle.
+        self._bulge = 2 * np.pi * (1 - np.linspace(-1, 1, 2 * self._blocks + 1) ** 2)
         self._paths = lru_cache(2)(self._work_out_paths)
+        # The latest page serves the bursts of this frame that lie between these readings of the sender's clock.
+        self._latest: list[_PagePaths] = []
+        self._latest_serves = 0, math.inf, -math.inf
 
-    def carry(self, burst: list[Array], clock: int, frame: int, sender: Frontend, receiver: Frontend) -> None:
-        """Add a burst to the arrivals, through the draw of `frame`.
+    def carry(self, sender: Frontend, clock: int, count: int, frame: int, receiver: Frontend) -> None:
+        """Add the burst that is at the sender's antennas to the arrivals, through the draw of `frame`.
 
-        `burst` is what `Frontend.transmit` made for the sender's `clock`. The two radios are as they are tuned now.
+        It has `count` samples from the sender's `clock` on. The two radios are as they are tuned now.
         """
-        block, length, add = self._block, self._arrivals.length, self._propagator.add
-        draw, first_frame = self._channel.at(frame)
-        arrival = receiver.crystal.clock(sender.crystal.time(clock))
-        end = arrival + self._most_stretch * (burst[0].shape[1] - 2 * MARGIN + self._longest_delay)
-        first, stop = math.floor((arrival - _SPREAD) / block), math.ceil((end + _SPREAD) / block)
-        low, high = first * block - FILTER_REACH, stop * block + FILTER_REACH
-        for number in range(low // length, (high - 1) // length + 1):
-            positions, gains, phase, step = self._paths(draw, first_frame, number)
-            page, origin = self._arrivals.page(number)[self._place], number * length
-            base = origin // block - 1
-            blocks = range(max(first - base, 0), min(stop - base, self._blocks))
-            page_low, page_high = max(low - origin, 0), min(high - origin, length)
-            at = _PAD + page_low - (blocks.start - 1) * block
+        latest_frame, earliest, latest = self._latest_serves
+        pages: Iterable[_PagePaths] = self._latest
+        if not (frame == latest_frame and earliest < clock < latest - count):
+            pages = self._pages_for(clock, count, frame)
+        for sent_from, sent_to, positions, gains, phase, phase_step, planes in pages:
             for target, antenna in enumerate(receiver.antennas):
-                heard, taps = np.zeros((2, len(blocks) * block + 2 * _PAD), np.float32), antenna.filters[1]
-                for source, planes in enumerate(burst):
-                    own_phase = phase + sender.antennas[source].phases[0] - antenna.phases[1]
-                    # One of the two is the BS's antenna, and the other is 0.
-                    add(planes, clock - MARGIN, positions, gains[source + target], own_phase, step, blocks, heard, _PAD)
-                add_filtered(heard, at + len(taps) // 2, taps, page[target], page_low, page_high)
+                for source, sending in enumerate(sender.antennas):
+                    _carry(
+                        sending.burst,
+                        clock,
+                        count,
+                        self._longest_delay,
+                        sent_from,
+                        sent_to,
+                        positions,
+                        gains[source + target],  # one of the two is the BS's antenna, and the other is 0
+                        phase + sending.phases[0] - antenna.phases[1],
+                        phase_step,
+                        self._table,
+                        self._scratch,
+                        self._heard,
+                        sending is sender.antennas[-1],
+                        antenna.filters[1],
+                        planes[target],
+                    )
+
+    def _pages_for(self, clock: int, count: int, frame: int) -> Iterator[_PagePaths]:
+        """Those that a burst reaches."""
+        (draw, first_frame), reach = self._channel.at(frame), _SPREAD + FILTER_REACH
+        first, last = (
+            int(self._receiver.crystal.clock(self._sender.crystal.time(at)) // self._arrivals.length)
+            for at in (clock - reach, clock + count + self._longest_delay + reach)
+        )
+        for number in range(first, last + 1):
+            page, margin = self._paths(draw, first_frame, number), reach + self._block + 1
+            self._latest_serves = frame, page.sent_from + margin, page.sent_to - margin - self._longest_delay
+            self._latest = [page]
+            yield page
 
     def _work_out_paths(self, draw: ArrayDraw, first_frame: int, page: int) -> _PagePaths:
         """Over a page the clocks are linear in time, and the phase between the carriers is a parabola."""
         sender, receiver, block, blocks = self._sender, self._receiver, self._block, self._blocks
         rate, first = sender.tuning.sample_rate, page * (blocks - 2) - 1
         start, end = receiver.crystal.time(first * block), receiver.crystal.time((first + blocks) * block)
-        drawn_s = (start - first_frame * sender.tuning.frame_samples) / rate
-        delays, gains = draw.sample(drawn_s, (end - start) / (2 * blocks * rate), 2 * blocks + 1)
-        delays += self._channel.delay_s
-        sent, sent_end = sender.crystal.clock(start), sender.crystal.clock(end)
-        positions = sent + (sent_end - sent) * self._progress[1::2] - rate * delays[:, 1::2]
+        drawn_s, step_s = (
+            (start - first_frame * sender.tuning.frame_samples) / rate,
+            (end - start) / (2 * blocks * rate),
+        )
+        delays_s, gains = draw.sample(drawn_s, step_s, 2 * blocks + 1)
 
-        cycles, middle, last = (sender.carrier(at) - receiver.carrier(at) for at in (start, (start + end) / 2, end))
-        angles = 2 * math.pi * (middle - (cycles + last) / 2) * self._bulge
+        carrier, carrier_end, middle = sender.carrier(start), sender.carrier(end), (start + end) / 2
+        cycles, cycles_end = carrier - receiver.carrier(start), carrier_end - receiver.carrier(end)
+        angles = (sender.carrier(middle) - receiver.carrier(middle) - (cycles + cycles_end) / 2) * self._bulge
         if self._faults.phase_walk:
-            times_s = start / rate + (end - start) / rate * self._progress
-            angles += sender.phase_walk.radians(times_s) - receiver.phase_walk.radians(times_s)
-        if self._faults.phase_noise:
-            # Two synthesisers' worth, independent from one half block to the next.
-            jitter = receiver.phase_noise.take(first, blocks + 1).view(np.float32)[:-1]
-            angles += math.sqrt(2) * math.radians(self._faults.phase_noise) * jitter
-        # The sender's carrier is delayed with its samples. Without this, an offset would break reciprocity.
-        offset_hz = (sender.carrier(end) - sender.carrier(start)) / (end - start) * rate
-        gains *= _phasors(angles - angles[0] - 2 * math.pi * offset_hz * delays)
-        phase, phase_step = 2 * math.pi * (cycles % 1), 2 * math.pi * (last - cycles) / (blocks * block)
-        return _PagePaths(positions, list(gains), phase + float(angles[0]), phase_step)
+            sender.phase_walk.add(start / rate, step_s, 1.0, angles)
+            receiver.phase_walk.add(start / rate, step_s, -1.0, angles)
+        # Two synthesisers' worth, independent from one half block to the next.
+        jitter_rad = math.sqrt(2) * math.radians(self._faults.phase_noise)
+        jitter = receiver.phase_noise.take(first, blocks + 1).view(np.float32)
+
+        sent_from, sent_to = sender.crystal.clock(start), sender.crystal.clock(end)
+        positions, offset = np.empty((len(delays_s), blocks)), (carrier_end - carrier) / (end - start)
+        _place_paths(
+            delays_s,
+            self._channel.delay_s,
+            rate,
+            sent_from,
+            sent_to,
+            offset,
+            angles,
+            jitter,
+            jitter_rad,
+            gains,
+            positions,
+        )
+        phase, phase_step = 2 * math.pi * (cycles % 1), 2 * math.pi * (cycles_end - cycles) / (blocks * block)
+        planes = self._arrivals.page(page)[self._place]
+        return _PagePaths(
+            sent_from, sent_to, positions, [gains[i] for i in range(len(gains))], phase, phase_step, planes
+        )
 
 
-def _phasors(angles: Array) -> Array:
-    """exp(j·angles) in single precision, in which NumPy takes a tenth of the time."""
-    single, phasors = angles.astype(np.float32), np.empty(angles.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(single), np.sin(single)
-    return phasors
+@inner_kernel
+def _place_paths(
+    delays_s: Array,
+    extra_delay_s: float,
+    rate: float,
+    sent_from: float,
+    sent_to: float,
+    offset: float,
+    angles: Array,
+    jitter: Array,
+    jitter_rad: float,
+    gains: Array,
+    positions: Array,
+) -> None:
+    """Fill in the paths' `positions`, and rotate their `gains` by `angles`, the jitter and the sender's carrier.
+
+    That is `offset` cycles per sample off, and is delayed with its samples: else it would break reciprocity.
+    """
+    paths, blocks = positions.shape
+    for i in range(len(angles)):
+        angle = angles[i] + jitter_rad * jitter[i]
+        near_zero = np.float32(angle - 2 * math.pi * np.rint(angle / (2 * math.pi)))
+        rotation = complex(math.cos(near_zero), math.sin(near_zero))
+        for antenna in range(len(gains)):
+            for path in range(paths):
+                gains[antenna, path, i] *= rotation
+    for path in range(paths):
+        known, rotation = 0.0, 1 + 0j
+        for i in range(len(angles)):
+            delay = rate * (delays_s[path, i] + extra_delay_s)
+            if delay != known:
+                angle = -2 * math.pi * offset * delay
+                known, rotation = delay, complex(math.cos(angle), math.sin(angle))
+            for antenna in range(len(gains)):
+                gains[antenna, path, i] *= rotation
+            if i & 1:
+                positions[path, i >> 1] = sent_from + ((sent_to - sent_from) * i / (2 * blocks) - delay)
+
+
+@inner_kernel
+def _carry(
+    burst: Array,
+    clock: int,
+    count: int,
+    longest_delay: float,
+    sent_from: float,
+    sent_to: float,
+    positions: Array,
+    gains: Array,
+    phase: float,
+    phase_step: float,
+    table: Array,
+    scratch: Array,
+    heard: Array,
+    is_last: bool,
+    taps: Array,
+    page: Array,
+) -> None:
+    """Add one antenna's burst to `heard`. After the last antenna's, move that through the receive filter to `page`."""
+    blocks, length = positions.shape[1], page.shape[1] - OVERRUN
+    block, sent_per_block = length // (blocks - 2), (sent_to - sent_from) / blocks
+    first = max(math.floor((clock - _SPREAD - sent_from) / sent_per_block), 0)
+    stop = min(math.floor((clock + count + longest_delay + _SPREAD - sent_from) / sent_per_block) + 1, blocks)
+    start, end = clock - MARGIN, clock + count + MARGIN
+    add_paths(burst, start, end, positions, gains, phase, phase_step, first, stop, table, scratch, heard, _PAD)
+    if is_last:
+        begins = (first - 1) * block
+        low, high = max(begins - FILTER_REACH, 0), min((stop - 1) * block + FILTER_REACH, length)
+        add_filtered(heard, _PAD + low - begins + len(taps) // 2, taps, page, low, high)
+        clear(heard, _PAD, (stop - first) * block)

@@ -54,7 +54,7 @@ class Emulator:
                         raise LinkError(
                             "radio", f"no request from a radio in {limit_s:.3g} s. Start `afdm bs` and `afdm ue`."
                         )
-                for answer in self._ports.answers() if self._ports else ():
+                for answer in self._ports.answers(connections.room_for_samples) if self._ports else ():
                     connections.send(*answer)
 
     def _announce_compiling(self) -> None:
@@ -73,7 +73,7 @@ class Emulator:
         if self._ports:
             self._ports.disconnect(identity)
 
-    def _take(self, identity: bytes, message: memoryview, samples: Array) -> None:
+    def _take(self, identity: bytes, message: bytes | memoryview, samples: Array) -> None:
         ports, reply = self._ports, self._connections.send
         try:
             request = wire.decode_request(message)

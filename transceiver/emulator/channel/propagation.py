@@ -22,42 +22,8 @@ _PHASES = 4096
 # Paths that lie whole samples behind another, by up to this many, use its interpolation.
 _SHARED = 2 * LANES
 PADDING = MAX_BLOCK + TAPS + _SHARED
-"""`Propagator.add` needs so many zeros at each end of a burst."""
+"""`add_paths` needs so many zeros at each end of a burst."""
 _RAMP = np.arange(LANES, dtype=np.float32)
-
-
-class Propagator:
-    """Puts bursts through paths, in blocks of samples. Over a block a delay is fixed, and a gain is a parabola."""
-
-    def __init__(self, block: int) -> None:
-        self._table, self._carrier = _interpolator(), np.empty((2, block), np.float32)
-        self._delayed = np.empty((2, _SHARED + block), np.float32)
-
-    def add(
-        self,
-        burst: Array,
-        start: int,
-        positions: Array,
-        gains: Array,
-        phase: float,
-        phase_step: float,
-        blocks: range,
-        out: Array,
-        at: int,
-    ) -> None:
-        """Add exp(j(phase + phase_step·i)) Σ_p gain_p(i) · burst(position_p(i)) for the samples i of some blocks.
-
-        Args:
-            burst: planes, with at least PADDING zeros at each end.
-            start: the position of its first sample.
-            positions: of each path at the middle of each block, (paths, blocks).
-            gains: at the start and middle of each block and the end of the last, (paths, 2·blocks + 1).
-            phase, phase_step: of the carrier, in radians and radians per sample.
-            blocks: those that are wanted.
-            out, at: planes, and where in them the first of those blocks begins.
-        """
-        first, stop, scratch = blocks.start, blocks.stop, (self._carrier, self._delayed)
-        _add_paths(burst, start, self._table, positions, gains, phase, phase_step, *scratch, first, stop, out, at)
 
 
 def block_length(fastest: float) -> int:
@@ -66,17 +32,38 @@ def block_length(fastest: float) -> int:
 
 
 def propagate(burst: Array, positions: Array, gains: Array, block: int, phase: float, phase_step: float) -> Array:
-    """`Propagator.add` for all blocks, from complex64 samples that begin at position 0 to complex64 samples."""
+    """`add_paths` for all blocks, from complex64 samples that begin at position 0 to complex64 samples."""
     planes, out = (np.zeros((2, count), np.float32) for count in (len(burst) + 2 * PADDING, positions.shape[1] * block))
     planes[0, PADDING:-PADDING], planes[1, PADDING:-PADDING] = burst.real, burst.imag
-    Propagator(block).add(planes, -PADDING, positions, gains, phase, phase_step, range(positions.shape[1]), out, 0)
+    first, stop, scratch = 0, positions.shape[1], path_scratch(block)
+    add_paths(
+        planes,
+        -PADDING,
+        len(burst) + PADDING,
+        positions,
+        gains,
+        phase,
+        phase_step,
+        first,
+        stop,
+        interpolator(),
+        scratch,
+        out,
+        0,
+    )
     samples = np.empty(out.shape[1], np.complex64)
     samples.real, samples.imag = out
     return samples
 
 
+def path_scratch(block: int) -> Array:
+    """Room for `add_paths`, which takes the length of a block from it."""
+    return np.empty((2, 2, _SHARED + block), np.float32)
+
+
 @cache
-def _interpolator() -> Array:
+def interpolator() -> Array:
+    """The taps for each fraction of a sample."""
     distance = np.arange(TAPS) - (TAPS // 2 - 1) - np.arange(_PHASES)[:, None] / _PHASES
     window = np.i0(6.8 * np.sqrt(np.maximum(1 - (distance / (TAPS / 2)) ** 2, 0))) / np.i0(6.8)
     return (np.sinc(distance) * window).astype(np.float32)
@@ -113,22 +100,36 @@ def _interpolate(burst: Array, at: int, taps: Array, out: Array, out_at: int) ->
 
 
 @inner_kernel
-def _add_paths(
+def add_paths(
     burst: Array,
     start: int,
-    table: Array,
+    end: int,
     positions: Array,
     gains: Array,
     phase: float,
     phase_step: float,
-    carrier: Array,
-    delayed: Array,
     first: int,
     stop: int,
+    table: Array,
+    scratch: Array,
     out: Array,
     out_at: int,
 ) -> None:
-    block, rotation, step = carrier.shape[1], 1 + 0j, complex(math.cos(phase_step), math.sin(phase_step))
+    """Add exp(j(phase + phase_step·i)) Σ_p gain_p(i) · burst(position_p(i)) for the samples i of some blocks.
+
+    Over a block a delay is fixed, and a gain is a parabola.
+
+    Args:
+        burst, start, end: planes, and the positions at which they begin and end, with PADDING zeros inside each.
+        positions: of each path at the middle of each block, (paths, blocks).
+        gains: at the start and middle of each block and the end of the last, (paths, 2·blocks + 1).
+        phase, phase_step: of the carrier, in radians and radians per sample.
+        first, stop: the blocks that are wanted.
+        table, scratch: from `interpolator` and `path_scratch`.
+        out, out_at: planes, and where in them the block `first` begins.
+    """
+    carrier, delayed, block = scratch[0], scratch[1], scratch.shape[2] - _SHARED
+    rotation, step = 1 + 0j, complex(math.cos(phase_step), math.sin(phase_step))
     for i in range(block):
         carrier[0, i], carrier[1, i] = rotation.real, rotation.imag
         rotation *= step
@@ -138,7 +139,7 @@ def _add_paths(
         for path in range(len(positions)):
             fine = math.floor((positions[path, b] - start) * _PHASES + 0.5)
             at, taps = fine // _PHASES - block // 2 - (TAPS // 2 - 1), table[fine % _PHASES]
-            if at < _SHARED or at + block + TAPS > burst.shape[1]:
+            if at < _SHARED or at + block + TAPS > end - start:
                 continue
             shift = _SHARED + (fine - made) // _PHASES
             if (fine - made) % _PHASES or not 0 <= shift <= _SHARED:
@@ -171,3 +172,10 @@ def add_filtered(source: Array, at: int, taps: Array, out: Array, start: int, st
         _add_run(out, i + LANES, b)
         _add_run(out, i + 2 * LANES, c)
         _add_run(out, i + 3 * LANES, d)
+
+
+@inner_kernel
+def clear(planes: Array, start: int, count: int) -> None:
+    in_phase, quadrature = planes[0][start:], planes[1][start:]
+    for i in range(count):
+        in_phase[i] = quadrature[i] = 0

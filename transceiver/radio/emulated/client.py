@@ -93,10 +93,7 @@ class EmulatedRadio:
                 f"a burst of {samples.size:,} samples on all antennas is over the emulator's limit of "
                 f"{wire.MAX_SAMPLES:,}. Shorten the bursts, or use fewer antennas.",
             )
-        if self._local and samples.size > self._local.room:
-            self._send(wire.Flush())
-            self._await(wire.Flush, self._timeout_s)
-        self._send(wire.Write(start, self._clock_s(), more), samples)
+        self._post(wire.Write(start, self._clock_s(), more), samples)
 
     def now(self) -> int:
         return self._counters.now + self._elapsed()
@@ -105,7 +102,7 @@ class EmulatedRadio:
         return self._counters.earliest + self._elapsed()
 
     def set_gains(self, tx_gain: float, rx_gain: float) -> None:
-        self._send(wire.Gains(tx_gain, rx_gain))
+        self._post(wire.Gains(tx_gain, rx_gain), _NO_SAMPLES)
         self.info = msgspec.structs.replace(self.info, tx_gain=tx_gain, rx_gain=rx_gain)
 
     def events(self) -> list[Event]:
@@ -116,7 +113,7 @@ class EmulatedRadio:
         """`for_now` keeps the emulator running for another session."""
         farewell = wire.encode(wire.Close(for_now))
         if self._local:
-            with contextlib.suppress(OSError, EOFError), self._local.socket:
+            with contextlib.suppress(OSError, EOFError), contextlib.closing(self._local):
                 self._local.socket.setblocking(False)
                 self._local.send(farewell)
         elif not self._socket.closed:
@@ -144,7 +141,7 @@ class EmulatedRadio:
             reply, samples = self._receive(sockets.SLICE_S, kind)
             if isinstance(reply, kind):
                 if self._local:
-                    self._local.reuse_memory()
+                    self._local.all_collected()
                 return reply, samples
             self.on_held_up()
             if isinstance(reply, wire.StillCompiling):
@@ -191,14 +188,23 @@ class EmulatedRadio:
     def _elapsed(self) -> int:
         return 0 if self.info.lockstep else int((self._clock_s() - self._counters.due_s) * self._rate)
 
+    def _post(self, request: wire.Write | wire.Gains, samples: Array) -> None:
+        if self._local and not self._local.can_post(samples.size):
+            self._send(wire.Flush())
+            self._await(wire.Flush, self._timeout_s)
+        self._send(request, samples)
+
     def _send(self, request: wire.Request, samples: Array | None = None) -> None:
+        """A request that comes with `samples`, if only with none, has no answer."""
         try:
-            if self._local:
-                self._local.send(wire.encode(request), samples)
-            else:
+            if not self._local:
                 self._socket.send(wire.encode(request), 0 if samples is None else zmq.SNDMORE)
                 if samples is not None:
                     self._socket.send(np.ascontiguousarray(samples, np.complex64).data)
+            elif samples is None:
+                self._local.send(wire.encode(request))
+            else:
+                self._local.post(wire.encode(request), samples)
         except (zmq.Again, BlockingIOError):
             raise LinkError("radio", f"the emulator at {self._address} has stopped taking samples.") from None
         except EOFError:

@@ -1,8 +1,11 @@
 """The connection between an emulated radio and an emulator on the same Linux host.
 
-Messages go through a Unix socket, with no I/O thread in between, and their samples through shared memory. Neither has
+Messages go through Unix sockets, with no I/O thread in between, and their samples through shared memory. None has
 a file, so nothing is left when a process is killed. The radio listens under a random name that it gives in its request
 to open. An emulator that can reach that name, and belongs to the same user, connects and hands over the memory.
+
+A request that needs no answer is *posted*: it goes through a second socket, which wakes nobody. The emulator collects
+such requests before it takes the radio's next message, and whenever it has waited in vain.
 """
 
 import contextlib
@@ -19,20 +22,30 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.radio.emulated.wire import MAX_SAMPLES
 
-# Before each message: where its samples begin in the sender's half of the memory, and how many there are.
-_HEADER = struct.Struct("=II")
+# Before each message: where its samples begin in the sender's half of the memory, how many there are,
+# and its own length in bytes.
+_HEADER = struct.Struct("=III")
 _MAX_MESSAGE_BYTES = 1 << 18
+# So many short messages fit in a socket's buffer.
+_MAX_POSTED = 128
+_NO_SIGNAL = int(getattr(socket, "MSG_NOSIGNAL", 0))
 # Only the pages that are used take up memory.
 _MEMORY_BYTES = 2 * 8 * MAX_SAMPLES
 
 
 class LocalConnection:
-    """One end. Its calls raise BlockingIOError where they would wait too long, and EOFError once the other has gone."""
+    """One end. Its calls raise BlockingIOError where they would wait too long, and EOFError once the other has gone.
 
-    def __init__(self, connected: socket.socket, memory: int, half: int) -> None:
+    Attributes:
+        socket: is readable when a message has been sent to this end.
+        outgoing: this end's half of the memory.
+    """
+
+    def __init__(self, connected: socket.socket, quiet: socket.socket, memory: int, half: int) -> None:
         halves = np.frombuffer(mmap.mmap(memory, _MEMORY_BYTES), np.complex64).reshape(2, -1)
-        self.socket, self._outgoing, self._incoming, self._used = connected, halves[half], halves[1 - half], 0
-        self._buffer = memoryview(bytearray(_MAX_MESSAGE_BYTES))
+        self.socket, self._quiet, self.outgoing, self._incoming = connected, quiet, halves[half], halves[1 - half]
+        self._buffer, self._collected = memoryview(bytearray(_MAX_MESSAGE_BYTES)), b""
+        self._used = self._posted = 0
 
     @classmethod
     def to_radio(cls, name: int) -> Self | None:
@@ -43,41 +56,33 @@ class LocalConnection:
             connected = if_failed.enter_context(_new_socket())
             connected.connect(_address(name))
             if _is_ours(connected):
-                with os.fdopen(os.memfd_create("afdm-samples"), "rb+") as memory:
+                quiet, theirs = socket.socketpair()
+                if_failed.enter_context(quiet).setblocking(False)
+                with theirs, os.fdopen(os.memfd_create("afdm-samples"), "rb+") as memory:
                     memory.truncate(_MEMORY_BYTES)
-                    connection = cls(connected, memory.fileno(), 0)
-                    socket.send_fds(connected, [b"memory"], [memory.fileno()])
+                    connection = cls(connected, quiet, memory.fileno(), 0)
+                    socket.send_fds(connected, [b"welcome"], [theirs.fileno(), memory.fileno()])
                 if_failed.pop_all()
                 return connection
         return None
 
-    @property
-    def room(self) -> int:
-        """How many samples can be sent before `reuse_memory`."""
-        return MAX_SAMPLES - self._used
-
-    def reuse_memory(self) -> None:
-        """Call it when the other end has taken all that was sent."""
-        self._used = 0
-
     def set_waits(self, send_s: float, receive_s: float) -> None:
         """The system keeps these limits, which spares the extra call that Python's own would make."""
-        self.socket.setblocking(True)
-        for option, seconds in ((socket.SO_SNDTIMEO, send_s), (socket.SO_RCVTIMEO, receive_s)):
-            limit = struct.pack("ll", *divmod(max(round(1e6 * seconds), 1), 10**6))
-            self.socket.setsockopt(socket.SOL_SOCKET, option, limit)
+        for each in (self.socket, self._quiet):
+            each.setblocking(True)
+            for option, seconds in ((socket.SO_SNDTIMEO, send_s), (socket.SO_RCVTIMEO, receive_s)):
+                limit = struct.pack("ll", *divmod(max(round(1e6 * seconds), 1), 10**6))
+                each.setsockopt(socket.SOL_SOCKET, option, limit)
 
-    def send(self, message: bytes, samples: Array | None = None) -> None:
-        at, count = self._used, 0 if samples is None else samples.size
-        if samples is not None:
-            self._outgoing[at : at + count], self._used = samples.ravel(), at + count
+    def send(self, message: bytes, count: int = 0) -> None:
+        """With the first `count` samples of `outgoing`."""
         try:
-            self.socket.send(_HEADER.pack(at, count) + message, socket.MSG_NOSIGNAL)
+            self.socket.send(_HEADER.pack(0, count, len(message)) + message, _NO_SIGNAL)
         except ConnectionError:
             raise EOFError from None
 
     def receive(self) -> tuple[memoryview, Array]:
-        """A message and its samples. Both are overwritten by later ones."""
+        """A message that was sent, and its samples. Both are overwritten by the next."""
         try:
             size = self.socket.recv_into(self._buffer)
         except ConnectionResetError:
@@ -85,8 +90,42 @@ class LocalConnection:
             return self.receive()
         if size < _HEADER.size:
             raise EOFError
-        at, count = _HEADER.unpack_from(self._buffer)
-        return self._buffer[_HEADER.size : size], self._incoming[at : at + count]
+        return self._buffer[_HEADER.size : size], self._incoming[: _HEADER.unpack_from(self._buffer)[1]]
+
+    def can_post(self, count: int) -> bool:
+        """Whether there is room for another message with so many samples, before `all_collected`."""
+        return self._used + count <= MAX_SAMPLES and self._posted < _MAX_POSTED
+
+    def post(self, message: bytes, samples: Array) -> None:
+        at, count = self._used, samples.size
+        self.outgoing[at : at + count], self._used, self._posted = samples.ravel(), at + count, self._posted + 1
+        try:
+            self._quiet.sendall(_HEADER.pack(at, count, len(message)) + message, _NO_SIGNAL)
+        except ConnectionError:
+            raise EOFError from None
+
+    def all_collected(self) -> None:
+        """The other end has answered a message that was sent after all posts, so their memory can be used again."""
+        self._used = self._posted = 0
+
+    def collect(self) -> list[tuple[bytes, Array]]:
+        """The messages that have been posted so far, with their samples."""
+        try:
+            data, posts = self._collected + self._quiet.recv(_MAX_POSTED * 128), []
+        except (BlockingIOError, ConnectionError):
+            return []
+        while len(data) >= _HEADER.size:
+            at, count, size = _HEADER.unpack_from(data)
+            if len(data) < (end := _HEADER.size + size):
+                break
+            posts.append((data[_HEADER.size : end], self._incoming[at : at + count]))
+            data = data[end:]
+        self._collected = data
+        return posts
+
+    def close(self) -> None:
+        self.socket.close()
+        self._quiet.close()
 
 
 class Invitation:
@@ -107,9 +146,9 @@ class Invitation:
         with contextlib.suppress(BlockingIOError):
             while self._listener and self.name:
                 with self._listener.accept()[0] as connected:
-                    for memory in socket.recv_fds(connected, 16, 1)[1] if _is_ours(connected) else ():
-                        with os.fdopen(memory, "rb+"):
-                            connection = LocalConnection(connected.dup(), memory, 1)
+                    if _is_ours(connected) and len(handed := socket.recv_fds(connected, 16, 2)[1]) == 2:
+                        with socket.socket(fileno=handed[0]) as quiet, os.fdopen(handed[1], "rb+") as memory:
+                            connection = LocalConnection(connected.dup(), quiet.dup(), memory.fileno(), 1)
         return connection
 
     def close(self) -> None:
