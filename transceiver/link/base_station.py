@@ -59,7 +59,8 @@ class BaseStation:
 
     def step(self, records: Sequence[FrameRecord], scheme: Scheme, bits: Sequence[Array]) -> None:
         """Run one frame, with each user's `bits` for all its downlink slots, and fill in each user's record."""
-        frame, waiting, arrived_at = records[0].frame, [list[_Uplink]() for _ in records], 0.0
+        frame, arrived_at = records[0].frame, 0.0
+        waiting: list[list[_Uplink]] = [[] for _ in records]
         values = [scheme.transmitter.map(user, frame, own) for user, own in enumerate(bits)]
         for together in _order(tuple(record.schedule for record in records)):
             entry = records[together[0][0]].slots[together[0][1]]

@@ -160,7 +160,8 @@ class DownlinkTransmitter:
 
         All its rows are put on the first user's clock, and scaled to that one's noise.
         """
-        config, stacker, n, shifts = self._config, self._stacker, self._config.waveform.n, dict[int, int]()
+        config, stacker, n = self._config, self._stacker, self._config.waveform.n
+        shifts: dict[int, int] = {}
         times, predicts, noise = (starts.item(0) / n, starts.item(-1) / n), config.link.predict, 0.0
         gains = [1 + 0j] * config.antennas if factors is None else factors.astype(complex).tolist()
         stacker.clear()

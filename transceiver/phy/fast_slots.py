@@ -1,14 +1,15 @@
 """A downlink slot from the fast solver: its sync and data symbols together, straight to samples, part by part."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
+from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.simd import LANES
 from transceiver.dsp.precoding.precoders import MIN_FALLBACK_RIDGE
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
-from transceiver.dsp.stacked import without_unreached
+from transceiver.dsp.stacked import StackedChannel, without_unreached
 from transceiver.phy.bursts import Precoded, PrecodingProblem
 from transceiver.phy.config import PhyConfig
 
@@ -33,22 +34,28 @@ class FastSlots:
     def precode(self, problem: PrecodingProblem, shifts: Mapping[int, int]) -> Precoded:
         """The first part, in `problem.samples`."""
         channel, symbols = without_unreached(self._waveform, problem.channel, problem.symbols)
-        sync_ridge, samples = problem.channel.users * problem.noise, problem.samples
-        ridges = problem.channel.users * problem.ridge, sync_ridge
+        return self._through(0, problem, channel, symbols, shifts, fallback=False)
 
-        # It is handed itself. If it named itself, each slot's arrays would wait for the garbage collector.
-        def through(again: Callable[..., Precoded], part: int, fallback: bool) -> Precoded:
-            rows = self._parts[part]
-            converged = self.solver.modulate(channel, symbols, problem.starts, self._is_sync, ridges, rows, samples)
-            if not all(converged.tolist()):
-                linear, fallback = self._is_sync.copy(), True
-                linear[rows.start : rows.stop] |= ~converged
-                safer = ridges[0], max(sync_ridge, MIN_FALLBACK_RIDGE)
-                self.solver.modulate(channel, symbols, problem.starts, linear, safer, rows, samples)
-            burst = samples.reshape(len(samples), -1)
-            if rows is self._parts[-1]:
-                return Precoded(burst, fallback, shifts, problem)
-            so_far = burst[:, : rows.stop * self._waveform.length]
-            return Precoded(so_far, fallback, shifts, more=partial(again, again, part + 1, fallback))
-
-        return through(through, 0, False)
+    def _through(
+        self,
+        part: int,
+        problem: PrecodingProblem,
+        channel: StackedChannel,
+        symbols: Array,
+        shifts: Mapping[int, int],
+        fallback: bool,
+    ) -> Precoded:
+        """Solve one more part, for the `channel` and `symbols` of the users that can be reached."""
+        rows, users, starts, samples = self._parts[part], problem.channel.users, problem.starts, problem.samples
+        ridges = users * problem.ridge, users * problem.noise
+        converged = self.solver.modulate(channel, symbols, starts, self._is_sync, ridges, rows, samples)
+        if not all(converged.tolist()):
+            linear, fallback = self._is_sync.copy(), True
+            linear[rows.start : rows.stop] |= ~converged
+            safer = ridges[0], max(ridges[1], MIN_FALLBACK_RIDGE)
+            self.solver.modulate(channel, symbols, starts, linear, safer, rows, samples)
+        burst = samples.reshape(len(samples), -1)
+        if rows is self._parts[-1]:
+            return Precoded(burst, fallback, shifts, problem)
+        more = partial(self._through, part + 1, problem, channel, symbols, shifts, fallback)
+        return Precoded(burst[:, : rows.stop * self._waveform.length], fallback, shifts, more=more)
