@@ -272,7 +272,7 @@ def test_in_real_time_a_stall_longer_than_the_patience_keeps_the_session(start, 
 @pytest.mark.long
 def test_in_real_time_auto_takes_a_lead_for_two_users_and_only_the_run_is_counted_and_recorded(tmp_path):
     narrow = [f"--set={name.replace('__', '.')}={value}" for name, value in NARROW.items() if name != "link__lead"]
-    array = ("--antennas=2", "--users=2", "--set=frontend.latency=10ms", "--set=run.priority=false")
+    array = ("--antennas=2", "--users=2", "--calibration=off", "--set=frontend.latency=10ms", "--set=run.priority=no")
     outcome = afdm(tmp_path, "loopback", "--realtime", "--lead=auto", "--frames=20", "--record=rec", *narrow, *array)
     result, lead_s = outcome.result, outcome.result["settings"]["link"]["lead"]
     assert (result["frames"]["planned"], result["sessions"], result["outages"]) == (40, 1, [])

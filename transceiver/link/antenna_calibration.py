@@ -1,6 +1,7 @@
 """Calibration between the BS's antennas, at the start of each session and while the channel moves."""
 
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,7 @@ class AntennaCalibration(Observer):
         self._config, self._correction = config, correction
         self._sent: dict[tuple[int, int], list[_Sent]] = {}
         self._fits: list[list[SoundingFit]] = []
+        self._unfitted: list[tuple[int, list[_Sent], ReturnedSamples, float]] = []
         self._frames, self._errors, self.done = -_SETTLING_FRAMES, np.zeros(config.antennas), False
         # The sums of the predictions' expected errors, and of their powers.
         self._expected = np.zeros(2)
@@ -83,8 +85,13 @@ class AntennaCalibration(Observer):
         self._frames += 1
         if self._frames > 0 and record.report and (returned := record.report.sounding):
             in_time = [each for each in sent if not record.downlinks[each.slot.index].late]
-            if fits := self._fitted(record.frame, in_time, returned):
-                self._fits.append(fits)
+            # One frame's own figure can be far too low, and would give that frame all the weight.
+            self._unfitted.append((record.frame, in_time, returned, self._expected[0] / (self._expected[1] + 1e-300)))
+        # Between cycles there is no time for a fit, and the next soundings would be late. So they are fitted together.
+        is_due = self._frames >= _MAX_FRAMES or len(self._fits) + len(self._unfitted) >= self._enough
+        if is_due or not self._config.cycle:
+            self._fits += filter(None, starmap(self._fitted, self._unfitted))
+            self._unfitted.clear()
         if len(self._fits) >= (_FEWEST if self._frames >= _MAX_FRAMES else self._enough):
             self.factors, self._errors = antenna_factors(self._fits)
             # The error falls as the root of the frames, so there is no use in solving again until it can be small.
@@ -119,12 +126,11 @@ class AntennaCalibration(Observer):
         """The RMS over the antennas but the first, which is their reference."""
         return (energy(self._errors) / (len(self._errors) - 1)) ** 0.5
 
-    def _fitted(self, frame: int, sent: Sequence[_Sent], returned: ReturnedSamples) -> list[SoundingFit]:
+    def _fitted(self, frame: int, sent: Sequence[_Sent], returned: ReturnedSamples, error: float) -> list[SoundingFit]:
+        """`error` is that of the predictions, over their power."""
         config, waveform, fits = self._config, self._config.waveform, []
         if (baseband := returned_baseband(config, returned)) is None:
             return []
-        # One frame's own figure can be far too low, and would give that frame all the weight.
-        error = self._expected[0] / (self._expected[1] + 1e-300)
         for slot, channels, gap in sent:
             known = downlink_sounding(slot, frame, config.antennas).reshape(config.antennas, slot.symbols, -1)
             starts = gap - waveform.prefix + waveform.length * np.arange(slot.symbols)
