@@ -45,6 +45,7 @@ class ChildMessage(msgspec.Struct, omit_defaults=True):
 
     compiling: bool = False
     kernel: Report | None = None
+    rehearsed: bool = False
     listening: dict[str, str] = {}
     progress: Result | None = None
     result: Result | None = None
@@ -87,7 +88,10 @@ def _work(role: str, tell: Callable[[ChildMessage], None]) -> None:
         while (job := _next_job(jobs)).rehearsal:
             from transceiver.runtime.realtime import warm_up
 
-            warm_up(phy_config(job.settings))
+            # The run itself will meet the same fault, and report it.
+            with contextlib.suppress(LinkError, InputError):
+                warm_up(phy_config(job.settings))
+            tell(ChildMessage(rehearsed=True))
         if role == "emulator":
             from transceiver.runtime.emulator import run_emulator
 

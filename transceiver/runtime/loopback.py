@@ -137,6 +137,7 @@ class _Processes:
         self._users = {end_name(user): user for user in range(settings.link.users)}
         self._deaths: dict[int, Diagnosis] = {}
         self._messages: queue.Queue[tuple[str, ChildMessage | None]] = queue.Queue()
+        self._is_rehearsing = False
         self._latest: Result | None = None
         self._final: Result | None = None
 
@@ -181,10 +182,9 @@ class _Processes:
 
     def _compile(self) -> None:
         """On two cores, more processes than two would only hold up the BS, which has the most to compile."""
-        self._give_job("bs", rehearsal=True)
-        from transceiver.runtime.rehearsal import compile_all_but_the_bs_receiver  # slow to import
+        from transceiver.runtime.rehearsal import rehearse_if_new  # slow to import
 
-        compile_all_but_the_bs_receiver(phy_config(self._asked))
+        self._is_rehearsing = rehearse_if_new(phy_config(self._asked), lambda: self._give_job("bs", rehearsal=True))
 
     def _listen(self, name: str, child: Child) -> None:
         assert child.stdout is not None
@@ -214,7 +214,9 @@ class _Processes:
 
     def _watch(self) -> Diagnosis | None:
         """Start the run, and follow it until the BS has a result or something else ends it."""
-        self._give_job("emulator")
+        # The emulator would give up on a BS that is still rehearsing.
+        if not self._is_rehearsing:
+            self._give_job("emulator")
         run, received_at = self._settings.run, time.monotonic()
         while self._final is None:
             try:
@@ -233,6 +235,8 @@ class _Processes:
                     return fatal
             elif message.failure:
                 return message.failure
+            elif message.rehearsed:
+                self._give_job("emulator")
             elif message.listening:
                 self._settings = changed(self._settings, message.listening)
                 for waiting in ["bs"] if name == "emulator" else self._users:

@@ -24,7 +24,7 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 def cached(name: str, make: Callable[[], bytes]) -> bytes:
     """What `make` returns, or once returned under this `name`. The name must change with all that it depends on."""
-    path = _folder() / name
+    path = folder() / name
     claim = path.with_name(f"{name}.claim")
     while (contents := _read(path)) is None:
         if _take(claim):
@@ -40,7 +40,7 @@ def cached(name: str, make: Callable[[], bytes]) -> bytes:
     return contents
 
 
-def _folder() -> Path:
+def folder() -> Path:
     return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("afdm-transceiver"))
 
 
