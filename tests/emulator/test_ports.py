@@ -145,6 +145,30 @@ def test_a_stall_of_the_emulator_makes_no_write_late(monkeypatch):
         assert not in_time or heard[2100:].mean() > 3 * heard[:1900].mean()
 
 
+@pytest.mark.parametrize("slips", [None, "bs.rx@0.3:100 bs.tx@0.5:70"])
+def test_with_cycles_the_bs_gets_samples_ahead_and_notices_nothing_of_it(slips, monkeypatch):
+    def run(cycles):
+        with Bench(1, channel__frontend="usrp", frontend__slips=slips) as bench:
+            bench.tuning, heard, counters = replace(bench.tuning, cycles=cycles), [], []
+            bs, ue = bench.open("bs"), bench.open("ue")
+            for start in range(4000, 48_000, 4000):
+                ue.write(start, BURST[0])
+            for start in range(0, 40_000, 4000):
+                # Its bursts leak into the end of what it reads three cycles later.
+                bs.write(start + 13_500, BURST)
+                if start == 32_000:
+                    bs.set_gains(0, 6)
+                heard.append(bs.read(start, 2500))
+                counters.append((bs.now(), bs.earliest()))
+        return np.hstack(heard), counters
+
+    receive, reads = Air.receive, []
+    monkeypatch.setattr(Air, "receive", lambda air, *read: (reads.append((air.tuning.cycles, read[2])), receive(air, *read))[1])
+    for ahead, plain in zip(run(True), run(False), strict=True):
+        np.testing.assert_array_equal(ahead, plain)
+    assert sum(cycles for cycles, _ in reads) < reads.count((False, 2500)) == 10
+
+
 def test_a_late_part_ends_its_burst_and_the_later_parts_are_dropped():
     with Bench(1, channel__frontend="usrp") as bench:
         radios, air = [bench.open("bs"), bench.open("ue")], Air(bench.settings, bench.tuning)

@@ -73,6 +73,11 @@ class StreamCounter:
             begin = max(begin, at + max(-jump, 0))
         return pieces
 
+    def is_even(self, start: int, count: float) -> bool:
+        """Whether it runs without a slip for `count` samples from `start` on."""
+        self._shift(math.ceil(start + count))
+        return not any(at <= start + count and at + max(-jump, 0) >= start for at, jump in self._slips)
+
     def clock(self, count: int) -> int:
         """The clock at which the counter reads `count`."""
         return count - self._offset if count < self._steady_to else count + self._shift(count)

@@ -287,17 +287,36 @@ class Ports:
 
     def _answer(self, port: _Port, read: wire.Read, room: Array | None) -> tuple[wire.Samples, Array]:
         oldest = self._wall() - _BUFFER_S * self._rate - read.count if self._is_realtime else -math.inf
+        ahead = 0
         if port.read_from < oldest:
             port.events.append(Gap(read.start, read.count))
             size = port.frontend.tuning.antennas * read.count
             samples = np.empty(size, np.complex64) if room is None else room[:size]
             samples[:] = 0
         else:
-            samples = self._air.receive(port.frontend.name, read.start, read.count, room)
+            ahead = self._ahead(port, read)
+            samples = self._air.receive(port.frontend.name, read.start, read.count + ahead, room)
         reply = wire.Samples(self._counters(port), port.events)
-        port.pending, port.events, port.received_to = None, [], port.read_to
+        port.pending, port.events, port.received_to = None, [], port.read_to + ahead
         self._air.forget(max(min([each.read_from for each in self._ports.values() if not each.closed]), oldest))
         return reply, samples
+
+    def _ahead(self, port: _Port, read: wire.Read) -> int:
+        """How many more samples to give. With cycles the BS reads often, and these spare it most of its requests.
+
+        They end where it or a UE could still send something, as a radio hears its own transmitter too.
+        """
+        radio, tuning, end = port.frontend, self._air.tuning, read.start + read.count
+        if not (tuning.cycles and radio.name == "bs" and len(port.peers) == tuning.users):
+            return 0
+        final_to = min([port.written_to, *(peer.written_to for peer in port.peers)])
+        most = min(tuning.frame_samples, wire.MAX_SAMPLES // tuning.antennas - read.count)
+        ahead = int(min(max(0.99 * (final_to - port.read_to) - LOOKAHEAD, 0), most))
+        sent_from = radio.tx.count(radio.rx.clock(end)) - 1
+        is_even = radio.rx.is_even(end - 1, ahead + 1) and radio.tx.is_even(
+            sent_from, ahead + 2 * radio.latency + LOOKAHEAD + 4
+        )
+        return ahead if is_even else 0
 
     def _wall(self) -> float:
         """The wall clock in nominal samples, and 0 in lock-step."""

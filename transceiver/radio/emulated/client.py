@@ -55,6 +55,8 @@ class EmulatedRadio:
         self._events: list[Event] = []
         self.on_held_up: Callable[[], None] = lambda: None
         self._clock_offset_s = math.inf
+        # The samples of the latest answer, their first count, and how far reads have gone beyond its counters.
+        self._held, self._held_from, self._read_on = _NO_SAMPLES, 0, 0
         self._local: LocalConnection | None = None
         self._socket = sockets.open_socket(zmq.DEALER, 8 * wire.MAX_SAMPLES)
         self._socket.setsockopt(zmq.SNDTIMEO, int(1000 * run.timeout))
@@ -73,15 +75,15 @@ class EmulatedRadio:
         self._update_clock(opened.counters)
 
     def read(self, start: int, count: int) -> Array:
-        self._send(wire.Read(start, count))
+        at = start - self._held_from
+        if not 0 <= at < at + count <= self._held.shape[-1]:
+            self._fetch(start, count)
+            at = self._read_on = 0
+        else:
+            self._read_on = max(start + count - self._counters.now, self._read_on)
+        samples = self._held[..., at : at + count].copy()
         # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
-        # Sleeping first until about then saves waking twice.
-        self._sleep_until(self._counters.due_s + (start + count - self._counters.now) / self._rate, sockets.SLICE_S)
-        reply, samples = self._await(wire.Samples, self._timeout_s + count / self._rate)
-        samples = samples.view(np.complex64).reshape(*self._antenna_axis, count).copy()
-        self._events += reply.events
-        self._update_clock(reply.counters)
-        self._sleep_until(reply.counters.due_s, math.inf)
+        self._sleep_until(self._counters.due_s + self._read_on / self._rate, math.inf)
         return samples
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:
@@ -102,6 +104,7 @@ class EmulatedRadio:
         return self._counters.earliest + self._elapsed()
 
     def set_gains(self, tx_gain: float, rx_gain: float) -> None:
+        self._held = _NO_SAMPLES
         self._post(wire.Gains(tx_gain, rx_gain), _NO_SAMPLES)
         self.info = msgspec.structs.replace(self.info, tx_gain=tx_gain, rx_gain=rx_gain)
 
@@ -133,6 +136,16 @@ class EmulatedRadio:
                 deadline = time.monotonic() + wait_s
             meanwhile()
         raise self._unanswered(wait_s, "Start `afdm emulator`, or give its address with --radio emulator:HOST:PORT.")
+
+    def _fetch(self, start: int, count: int) -> None:
+        self._held = _NO_SAMPLES
+        self._send(wire.Read(start, count))
+        # Sleeping first until about when the samples are due saves waking twice.
+        self._sleep_until(self._counters.due_s + (start + count - self._counters.now) / self._rate, sockets.SLICE_S)
+        reply, samples = self._await(wire.Samples, self._timeout_s + count / self._rate)
+        self._held, self._held_from = samples.view(np.complex64).reshape(*self._antenna_axis, -1), start
+        self._events += reply.events
+        self._update_clock(reply.counters)
 
     def _await(self, kind: type[Expected], timeout_s: float) -> tuple[Expected, Array]:
         """The answer to the latest request, and its samples. The next answer may overwrite those."""
@@ -186,7 +199,7 @@ class EmulatedRadio:
         return time.perf_counter() - self._clock_offset_s
 
     def _elapsed(self) -> int:
-        return 0 if self.info.lockstep else int((self._clock_s() - self._counters.due_s) * self._rate)
+        return self._read_on if self.info.lockstep else int((self._clock_s() - self._counters.due_s) * self._rate)
 
     def _post(self, request: wire.Write | wire.Gains, samples: Array) -> None:
         if self._local and not self._local.can_post(samples.size):

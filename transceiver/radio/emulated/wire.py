@@ -83,6 +83,8 @@ class Opened(Struct, tag=True):
 
 
 class Samples(Struct, tag=True):
+    """There may be more samples than were asked for. Over those, neither counter slips."""
+
     counters: CounterReading = field(name="moment")
     events: list[Event]
 
