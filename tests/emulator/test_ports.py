@@ -163,7 +163,9 @@ def test_with_cycles_the_bs_gets_samples_ahead_and_notices_nothing_of_it(slips, 
         return np.hstack(heard), counters
 
     receive, reads = Air.receive, []
-    monkeypatch.setattr(Air, "receive", lambda air, *read: (reads.append((air.tuning.cycles, read[2])), receive(air, *read))[1])
+    monkeypatch.setattr(
+        Air, "receive", lambda air, *read: (reads.append((air.tuning.cycles, read[2])), receive(air, *read))[1]
+    )
     for ahead, plain in zip(run(True), run(False), strict=True):
         np.testing.assert_array_equal(ahead, plain)
     assert sum(cycles for cycles, _ in reads) < reads.count((False, 2500)) == 10

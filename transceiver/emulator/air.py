@@ -40,7 +40,7 @@ class Air:
         self._settings, self.tuning, self.faults = settings, tuning, impairments_of(settings)
         band = tuning.frequency, tuning.oversampling / tuning.sample_rate, tuning.offset
         self._channels = {
-            end_name(user): UserChannel(settings.channel, settings.run.seed, user, tuning.antennas, *band)
+            end_name(user): UserChannel(settings.channel, settings.run.seed, user, tuning.antennas, *band, together=8)
             for user in range(tuning.users)
         }
         channels = self._channels.values()

@@ -35,13 +35,24 @@ def _sum_rays(
             rate = 2 * math.pi * dopplers[first + ray]
             gain = amplitudes[first + ray] * complex(math.cos(rate * start_s), math.sin(rate * start_s))
             x[ray], y[ray], c[ray], s[ray] = gain.real, gain.imag, math.cos(rate * step_s), math.sin(rate * step_s)
-        for i in range(out.shape[1]):
-            in_phase = quadrature = 0.0
-            for ray in range(count):
-                in_phase += x[ray]
-                quadrature += y[ray]
-                x[ray], y[ray] = x[ray] * c[ray] - y[ray] * s[ray], x[ray] * s[ray] + y[ray] * c[ray]
-            out[path, i] = complex(in_phase, quadrature)
+        if count == 1:
+            # Four chains of products, so that none waits for the one before.
+            row, gain, rotation = out[path], complex(x[0], y[0]), complex(c[0], s[0])
+            for i in range(min(4, len(row))):
+                row[i], gain = gain, gain * rotation
+            rotation *= rotation
+            rotation *= rotation
+            later = row[4:]
+            for i in range(len(later)):
+                later[i] = row[i] * rotation
+        else:
+            for i in range(out.shape[1]):
+                in_phase = quadrature = 0.0
+                for ray in range(count):
+                    in_phase += x[ray]
+                    quadrature += y[ray]
+                    x[ray], y[ray] = x[ray] * c[ray] - y[ray] * s[ray], x[ray] * s[ray] + y[ray] * c[ray]
+                out[path, i] = complex(in_phase, quadrature)
         first += count
 
 

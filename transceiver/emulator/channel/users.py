@@ -28,7 +28,8 @@ _VALUES = {
 class UserChannel:
     """The channel between one UE and the BS's antennas. A new draw begins every `channel.redraw` frames.
 
-    The last three arguments are those of `load_profile`. Raises InputError if the channel has no such form.
+    `frequency_hz`, `sample_s` and `offset_hz` go to `load_profile`. Raises InputError if the channel has no such form.
+    Of the paper's channel it makes so many draws `together`: most of the cost of one alone is in cold caches.
 
     Attributes:
         profile: at this UE's speed.
@@ -45,6 +46,7 @@ class UserChannel:
         frequency_hz: float,
         sample_s: float,
         offset_hz: float = 0.0,
+        together: int = 1,
     ) -> None:
         speed = _value_of(channel, "user_speed", user, channel.speed)
         amplitude = 10 ** (-_value_of(channel, "user_loss", user, 0.0) / 20)
@@ -57,12 +59,13 @@ class UserChannel:
             rng = generator(seed, f"channel/{user}" if user else "channel", index)
             return draw_array(profile, speed, rng, antennas, channel.correlation, user, index).scaled(amplitude)
 
-        self._draw = lru_cache(4)(drawn)
+        self._together = together if profile.kind.startswith("paper") and self.redraw else 1
+        self._draws = lru_cache(4)(lambda first: [drawn(first + index) for index in range(self._together)])
 
     def at(self, frame: int) -> tuple[ArrayDraw, int]:
         """The draw in force, and the frame with which it began."""
         index = frame // self.redraw if self.redraw else 0
-        return self._draw(index), index * self.redraw
+        return self._draws(index - index % self._together)[index % self._together], index * self.redraw
 
 
 def per_user(channel: ChannelSettings, name: str) -> list[float]:
