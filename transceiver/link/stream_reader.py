@@ -39,14 +39,17 @@ class StreamReader:
         skipped = start - self.read_to
         if not (self.keepers and skipped < self.memory * config.oversampling):
             self._kept, skipped = [], 0
-        # A little more, for a clock that runs fast.
-        self.read_to = max(math.ceil(position + 1.0002 * (after + config.edge) * config.oversampling), start + 1)
+        self.read_to = max(self.end(position, after), start + 1)
         samples = self._radio.read(start - skipped, self.read_to - start + skipped)
         self.any_clipped = clipped_share(samples) > 0
         samples = zero_invalid(samples) if self.any_clipped else samples
         if self.keepers:
             self._kept.append(samples)
         return start, samples[..., skipped:].copy() if skipped else samples
+
+    def end(self, position: float, after: int) -> int:
+        """The count at which such a read ends. It takes a little more, for a clock that runs fast."""
+        return math.ceil(position + 1.0002 * (after + self._config.edge) * self._config.oversampling)
 
     def look_back(self) -> tuple[int, Array]:
         """The same of all that has been kept, up to the end of the last read."""

@@ -1,6 +1,7 @@
 """The UE: follows the beacon, sends pilots and data, and makes hard decisions on the downlink."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
@@ -40,13 +41,23 @@ _EXPECTED_WITHIN = 2
 class UserEquipment:
     """Call `begin`, and then `step` for each frame.
 
+    `foresee` is told before each downlink how far the next beacon will be read. See `ReadAhead`.
+
     Attributes:
         frame: the frame that `step` handles next. Until a beacon is found it is a guess.
         tick: the BS's latest orders.
     """
 
-    def __init__(self, config: PhyConfig, radio: Radio, payload: Payload, timer: StageTimer = nullcontext) -> None:
+    def __init__(
+        self,
+        config: PhyConfig,
+        radio: Radio,
+        payload: Payload,
+        timer: StageTimer = nullcontext,
+        foresee: Callable[[int], None] | None = None,
+    ) -> None:
         self._config, self._radio, self.payload, self._timer = config, radio, payload, timer
+        self._foresee = foresee
         self._beacon = beacon_finder(config)
         self._search = BeaconSearch(config, self._beacon)
         self._receiver = None if config.traits.conventional else DownlinkReceiver(config, timer)
@@ -153,6 +164,9 @@ class UserEquipment:
         """Decode and score it. Return its samples if the BS has asked for them, and the silence before it."""
         config, position = self._config, clock.position(timing, record.slot.start)
         length = config.schedule.slots[-1].start + record.slot.length - record.slot.start
+        if self._foresee and not self._misses:
+            beacon = clock.remote.position(record.frame + 1)
+            self._foresee(self._reader.end(beacon, config.schedule.beacon_length + self._slack))
         first, samples = self._reader.read(position, config.silence_ahead + config.edge + NOISE_SAMPLES, length)
         baseband = Baseband(samples, first, config.oversampling, timing.frequency, timing.stretch)
         record.signals.samples = samples

@@ -14,6 +14,7 @@ from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, on
 from transceiver.metrics.run_statistics import INTERRUPTED, after_outage, cut_short
 from transceiver.radio.base import Radio, end_name
 from transceiver.radio.emulated.wire import SessionId
+from transceiver.radio.read_ahead import ReadAhead
 from transceiver.radio.safety import require_within
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.instruments import Instruments
@@ -123,8 +124,10 @@ class _UeRun:
             afterwards = stack.enter_context(ExitStack())
             name, has_worked = SessionId(welcome.session_name, welcome.number), self._has_begun or welcome.number > 1
             radio = stack.enter_context(session_radio(settings, "ue", name, control, has_worked))
-            instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, radio)))
-            ue = UserEquipment(config, instruments.radio, payload)
+            # A read from hardware is only a copy from its ring. One from the emulator is a request and an answer.
+            ahead = ReadAhead(radio) if radio.info.source == "emulated" else None
+            instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, ahead or radio)))
+            ue = UserEquipment(config, instruments.radio, payload, foresee=ahead.foresee if ahead else None)
             with radio_faults_end_session(), frame_loop(), priority_on(radio, "ue", settings) as priority:
                 ue.begin(start := control.ready(radio.info, priority))
                 if not welcome.trial:
