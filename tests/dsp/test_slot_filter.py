@@ -91,7 +91,7 @@ def test_the_likelihood_and_mackays_update_are_those_of_the_dense_covariance(lay
     found = powers @ (abs(steering.conj().T @ inverses @ values) ** 2).sum(axis=2)
     usual = 2 * np.einsum("m,kq,mkj,jq->q", powers, steering.conj(), inverses, steering).real
     white = powers @ (abs(inverses @ values) ** 2).sum(axis=(1, 2)) / (2 * np.einsum("m,mkk", powers, inverses).real)
-    shares, jitter = fitter.follow(memory.spectrum, modes, group.powers)
+    shares, jitter = fitter.updated(start, modes, group.powers)
     assert shares == pytest.approx(np.minimum(start.shares * found / usual, 1), rel=1e-5)
     assert jitter == pytest.approx(start.jitter * white, rel=1e-5)
 

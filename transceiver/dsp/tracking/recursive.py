@@ -25,8 +25,9 @@ from transceiver.dsp.tracking.slot_grid import SlotGrid
 _SNAPSHOTS, _MEMORY_SAMPLES, _MIN_SLOTS = 48, 50_000, 3
 # The measured error, and the noise, are means over the slots of this many samples, and over no fewer than this.
 _MEASURED_SAMPLES, _MIN_MEASURED = 24_000, 6
-# After this many fits of a channel, the next waits for up to this many samples, while the misfit stays under this.
-_SETTLING_FITS, _LONGEST_REST, _MISFIT = 8, 20_000, 1.05
+# After a fit that moved a prediction by under this share of its error, the next waits for up to this many samples,
+# while the snapshots' misfit stays under this.
+_LITTLE_CHANGE, _LONGEST_REST, _MISFIT = 0.01, 50_000, 1.1
 
 
 class _Untested(NamedTuple):
@@ -94,7 +95,7 @@ class RecursiveTracker:
         self._updates, self._noise, self._filtered, self._untested = 0, 0.0, False, deque[_Untested]()
         self._tests = [deque[float](maxlen=self._measured_slots) for _ in range(4)]
         # The measured error over the expected one.
-        self._error_ratio = 1.0
+        self._error_ratio, self._settled = 1.0, False
         self.tested = 0.0, 0.0
 
     @property
@@ -146,15 +147,22 @@ class RecursiveTracker:
 
     def learn(self) -> None:
         """Fit the statistics to the snapshots in memory. Call it every few slots, when no deadline is near."""
-        if len(self._grid.ages) > 1 and self._fit_is_due():
-            self._statistics.learn(self._ring, self._oldest(), self._noise, (self._time - self._fit_time) / self._n)
-            self._fit_time = self._time
-            self._filter()
+        if len(self._grid.ages) < 2 or self._may_rest():
+            return
+        stretch = (self._untested[-1].start, self._untested[-1].stop) if self._untested and self._filtered else None
+        before = self._wiener.channels(*stretch)[0] if stretch else []
+        self._statistics.learn(self._ring, self._oldest(), self._noise, (self._time - self._fit_time) / self._n)
+        self._fit_time, self._settled = self._time, False
+        self._filter()
+        if stretch:
+            after, span = self._wiener.channels(*stretch)
+            change, _ = self._comparison.error_and_power(before, after, span.probes, 0.0, 0)
+            self._settled = change < _LITTLE_CHANGE * span.error * self._error_ratio * len(after)
 
-    def _fit_is_due(self) -> bool:
-        if self._statistics.fits < _SETTLING_FITS or self._statistics.sees_rate:
-            return True
-        return self._time - self._fit_time > _LONGEST_REST or self._wiener.strongest.misfit() > _MISFIT
+    def _may_rest(self) -> bool:
+        if not self._settled or self._statistics.sees_rate or self._time - self._fit_time > _LONGEST_REST:
+            return False
+        return self._filtered and self._wiener.strongest.misfit() < _MISFIT
 
     def _oldest(self) -> int:
         return (self._next - len(self._grid.ages)) % len(self._ring)

@@ -5,6 +5,7 @@ those lines stand for them all. Times are in units of N samples, from the newest
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.kernels.simd import LANES, lane, load, store
+from transceiver.dsp.tracking.path_model import phasor_of
 from transceiver.dsp.tracking.slot_grid import SlotGrid, lane_blocks
 from transceiver.dsp.tracking.spectrum import Spectrum
 from transceiver.dsp.tracking.whitening import Whitener, solve
@@ -77,7 +79,7 @@ def _add_taps(filters: Array, values: Array, antenna: int, phase: float, to_taps
 def _choose_lines(
     doppler: Array, duration: float, shares: Array, tolerance: float, chosen: Array, weights: Array, left: Array
 ) -> int:
-    """Choose lines until they fit all others to within `tolerance` of the power, and return how many there are.
+    """Choose the Dopplers of lines that fit all others to within `tolerance` of the power, and return their count.
 
     This is a pivoted Cholesky factorisation of the lines' inner products over the `duration`.
     """
@@ -91,7 +93,7 @@ def _choose_lines(
             best = q if shares[q] * left[q] > shares[best] * left[best] else best
         if count and not (total > tolerance and left[best] > 1e-9):
             break
-        chosen[count], scale = best, 1 / math.sqrt(left[best])
+        chosen[count], scale = doppler[best], 1 / math.sqrt(left[best])
         for q in range(size):
             angle = np.pi * (doppler[q] - doppler[best]) * duration + 1e-30
             overlap = math.sin(angle) / angle
@@ -101,14 +103,29 @@ def _choose_lines(
             left[q] -= weights[count, q] ** 2
         count += 1
     for row in range(count - 1, -1, -1):
-        for later in range(row + 1, count):
-            factor = weights[row, chosen[later]]
+        for later in range(count - 1, row - 1, -1):
+            at = 0
+            while doppler[at] != chosen[later]:
+                at += 1
+            # A later line's part is taken out of the row, which is then scaled to 1 on its own line.
+            factor = weights[row, at] if later > row else 1 - 1 / weights[row, at]
             for q in range(size):
                 weights[row, q] -= factor * weights[later, q]
-        scale = 1 / weights[row, chosen[row]]
-        for q in range(size):
-            weights[row, q] *= scale
     return count
+
+
+@inner_kernel
+def _coefficients(
+    doppler: Array, shares: Array, few: Array, weights: Array, early: float, late: float, out: Array
+) -> None:
+    """Rows that A turns into the snapshots' covariance with the channel at two times, and with the `few` lines."""
+    middle = (early + late) / 2
+    for q in range(len(doppler)):
+        at_middle, turn = phasor_of(-doppler[q] * middle) * shares[q], phasor_of(doppler[q] * (late - middle))
+        out[0, q], out[1, q] = at_middle * turn, at_middle * turn.conjugate()
+    for line in range(len(few)):
+        for q in range(len(doppler)):
+            out[2 + line, q] = phasor_of((few[line] - doppler[q]) * middle) * (shares[q] * weights[line, q])
 
 
 class ModeGroup:
@@ -158,6 +175,11 @@ class ModeGroup:
         solve(self.whitener.rows, size, values, solved)
         return solved
 
+    def errors(self, solved: Array, total_share: float) -> Array:
+        """Σ λ (1 − λ cᴴ C⁻¹ c) for each row that was `solved`: the error where c is the channel's covariance."""
+        powers = self.powers[0, 0]
+        return np.maximum(total_share - solved[:, -1, 0] * powers, 0) @ powers
+
 
 class SlotFilter:
     """For the snapshots that `grid` has, with `width` taps at each of the `antennas`, and `n` subcarriers.
@@ -200,7 +222,8 @@ class SlotFilter:
         """Call it when the grid's ages have changed."""
         for group in self._groups:
             group.whitener.factor(self._lines, *self._spectrum, group.powers)
-        self._spans = self._make_spans(list(self._asked))
+        errors = [self._spans[each].error if each in self._spans else 0.0 for each in self._asked]
+        self._spans = self._make_spans(list(self._asked), errors) if errors else {}
 
     def filter(self, ring: Array, oldest: int, rate: float, since: float) -> None:
         """Take the snapshots, as `ModeGroup.project` does."""
@@ -212,7 +235,7 @@ class SlotFilter:
         """The channel at each antenna between two samples."""
         self._asked.add(stretch := (start, stop))
         if (span := self._spans.get(stretch)) is None:
-            span = self._spans[stretch] = self._make_spans([stretch])[stretch]
+            span = self._spans[stretch] = self._make_spans([stretch], [0.0])[stretch]
         doppler, phase, channels = span.doppler, 0.0, []
         if rate := self._rate:
             since = self._since + (middle := (start + stop) / (2 * self._n))
@@ -224,30 +247,26 @@ class SlotFilter:
             channels.append(TapChannel(doppler, taps, 0))
         return channels, span
 
-    def _make_spans(self, stretches: list[Stretch]) -> dict[Stretch, Span]:
-        """The snapshots' covariance with the channel at a time t is c = A · (p · exp(−j2πνt)). Each filter is C⁻¹ c."""
-        if not stretches:
-            return {}
-        doppler, shares = self._grid.doppler[self._lines], self._spectrum.shares[self._lines]
-        times = [[(start + (stop - start) * at) / self._n for at in (0.5, *_PROBES)] for start, stop in stretches]
-        at_times = np.exp(np.array(times)[..., None] * (-2j * np.pi * doppler)) * shares
-        steering = self._grid.steering(self._lines)
-        errors = self._errors(at_times[:, 1:].reshape(-1, len(doppler)) @ steering, float(shares.sum()))
-        chosen, work, spans = np.empty(_MAX_LINES, np.int64), np.empty((_MAX_LINES + 1, len(doppler))), {}
-        for index, (start, stop) in enumerate(stretches):
-            (middle, early, late), error = times[index], errors[index]
-            tolerance = max(_ADDED_ERROR * error, _ADDED_NOISE * self._n * self._noise) / self.power
-            count = _choose_lines(doppler, (stop - start) / self._n, shares, tolerance, chosen, work, work[-1])
-            few = doppler[chosen[:count]]
-            cross = (work[:count] * at_times[index, 0]) @ steering * np.exp(few[:, None] * (2j * np.pi * middle))
-            filters = [(group, group.solve(cross)) for group in self._groups]
-            spans[start, stop] = Span(few, filters, error, (early, late))
-        return spans
+    def _make_spans(self, stretches: list[Stretch], errors: list[float]) -> dict[Stretch, Span]:
+        """Each has as few lines as an error of about its entry in `errors` allows.
 
-    def _errors(self, cross: Array, total_share: float) -> list[float]:
-        """The mean of Σ λ (1 − λ cᴴ C⁻¹ c) over each stretch's probes, whose c are the rows of `cross`."""
-        errors = sum(
-            np.maximum(total_share - group.solve(cross)[:, -1, 0] * group.powers[0, 0], 0) @ group.powers[0, 0]
-            for group in self._groups
-        )
-        return (np.reshape(errors, (-1, len(_PROBES))).sum(axis=1) * (self._noise / len(_PROBES))).tolist()
+        The snapshots' covariance with the channel at a time t is c = A · (p · exp(−j2πνt)), and its filter is C⁻¹ c.
+        """
+        grid, lines, (shares, _) = self._grid, self._lines, self._spectrum
+        doppler, shares, most = grid.doppler[lines], shares[lines], min(len(lines), _MAX_LINES)
+        chosen, work = np.empty((len(stretches), most)), np.empty((most + 1, len(lines)))
+        rows, ends = np.empty((len(stretches) * (most + 2), len(lines)), complex), [0]
+        probes = [[(start + (stop - start) * at) / self._n for at in _PROBES] for start, stop in stretches]
+        for (start, stop), (early, late), error, few in zip(stretches, probes, errors, chosen, strict=True):
+            tolerance = max(_ADDED_ERROR * error, _ADDED_NOISE * self._n * self._noise) / self.power
+            count = _choose_lines(doppler, (stop - start) / self._n, shares, tolerance, few, work, work[-1])
+            _coefficients(doppler, shares, few[:count], work, early, late, rows[ends[-1] :])
+            ends.append(ends[-1] + count + 2)
+        cross = rows[: ends[-1]] @ grid.steering(lines)
+        solved, total, spans = [group.solve(cross) for group in self._groups], float(shares.sum()), {}
+        left = np.sum([group.errors(own, total) for group, own in zip(self._groups, solved, strict=True)], axis=0)
+        for index, (first, stop) in enumerate(pairwise(ends)):
+            filters = [(group, own[first + 2 : stop]) for group, own in zip(self._groups, solved, strict=True)]
+            error, (early, late) = float(left[first] + left[first + 1]) * self._noise / 2, probes[index]
+            spans[stretches[index]] = Span(chosen[index, : stop - first - 2], filters, error, (early, late))
+        return spans

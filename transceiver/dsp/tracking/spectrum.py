@@ -25,8 +25,8 @@ _BIRTH = 5.0
 _SIDELOBES, _ABOVE_NOISE = 0.02, 12.0
 _INITIAL_JITTER, _MIN_JITTER = 1e-3, 1e-6
 _ITERATIONS, _BIRTHS_AT = 6, 2
-# An earlier fit is spread over this many lines before it is updated.
-_FOLLOWING_WIDTH = 0.5
+# To be followed, an earlier fit is spread over this many lines, and gets so many updates.
+_FOLLOWING_WIDTH, _FOLLOWING_ITERATIONS = 0.6, 2
 # A rate is taken only for a ray with this share of the power, and only if it bends the phase by this many cycles.
 _DOMINANT, _MIN_BEND = 0.97, 0.015
 # A parabola goes through any three snapshots.
@@ -160,12 +160,15 @@ class SpectrumFitter:
         """A sparse spectrum of high likelihood, by MacKay's updates. `taps` (snapshots, taps) have unit noise."""
         spectrum = Spectrum(self._first_guess(taps), _INITIAL_JITTER)
         for iteration in range(_ITERATIONS):
-            spectrum = self._updated(spectrum, modes, powers, iteration == _BIRTHS_AT)
+            spectrum = self.updated(spectrum, modes, powers, iteration == _BIRTHS_AT)
         return spectrum
 
     def follow(self, fit: Spectrum, modes: Array, powers: Array) -> Spectrum:
-        """One update of an earlier `fit`, whose lines may have moved a little."""
-        return self._updated(fit.widened(_FOLLOWING_WIDTH), modes, powers, births=False)
+        """The same from an earlier `fit`, whose lines may have moved a little."""
+        fit = fit.widened(_FOLLOWING_WIDTH)
+        for _ in range(_FOLLOWING_ITERATIONS):
+            fit = self.updated(fit, modes, powers)
+        return fit
 
     def _first_guess(self, taps: Array) -> Array:
         # The taper keeps one ray's sidelobes from passing for the aliases of another.
@@ -178,7 +181,8 @@ class SpectrumFitter:
         shares = np.bincount(lines[kept], peaks[kept], len(self._all_lines))
         return shares / (shares.sum() + 1e-300)
 
-    def _updated(self, spectrum: Spectrum, modes: Array, powers: Array, births: bool) -> Spectrum:
+    def updated(self, spectrum: Spectrum, modes: Array, powers: Array, births: bool = False) -> Spectrum:
+        """One of MacKay's updates. With `births`, it also adds the lines that the snapshots call for."""
         grid, lines = self._grid, self._solve(spectrum, modes, powers)
         tried = self._all_lines if births else lines
         self._whitener.sum_by_lag(self._lags)

@@ -85,9 +85,12 @@ def solve(rows: Array, size: int, values: Array, out: Array) -> None:
         given, solved = values[block], out[block]
         misfit = load(given, 0).real * 0.0
         for k in range(size):
-            row, error = k * (k + 1) // 2, load(given, k)
+            # Two sums do not wait for each other.
+            row, by_real, by_imag = k * (k + 1) // 2, load(given, k), load(given, k) * 0.0
             for j in range(1, k + 1):
-                error += load(rows, row + j) * load(given, k - j)
+                by_real += load(rows, row + j) * load(given, k - j).real
+                by_imag += load(rows, row + j) * load(given, k - j).imag
+            error = by_real + by_imag * 1j
             weight = error * load(rows, row).real
             misfit += (weight * error.conjugate()).real
             store(solved, k, weight)
