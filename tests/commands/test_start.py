@@ -4,6 +4,7 @@ import io
 import queue
 import re
 import sys
+from types import SimpleNamespace
 
 import pytest
 from helpers import afdm, settings
@@ -12,7 +13,7 @@ from rich.console import Console
 from transceiver.cli.progress import Progress
 from transceiver.experiments.sweep.workers import open_workers
 from transceiver.phy.downlink_transmitter import DownlinkTransmitter
-from transceiver.runtime.rehearsal import compile_second_half
+from transceiver.runtime import rehearsal
 from transceiver.settings.phy_config import phy_config
 from transceiver.support import compiling, disk_cache
 
@@ -51,10 +52,11 @@ def test_a_terminal_gets_a_bar_until_there_is_other_news():
     ],
     ids=str,
 )
-def test_the_parents_half_reaches_the_precoder_of_any_link(values, monkeypatch):
+def test_a_rehearsal_reaches_the_precoder_of_any_link(values, monkeypatch):
     bursts, precode = [], DownlinkTransmitter.precode
     monkeypatch.setattr(DownlinkTransmitter, "precode", lambda *arguments: bursts.append(precode(*arguments)))
-    compile_second_half(phy_config(settings(**values)))
+    monkeypatch.setattr(rehearsal, "disk_cache", SimpleNamespace(cached=lambda _, make: make()))
+    assert rehearsal.rehearse_if_new(phy_config(settings(**values)), lambda: None)
     assert [burst.fallback for burst in bursts] == [False]
 
 

@@ -86,11 +86,9 @@ def _work(role: str, tell: Callable[[ChildMessage], None]) -> None:
     threading.Thread(target=_follow_parent, args=(jobs,), daemon=True).start()
     try:
         while (job := _next_job(jobs)).rehearsal:
-            from transceiver.runtime.realtime import warm_up
+            from transceiver.runtime.rehearsal import rehearse_as_bs
 
-            # The run itself will meet the same fault, and report it.
-            with contextlib.suppress(LinkError, InputError):
-                warm_up(phy_config(job.settings))
+            rehearse_as_bs(phy_config(job.settings))
             tell(ChildMessage(rehearsed=True))
         if role == "emulator":
             from transceiver.runtime.emulator import run_emulator
