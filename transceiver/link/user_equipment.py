@@ -247,6 +247,7 @@ def compile_radio_path(config: PhyConfig) -> None:
     first, burst = Shaper(config.oversampling).shape(beacon.samples(0), 0, config.centre)
     baseband = Baseband(burst, first, config.oversampling, config.centre)
     beacon.measure(baseband, 0, 0)
+    beacon.signal_power(baseband, 0, 0.0)
     sync = DownlinkSync(
         config.waveform,
         np.arange(2),
