@@ -121,7 +121,8 @@ def test_a_bad_write_is_refused(start, burst, words):
             bs.read(0, 100)
 
 
-def test_a_stall_of_the_emulator_makes_no_write_late(monkeypatch):
+@pytest.mark.parametrize("cycles", [False, True])
+def test_a_stall_of_the_emulator_makes_no_write_late(cycles, monkeypatch):
     answers, stalled, written = Ports.answers, threading.Event(), threading.Event()
 
     def stall_once(ports, room):
@@ -134,6 +135,7 @@ def test_a_stall_of_the_emulator_makes_no_write_late(monkeypatch):
 
     monkeypatch.setattr(Ports, "answers", stall_once)
     with Bench(1, run__realtime=True) as bench, ThreadPoolExecutor(1) as pool:
+        bench.tuning = replace(bench.tuning, cycles=cycles)
         bs, ue = bench.open("bs"), bench.open("ue")
         start = ue.now() + round(0.5 * bench.tuning.sample_rate)
         reading = pool.submit(ue.read, start, 4000)

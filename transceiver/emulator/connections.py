@@ -26,20 +26,25 @@ class Connections:
         self._router_descriptor, self._router_was_used = socket.fileno(), True
         self._identities: dict[int, bytes] = {}
 
-    def wait(self, timeout_s: float, take: Take) -> bool:
-        """Pass on what comes within this time. False means that it went by, and that nothing is left to take."""
+    def wait(self, timeout_s: float, take: Take, for_posts: bool) -> bool:
+        """Pass on what comes within this time. False means that it went by, and that nothing is left to take.
+
+        A posted request ends the wait only with `for_posts`.
+        """
         came = self._router_was_used and self._take_from_router(take)
-        ready = select.select([*self._identities, self._router_descriptor], (), (), 0 if came else timeout_s)[0]
+        quiet = {local.quiet.fileno(): identity for identity, local in self._local.items()} if for_posts else {}
+        ready = select.select([*quiet, *self._identities, self._router_descriptor], (), (), 0 if came else timeout_s)[0]
         for descriptor in ready:
             if descriptor == self._router_descriptor:
                 self._take_from_router(take)
             elif identity := self._identities.get(descriptor):
                 self._take_from_local(identity, take)
+            elif (identity := quiet[descriptor]) in self._local:
+                self._collect(identity, take)
         if came or ready:
             return True
-        for identity, local in self._local.items():
-            for message, samples in local.collect():
-                take(identity, message, samples)
+        for identity in self._local:
+            self._collect(identity, take)
         return False
 
     def room_for_samples(self, identity: bytes) -> Array | None:
@@ -77,11 +82,14 @@ class Connections:
         for local in self._local.values():
             local.close()
 
+    def _collect(self, identity: bytes, take: Take) -> None:
+        for message, samples in self._local[identity].collect():
+            take(identity, message, samples)
+
     def _take_from_local(self, identity: bytes, take: Take) -> None:
         local = self._local[identity]
         # A radio posts nothing while it waits for an answer, so all posts come before the message.
-        for message, samples in local.collect():
-            take(identity, message, samples)
+        self._collect(identity, take)
         try:
             take(identity, *local.receive())
         except EOFError:

@@ -4,6 +4,8 @@ One rule serves both clocks. A read is answered once the radios that it hears ca
 has written past the read's end, or its own time has got there. In lock-step a radio's time is the end
 of its latest read, so of all blocked reads the earliest can always be answered.
 
+Writes may be taken late, but always before the writer's next read and before the wall clock settles a read.
+
 A link with one user ends when either radio does. With several it lasts as long as the BS, and UEs come and go.
 """
 
@@ -74,6 +76,7 @@ class Ports:
 
     Attributes:
         last_request: when the last request came, by `time.monotonic`.
+        has_short_deadlines: whether a read has too little time to wait while the writes before it are worked off.
     """
 
     def __init__(self, settings: Settings, first: wire.Open) -> None:
@@ -86,6 +89,7 @@ class Ports:
         self._by_identity: dict[bytes, _Port] = {}
         self._dropped: dict[bytes, str] = {}
         self._has_several_users, self._is_realtime = first.tuning.users > 1, settings.run.realtime
+        self.has_short_deadlines = self._is_realtime and first.tuning.cycles
         self._rate, self._any_closed = first.tuning.sample_rate, False
         # On the wall clock, every write that was made before this time has been taken.
         self._taken_to = 0.0
@@ -309,7 +313,9 @@ class Ports:
         radio, tuning, end = port.frontend, self._air.tuning, read.start + read.count
         if not (tuning.cycles and radio.name == "bs" and len(port.peers) == tuning.users):
             return 0
-        final_to = min([port.written_to, *(peer.written_to for peer in port.peers)])
+        # It writes nothing while it waits. So on the wall clock, one that has fallen behind catches up in one request.
+        own_to = max(port.written_to, self._wall()) if self._is_realtime else port.written_to
+        final_to = min([own_to, *(peer.written_to for peer in port.peers)])
         most = min(tuning.frame_samples, wire.MAX_SAMPLES // tuning.antennas - read.count)
         ahead = int(min(max(0.99 * (final_to - port.read_to) - LOOKAHEAD, 0), most))
         sent_from = radio.tx.count(radio.rx.clock(end)) - 1

@@ -43,7 +43,7 @@ class Emulator:
                 signals.check()
                 now_s = time.perf_counter()
                 wait_s = min(max(ports.next_answer_s - now_s, 0.0), sockets.SLICE_S) if ports else sockets.SLICE_S
-                if connections.wait(wait_s, self._take):
+                if connections.wait(wait_s, self._take, for_posts=bool(ports and ports.has_short_deadlines)):
                     last_message = time.monotonic()
                 else:
                     if ports:

@@ -4,8 +4,8 @@ Messages go through Unix sockets, with no I/O thread in between, and their sampl
 a file, so nothing is left when a process is killed. The radio listens under a random name that it gives in its request
 to open. An emulator that can reach that name, and belongs to the same user, connects and hands over the memory.
 
-A request that needs no answer is *posted*: it goes through a second socket, which wakes nobody. The emulator collects
-such requests before it takes the radio's next message, and whenever it has waited in vain.
+A request that needs no answer is *posted*: it goes through a second socket, on which the emulator need not wait. It
+collects such requests before it takes the radio's next message, and whenever it has waited in vain.
 """
 
 import contextlib
@@ -37,13 +37,13 @@ class LocalConnection:
     """One end. Its calls raise BlockingIOError where they would wait too long, and EOFError once the other has gone.
 
     Attributes:
-        socket: is readable when a message has been sent to this end.
+        socket, quiet: are readable when a message has been sent to this end, and when one has been posted.
         outgoing: this end's half of the memory.
     """
 
     def __init__(self, connected: socket.socket, quiet: socket.socket, memory: int, half: int) -> None:
         halves = np.frombuffer(mmap.mmap(memory, _MEMORY_BYTES), np.complex64).reshape(2, -1)
-        self.socket, self._quiet, self.outgoing, self._incoming = connected, quiet, halves[half], halves[1 - half]
+        self.socket, self.quiet, self.outgoing, self._incoming = connected, quiet, halves[half], halves[1 - half]
         self._buffer, self._collected = memoryview(bytearray(_MAX_MESSAGE_BYTES)), b""
         self._used = self._posted = 0
 
@@ -68,7 +68,7 @@ class LocalConnection:
 
     def set_waits(self, send_s: float, receive_s: float) -> None:
         """The system keeps these limits, which spares the extra call that Python's own would make."""
-        for each in (self.socket, self._quiet):
+        for each in (self.socket, self.quiet):
             each.setblocking(True)
             for option, seconds in ((socket.SO_SNDTIMEO, send_s), (socket.SO_RCVTIMEO, receive_s)):
                 limit = struct.pack("ll", *divmod(max(round(1e6 * seconds), 1), 10**6))
@@ -100,7 +100,7 @@ class LocalConnection:
         at, count = self._used, samples.size
         self.outgoing[at : at + count], self._used, self._posted = samples.ravel(), at + count, self._posted + 1
         try:
-            self._quiet.sendall(_HEADER.pack(at, count, len(message)) + message, _NO_SIGNAL)
+            self.quiet.sendall(_HEADER.pack(at, count, len(message)) + message, _NO_SIGNAL)
         except ConnectionError:
             raise EOFError from None
 
@@ -111,7 +111,7 @@ class LocalConnection:
     def collect(self) -> list[tuple[bytes, Array]]:
         """The messages that have been posted so far, with their samples."""
         try:
-            data, posts = self._collected + self._quiet.recv(_MAX_POSTED * 128), []
+            data, posts = self._collected + self.quiet.recv(_MAX_POSTED * 128), []
         except (BlockingIOError, ConnectionError):
             return []
         while len(data) >= _HEADER.size:
@@ -125,7 +125,7 @@ class LocalConnection:
 
     def close(self) -> None:
         self.socket.close()
-        self._quiet.close()
+        self.quiet.close()
 
 
 class Invitation:
