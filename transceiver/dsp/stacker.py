@@ -22,7 +22,7 @@ _PROBES = 7
 _END, _FIRST, _START, _STOP, _SHIFT = range(5)
 
 
-class Span(NamedTuple):
+class TapSpan(NamedTuple):
     """The delays of a link's first significant tap, of the one after its last, and of its strongest."""
 
     start: int
@@ -34,7 +34,7 @@ class Span(NamedTuple):
 def _significant_taps(
     doppler: Array, taps: Array, width: int, times: tuple[float, float], noise: float, work: Array
 ) -> tuple[int, int, int]:
-    """The `Span` of the first `width` columns. The others add under 1 % of the `noise` at each edge."""
+    """The `TapSpan` of the first `width` columns. The others add under 1 % of the `noise` at each edge."""
     for probe in range(_PROBES):
         for tap in range(width):
             work[probe, tap] = 0
@@ -144,7 +144,7 @@ class Stacker:
         response: Array = NO_FILTER,
         gain: complex = 1 + 0j,
         advance: float = 0.0,
-    ) -> Span:
+    ) -> TapSpan:
         """The next link, through a filter whose middle tap has no delay, and with its clock set to 0 at `advance`.
 
         It is trimmed to the taps that matter against its `noise` between two `times` of that clock, before the `gain`.
@@ -156,7 +156,7 @@ class Stacker:
             self._grow(sizes)
         span = _add(doppler, taps, first, response, gain, advance, times, noise, self._count, *self._memory)
         self._count += 1
-        return Span(*span)
+        return TapSpan(*span)
 
     def cut(self, start: int, stop: int, shift: int) -> None:
         """Of the links since the last cut, keep the delays from `start` up to `stop`, and make them `shift` longer."""

@@ -17,12 +17,12 @@ from transceiver.phy.config import PhyConfig
 from transceiver.radio.base import Radio
 
 _SHORT_SILENCE = 4
-_METER_EVERY = 64
+_METER_EVERY = 16
 _METER_SIZE = 512
 
 
 @dataclass(slots=True)
-class _Burst:
+class _Written:
     """What has been written of one. More is to follow while it `is_open`."""
 
     frequency: float
@@ -47,7 +47,7 @@ class Transmitter:
         self._energies, self._peaks = [0.0] * antennas, [0.0] * antennas
         self._level, self._antenna_axis = config.level, (antennas,) if antennas > 1 else ()
         self._free_from = -math.inf
-        self._burst = self._last = _Burst(0.0, [])
+        self._burst = self._last = _Written(0.0, [])
         self._samples = self._clipped = self._calls = self._metered = 0
         self._papr = self._outside = 0.0
 
@@ -70,7 +70,7 @@ class Transmitter:
             return None
         start, stop = self._shapers[0].span(samples.shape[-1], place, more)
         if not burst.is_open:
-            burst = _Burst(frequency, [])
+            burst = _Written(frequency, [])
         first = start + burst.length
         part = np.empty((*self._antenna_axis, stop - first), np.complex64)
         rows = zip(self._shapers, by_antenna(part), by_antenna(samples), strict=True)
@@ -92,7 +92,7 @@ class Transmitter:
             self._last = burst
         return start
 
-    def _limited(self, part: Array, burst: _Burst, levels: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    def _limited(self, part: Array, burst: _Written, levels: list[tuple[float, float]]) -> list[tuple[float, float]]:
         """Hold the burst's mean power so far to the set level, and clip. `levels` are each antenna's energy and peak.
 
         Returns those as they are then, or none if the part cannot be sent.

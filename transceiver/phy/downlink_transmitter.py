@@ -19,7 +19,7 @@ from transceiver.dsp.precoding.precoders import (
     at_full_power,
 )
 from transceiver.dsp.stacked import Channels, StackedChannel, scaled_noise
-from transceiver.dsp.stacker import NO_FILTER, Span, Stacker
+from transceiver.dsp.stacker import NO_FILTER, Stacker, TapSpan
 from transceiver.dsp.waveform.afdm import apply_channels
 from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.bursts import Precoded, PrecodingProblem, downlink_values
@@ -181,7 +181,7 @@ class DownlinkTransmitter:
         stacked, scale = stacker.stack(len(users), config.antennas)
         return stacked, scale, scaled_noise(noise, scale), shifts
 
-    def _window(self, spans: Sequence[tuple[float, Span]]) -> tuple[int, int, int]:
+    def _window(self, spans: Sequence[tuple[float, TapSpan]]) -> tuple[int, int, int]:
         """From each antenna's power and span: the delays that fit the prefix, and by how many taps to move them."""
         low, high, strongest = max(spans)[1]
         for _, span in spans:
