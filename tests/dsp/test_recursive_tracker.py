@@ -98,6 +98,13 @@ def test_rays_are_born_and_die(rng):
     assert follow(lambda slot: before if slot < 200 else after, rng, slots=330, settled=200 + 64)[1] < -20
 
 
+@pytest.mark.parametrize("change_at", [193, 200, 209])
+def test_a_new_channel_is_learned_within_four_frames_however_settled_the_last_one_was(change_at, rng):
+    before, after = rays(rng, [300, -350, 100]), rays(rng, [-200, 370, 20])
+    settled = change_at + 64
+    assert follow(lambda slot: before if slot < change_at else after, rng, settled + 32, settled)[1] < -25
+
+
 def test_its_state_moves_with_the_window(rng):
     channel = rays(rng, [900, -2000, 100])
     still, moving = (

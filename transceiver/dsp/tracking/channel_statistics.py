@@ -20,9 +20,10 @@ _LASTING = 32
 _OUTDATED = 150.0
 # The two spectra are compared over this many fits.
 _COMPARED = 4
-# A fit only follows the one before it, but starts afresh for a channel's first fits, after so many in a row, and when
-# some mode's misfit is this many times the expected one.
-_FIRST_FITS, _MOST_FOLLOWED, _SURPRISE = 2, 16, 2.0
+# A fit only follows the one before it. It starts afresh after so many in a row, and for the first fits of a channel.
+_MOST_FOLLOWED, _FIRST_FITS = 16, 3
+# A mode whose misfit is this many times the expected one shows another channel. It has settled after so many fits.
+_SURPRISE, _SETTLING_FITS = 2.0, 4
 # A mode is kept if it has this power over the noise of a snapshot, and a tap takes part in the modes with this.
 _MIN_MODE, _MIN_TAP = 0.2, 0.05
 # The spread is that of all but this share of the power.
@@ -44,15 +45,15 @@ class ChannelStatistics:
         self.reset()
 
     def reset(self) -> None:
-        self.fits = self._followed = 0
+        self.fits = self._followed = self._calm_fits = 0
         self.rate = self.spread = self._seen_rate = self._preference = 0.0
         self._fit = self._latest = self._lasting = Spectrum(np.zeros(len(self._grid.doppler)), 1.0)
         self._covariance = np.zeros((self._width, self._width), complex)
 
     @property
-    def sees_rate(self) -> bool:
-        """Whether the last fit saw a Doppler rate, even one that the next has yet to confirm."""
-        return bool(self._seen_rate)
+    def settled(self) -> bool:
+        """Whether the channel has been the same for some fits, and the last saw no sign of a Doppler rate."""
+        return self._calm_fits >= _SETTLING_FITS and not self._seen_rate
 
     def move_window(self, shift: Array) -> None:
         """`shift` is the matrix that gives the taps in the new window."""
@@ -84,8 +85,8 @@ class ChannelStatistics:
         had_rate, self.rate = self.rate, self._seen_rate * (abs(self._seen_rate - before) < 0.5 * abs(before))
         self._preference += (lasting - latest - self._preference) / _COMPARED
         modes, self._followed = group.project(taps, 0, self.rate, 0.0), self._followed + 1
-        moved = self.rate or had_rate or fitter.surprise > _SURPRISE
-        if afresh := moved or self.fits <= _FIRST_FITS or self._followed >= _MOST_FOLLOWED:
+        self._calm_fits = 0 if self.fits == 1 or fitter.surprise > _SURPRISE else self._calm_fits + 1
+        if afresh := self.rate or had_rate or self._calm_fits < _FIRST_FITS or self._followed >= _MOST_FOLLOWED:
             straightening = np.exp(-1j * np.pi * self.rate * times[:, None] ** 2) * noise**-0.5
             self._fit, self._followed = fitter.fit(taps.reshape(len(times), -1) * straightening, modes, group.powers), 0
         else:

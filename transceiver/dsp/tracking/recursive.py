@@ -26,8 +26,8 @@ _SNAPSHOTS, _MEMORY_SAMPLES, _MIN_SLOTS = 48, 50_000, 3
 # The measured error, and the noise, are means over the slots of this many samples, and over no fewer than this.
 _MEASURED_SAMPLES, _MIN_MEASURED = 24_000, 6
 # After a fit that moved a prediction by under this share of its error, the next waits for up to this many samples,
-# while the snapshots' misfit stays under this.
-_LITTLE_CHANGE, _LONGEST_REST, _MISFIT = 0.01, 50_000, 1.1
+# while the snapshots' misfit stays within these limits.
+_LITTLE_CHANGE, _LONGEST_REST, _LEAST_MISFIT, _MOST_MISFIT = 0.01, 50_000, 0.5, 1.1
 
 
 class _Untested(NamedTuple):
@@ -154,15 +154,15 @@ class RecursiveTracker:
         self._statistics.learn(self._ring, self._oldest(), self._noise, (self._time - self._fit_time) / self._n)
         self._fit_time, self._settled = self._time, False
         self._filter()
-        if stretch:
+        if stretch and self._statistics.settled:
             after, span = self._wiener.channels(*stretch)
             change, _ = self._comparison.error_and_power(before, after, span.probes, 0.0, 0)
-            self._settled = change < _LITTLE_CHANGE * span.error * self._error_ratio * len(after)
+            self._settled = change < _LITTLE_CHANGE * span.error * len(after)
 
     def _may_rest(self) -> bool:
-        if not self._settled or self._statistics.sees_rate or self._time - self._fit_time > _LONGEST_REST:
+        if not self._settled or self._time - self._fit_time > _LONGEST_REST:
             return False
-        return self._filtered and self._wiener.strongest.misfit() < _MISFIT
+        return self._filtered and _LEAST_MISFIT < self._wiener.strongest.misfit() < _MOST_MISFIT
 
     def _oldest(self) -> int:
         return (self._next - len(self._grid.ages)) % len(self._ring)
