@@ -18,14 +18,25 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba import _dynfunc
-from numba.core import codegen, compiler_lock, event, registry, runtime, serialize, typing
+from numba.core import (
+    codegen,
+    compiler,
+    compiler_lock,
+    event,
+    registry,
+    runtime,
+    serialize,
+    typed_passes,
+    typing,
+    untyped_passes,
+)
 from numba.core.environment import Environment
 
 from transceiver.support import compiling, disk_cache
@@ -86,7 +97,7 @@ class _Kernel(registry.CPUDispatcher):
 
     def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         options = {"nopython": True, "fastmath": set(FAST_MATH), "error_model": "numpy", "_nrt": allocates}
-        super().__init__(function, targetoptions=options)
+        super().__init__(function, targetoptions=options, pipeline_class=_Compiler)
         self._name, self._allocates = f"{function.__module__}.{function.__qualname__}", allocates
         self._fingerprint = _fingerprint(function)
         self._bodies: dict[_Types, tuple[Any, Any]] = {}
@@ -189,6 +200,19 @@ class _Kernel(registry.CPUDispatcher):
         return _dynfunc.make_function(numba, self.__name__, "", address, _environment([]), ())
 
 
+class _Compiler(compiler.CompilerBase):
+    """Leaves out two passes where they have nothing to do, since each analyses the whole function to find that out."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline, needless = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state), set()
+        if not any(isinstance(constant, CodeType) for constant in self.state.func_id.code.co_consts):
+            needless.add(untyped_passes.InlineClosureLikes)
+        if not self.state.flags.nrt:
+            needless.add(typed_passes.NopythonRewrites)  # it fuses expressions that make arrays
+        pipeline.passes[:] = [each for each in pipeline.passes if each[0] not in needless]
+        return [pipeline]
+
+
 class _ExecutableLibrary(codegen.JITCodeLibrary):
     """Links as numba does, optimises in fewer passes, and stops before the machine code."""
 
@@ -209,7 +233,12 @@ class _ExecutableLibrary(codegen.JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         passes = (builder := self._pass_builder()).getModulePassManager()
         passes.add_refprune_pass()
-        passes.run(self.module, builder)
+        # Unrolling the loops whose length is not known takes a quarter of LLVM's time, and makes no kernel faster.
+        llvm.set_option("afdm", "-unroll-max-count=1")
+        try:
+            passes.run(self.module, builder)
+        finally:
+            llvm.set_option("afdm", f"-unroll-max-count={2**32 - 1}")
 
     def _pass_builder(self) -> Any:
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
