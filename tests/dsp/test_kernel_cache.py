@@ -29,6 +29,8 @@ def ramp(count, step=1.0):
     for i in range(count):
         out[i] = scaled(i * step)
     return out
+@kernel
+def first(values): return values[0]
 """,
 }
 BOTH = {"caller_of_it.outer", "callee_of_it.scaled"}
@@ -73,12 +75,13 @@ def test_a_callee_is_compiled_once_for_all_its_callers(start):
 
 
 def test_a_new_process_makes_arrays_and_raises_without_the_compiler(start, tmp_path):
-    start(lambda module: module.ramp(2, step=0.5))
-    script = """import sys, caller_of_it
-print(caller_of_it.ramp(2, step=0.5), "numba.np.arraymath" in sys.modules)
+    # Only the wrapper of `first` counts references.
+    start(lambda module: module.first(module.ramp(2, step=0.5)))
+    script = """import sys, numpy, caller_of_it
+print(caller_of_it.first(numpy.ones(1)), caller_of_it.ramp(2, step=0.5), "numba.np.arraymath" in sys.modules)
 caller_of_it.ramp(-1, 0.5)"""
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=400)
-    assert done.stdout == "[0. 1.] False\n"
+    assert done.stdout == "1.0 [0. 1.] False\n"
     assert done.stderr.endswith("ValueError: negative dimensions not allowed\n")
 
 

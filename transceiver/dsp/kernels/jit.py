@@ -167,6 +167,8 @@ class _Kernel(registry.CPUDispatcher):
         context = self.targetctx.subtarget(enable_nrt=self._allocates, fndesc=descriptor)
         library = _ExecutableLibrary(context.codegen(), symbol)
         library.add_linking_library(body)
+        # The wrapper counts references, even if the body does not and so has dropped the functions for that.
+        library.add_linking_library(runtime.rtsys.library)
         environment = _environment(_constants[descriptor.env_name])
         with context.push_code_library(library):
             context.create_cpython_wrapper(library, descriptor, environment, None, release_gil=True)
