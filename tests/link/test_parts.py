@@ -1,5 +1,7 @@
 """A downlink that is written part by part is the one that would have been written at once."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import inline, settings
@@ -13,6 +15,7 @@ from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.dsp.frontend.pulse import root_pulse
 from transceiver.dsp.frontend.shaper import Placement, Shaper
 from transceiver.dsp.stacked import StackedChannel
+from transceiver.link import base_station, uplink_timing
 from transceiver.link.transmitter import Transmitter
 from transceiver.phy.bursts import PrecodingProblem
 from transceiver.phy.fast_slots import FastSlots
@@ -133,3 +136,19 @@ def test_a_slot_in_parts_has_slp_on_its_data_and_mmse_on_its_sync_symbols(n, ant
     errors = np.mean(abs(burst.samples.reshape(samples.shape) - waveform.modulate(expected)) ** 2, axis=2).sum(axis=0)
     assert errors[slot.known_rows].max() < 1e-6
     assert errors[data].max() < 5e-3
+
+
+@pytest.mark.parametrize("sends_parts", [True, False])
+def test_a_later_part_counts_in_the_turnaround_less_the_air_time_before_it(sends_parts, monkeypatch):
+    link, clock = inline(run__frames=3), SimpleNamespace(perf_counter=lambda: clock.now, now=0.0)
+    sender, send = link.bs.sender, link.bs.sender.send
+    for module in (base_station, uplink_timing):
+        monkeypatch.setattr(module, "time", clock)
+
+    def taking_a_millisecond(*burst):
+        clock.now += 1e-3
+        return send(*burst)
+
+    sender.send, sender.sends_parts = taking_a_millisecond, sends_parts
+    before_ms = 1e3 * (8 * 80 - link.config.edge) / 960e3
+    assert link.run().timing.turnaround_ms.max == pytest.approx(2 - sends_parts * before_ms, rel=0.01)

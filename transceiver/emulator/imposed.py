@@ -79,7 +79,7 @@ class ImposedChannel:
         # The signal fills only 1/oversampling of the band in which the floor is measured.
         ratio = self._signal * self._tuning.oversampling / self._floor if self._floor else 0
         imposed = {"cable_snr_db": round(10 * math.log10(ratio), 1) if ratio else None, "clipped": self._clipped}
-        return replace(info, details={**info.details, "imposed": imposed})
+        return replace(info, details={**info.details, "imposed": imposed}, sends_parts=False)
 
     def read(self, start: int, count: int) -> Array:
         first, stop = start - self._memory, start + count + TAPS

@@ -115,7 +115,8 @@ class BaseStation:
             turnaround_s = max(turnaround_s, time.perf_counter() - since - on_air_s)
             if not (sent and burst.more):
                 return burst, sent, turnaround_s
-            on_air_s = (burst.samples.shape[-1] - self._config.edge) / self._config.rate_hz
+            if self.sender.sends_parts:
+                on_air_s = (burst.samples.shape[-1] - self._config.edge) / self._config.rate_hz
             burst = burst.more()
 
     def _gaps(self, frame: int, slot: Slot) -> dict[int, float]:

@@ -16,6 +16,9 @@ from transceiver.radio.base import Event, Late, Radio
 class Sender:
     """This one has no radio: it is never late, and its bursts go nowhere."""
 
+    sends_parts = True
+    """See `RadioInfo`."""
+
     def too_late(self, frame: int) -> bool:
         """Whether the frame's last downlink can no longer be sent."""
         return False
@@ -39,7 +42,7 @@ class RadioSender(Sender):
     """Frame f begins at the transmit count f · frame_samples."""
 
     def __init__(self, config: PhyConfig, radio: Radio, correction: Correction | None) -> None:
-        self._config, self._radio = config, radio
+        self._config, self._radio, self.sends_parts = config, radio, radio.info.sends_parts
         self.transmitter = Transmitter(config, radio, config.antennas, correction)
         self._beacon, self._beacon_sent = Beacon(config.segment, 0), -1
 

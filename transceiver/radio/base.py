@@ -55,6 +55,7 @@ class RadioInfo(Struct, frozen=True):
         timestamps: whether the two streams share one counter. If not, their offset is unknown.
         lockstep: whether time stands still between reads.
         details: read-back values and the like, for the result. The link does not act on them.
+        sends_parts: whether a burst's first part goes out before its last is written. If not, the radio joins them.
     """
 
     source: Literal["emulated", "hardware", "replay"]
@@ -64,6 +65,7 @@ class RadioInfo(Struct, frozen=True):
     tx_gain: float
     rx_gain: float
     details: dict[str, Any] = {}
+    sends_parts: bool = True
 
 
 class Gap(Struct, frozen=True, tag=True):

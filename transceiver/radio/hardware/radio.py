@@ -96,6 +96,7 @@ class HardwareRadio:
             self._gains["tx"],
             self._gains["rx"],
             details,
+            self._running.sends_parts,
         )
 
     def read(self, start: int, count: int) -> Array:

@@ -162,6 +162,10 @@ class Streams:
             else (self._ahead + self._driver.block) / self._rate
         )
 
+    @property
+    def sends_parts(self) -> bool:
+        return self._joiner is None
+
     def now(self) -> int:
         return self._ring.end
 
