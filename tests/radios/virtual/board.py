@@ -228,7 +228,7 @@ class Board:
         return samples
 
     def send_at(self, start, samples):
-        """The emulator takes a write as a burst, so the zeros around it are left out."""
+        """The emulator takes a write as a burst or as the next part of one, so the zeros around it are left out."""
         self._written = start + samples.shape[1]
         loud, defects, rate = np.flatnonzero(samples.any(axis=0)), self.defects, self.bench.rate
         if not len(loud) or (self.family == "pluto" and not self.oscillator_on):
@@ -238,6 +238,9 @@ class Board:
         if any(peer.receiving and abs(peer.rx.rate - rate) > 5 for peer in self._peers):
             return
         self._frontend.tx_gain = self.tx.gain - TX_GAIN
+        # The burst goes through the channel now, from this radio's transmit oscillator to the others' receive ones.
+        for board, chain in ((self, self.tx), *((peer, peer.rx) for peer in self._peers)):
+            board._frontend.frequency_offset = (chain.frequency - self.bench.tuning.oscillator) / rate
         burst = np.zeros((len(self.txs), loud[-1] + 1 - loud[0]), np.complex64)
         for row, own, tx in zip(burst, samples, self.txs, strict=False):
             if abs(tx.rate - rate) < 5:
@@ -247,7 +250,7 @@ class Board:
             burst[-1] *= 10 ** (-defects.tx_loss_db / 20) * np.exp(1j * drift)
         if defects.echo:
             burst = np.array([np.convolve(row, [1, 0, 0, 0, 0, 0, 0, 0, defects.echo]) for row in burst])
-        self.bench.air.send(self.role, start + int(loud[0]) + defects.pipeline_samples, burst)
+        self.bench.air.send(self.role, start + int(loud[0]) + defects.pipeline_samples, burst, more=True)
 
     def send_next(self, samples):
         """Without timestamps: after what is queued, or as soon as can be if the queue has run dry."""
@@ -259,8 +262,6 @@ class Board:
         self._rx_gains = self._rx_gains[max(i for i, (at, _) in enumerate(self._rx_gains) if at <= self.cursor) :]
         # An automatic gain would follow each burst. Here it only wanders, which is as bad for the link.
         frontend.rx_gain = self._rx_gains[0][1] - RX_GAIN + self.rx.automatic * self._rng.uniform(-10, 10)
-        for board, chain in ((self, self.rx), *((peer, peer.tx) for peer in self._peers)):
-            board._frontend.frequency_offset = (chain.frequency - bench.tuning.oscillator) / bench.rate
         samples = np.atleast_2d(bench.air.receive(self.role, self.cursor, count))[: self._rx_channels]
         for peer in self._peers:
             if not peer.transmitting and peer._has_sent and (gain := max(tx.gain for tx in peer.txs)) > 0:
