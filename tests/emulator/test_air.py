@@ -96,6 +96,18 @@ def test_the_parts_of_a_burst_give_the_air_of_the_whole(edges, listens_between):
         assert abs(in_parts.receive(name, at - 200, 6000) - whole.receive(name, at - 200, 6000)).max() < 1e-6
 
 
+def test_short_bursts_anywhere_in_a_page_meet_the_filters_of_numpy(rng):
+    medium = air(frontend__filter_corner=0.5, frontend__filter_ripple=1, frontend__leakage=0)
+    sent = np.zeros(70_000, np.complex64)
+    for start, count in ((80, 1), (500, 37), (32_700, 50), (32_760, 31), (32_800, 900), (65_400, 120)):
+        sent[start : start + count] = LEVEL * twins.complex_normal(rng, count)
+        medium.send("bs", start, sent[start : start + count])
+    at_antenna = np.convolve(sent, medium.radios["bs"].antennas[0].filters[0], "same")
+    heard = np.convolve(at_antenna, medium.radios["ue"].antennas[0].filters[1], "same")
+    for name, expected in (("bs", at_antenna), ("ue", heard)):
+        assert abs(medium.receive(name, 0, len(sent)) / SCALE - expected).max() < 1e-5
+
+
 def test_a_burst_that_is_left_open_is_sent_as_far_as_it_goes():
     closed, left_open = air(channel__frontend="usrp"), air(channel__frontend="usrp")
     for medium in (closed, left_open):
