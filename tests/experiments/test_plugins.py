@@ -96,7 +96,9 @@ def test_a_plug_in_may_take_the_whole_burst(measure, tmp_path):
     table = measure(
         link__precoder=f"rslp,{tmp_path}/mine.py:Mine", link__modulation="qpsk,16qam", channel__snr=10, run__frames=8
     )
-    assert table.errors[2:].tolist() == pytest.approx(table.errors[:2].tolist(), rel=0.002)
+    # With QPSK our own path groups other symbols in the solver's lanes, and so stops a few of them at another step.
+    assert table.errors[2] == pytest.approx(table.errors[0], rel=0.01)
+    assert table.errors[3] == pytest.approx(table.errors[1], rel=0.002)
 
 
 @pytest.mark.long

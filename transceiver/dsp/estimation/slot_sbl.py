@@ -16,7 +16,7 @@ from collections import deque
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.estimation.dictionary import Dictionary, Snapshots, occupied_taps
 from transceiver.dsp.estimation.sbl import EmOptions, run_em
 from transceiver.dsp.kernels.jit import inner_kernel, kernel
@@ -134,13 +134,14 @@ class SlotSbl:
         self._posterior, self._held_noise = np.zeros((len(self._projections), waveform.n), np.complex64), 0.0
         self._tap_gain = dictionary.tap_noise_gain(0, dictionary.width)
         self._tolerance = math.exp(_OUTLIER / math.sqrt(len(rows) * waveform.n))
-        self.refits = self._age = 0
+        self.refits, self._age, self._noise_scale = 0, 0, 1.0
 
     def snapshots(self, symbols: Array) -> Snapshots:
         """Of one antenna's complex64 samples (symbols, prefix + n). Unusable ones raise NumericalError."""
         if self._held_noise:
             taps = np.empty((len(self._rows), self._dictionary.width), complex)
             noise_var = _apply_held(symbols, self._rows, self._pilots, self._posterior, self._projections, taps)
+            noise_var *= self._noise_scale
             if 1 / self._tolerance < noise_var / self._held_noise < self._tolerance:
                 self._recent.append(symbols)
                 return Snapshots(taps, 0, noise_var, noise_var * self._tap_gain)
@@ -159,7 +160,7 @@ class SlotSbl:
         dictionary, n = self._dictionary, self._waveform.n
         pilots = np.array(self._recent)[:, self._rows, -n:].reshape(-1, n).astype(complex)
         self._held_noise = self.refits = self._age = 0
-        if (level := float(np.linalg.norm(pilots)) / math.sqrt(pilots.size)) ** 2 < _MIN_POWER:
+        if (level := math.sqrt(energy(pilots) / pilots.size)) ** 2 < _MIN_POWER:
             return
         _, noise_var, variances = run_em(dictionary.gram, 0, self._matched @ pilots.T, level, n, self._options)
         # A tap that has been empty may rise meanwhile. So each keeps the variance of its estimate's noise.
@@ -168,7 +169,9 @@ class SlotSbl:
         whitening = np.linalg.inv(np.linalg.cholesky(dictionary.gram + np.diag(noise_var / variances)))
         whitened = whitening @ self._matched
         self._posterior[:] = np.vstack((dictionary.taps_of(whitening.conj().T @ whitened).T, whitened))
-        self._held_noise = noise_var
+        # Atoms whose variances are larger than they need be explain some of the noise too.
+        unexplained = max(level**2 - energy(whitened @ pilots.T) / pilots.size, _MIN_NOISE * level**2)
+        self._held_noise, self._noise_scale = noise_var, noise_var / unexplained
 
     def _on_samples(self, matrix: Array) -> Array:
         """The rows that do to a symbol's last N samples what those of `matrix` do to its subcarrier values."""
