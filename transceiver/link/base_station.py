@@ -61,6 +61,9 @@ class BaseStation:
         """Run one frame, with each user's `bits` for all its downlink slots, and fill in each user's record."""
         frame, arrived_at = records[0].frame, 0.0
         waiting: list[list[_Uplink]] = [[] for _ in records]
+        # Between two frames there is much else to do. So with cycles each user's slow work has a gap of its own.
+        slots, users = len(records[0].downlinks), range(len(records))
+        learners = {(user + 1) * slots // (len(users) + 1): user for user in users if slots > len(users) + 1}
         values = [scheme.transmitter.map(user, frame, own) for user, own in enumerate(bits)]
         for together in _order(tuple(record.schedule for record in records)):
             entry = records[together[0][0]].slots[together[0][1]]
@@ -74,11 +77,14 @@ class BaseStation:
                     waiting[slot.user].append(uplink)
             else:
                 self._answer([records[user].slots[at] for user, at in together], scheme, values, arrived_at)
+                if (user := learners.get(slot.index)) is not None:
+                    self._steady[user] = scheme.users[user].receiver.learn()
         self.sender.send_beacon(frame + 1)
         # The uplinks' own data has no deadline, so it is equalised last.
         for uplinks in waiting:
             _decode(uplinks)
-        self._steady = [stages.receiver.learn() for stages in scheme.users]
+        if not learners:
+            self._steady = [stages.receiver.learn() for stages in scheme.users]
         for record in records:
             record.pool()
 

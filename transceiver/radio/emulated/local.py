@@ -157,6 +157,8 @@ class Invitation:
 
 
 def _new_socket() -> socket.socket:
+    if sys.platform != "linux":
+        raise OSError("only Linux has abstract Unix sockets")
     new = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
     new.setblocking(False)
     return new
@@ -168,5 +170,7 @@ def _address(name: int) -> str:
 
 
 def _is_ours(connected: socket.socket) -> bool:
+    if sys.platform != "linux":
+        return False
     _, user, _ = struct.unpack("iII", connected.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
     return bool(user == os.geteuid())
