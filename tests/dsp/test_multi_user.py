@@ -10,6 +10,7 @@ import transceiver as tr
 from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser
+from transceiver.dsp.kernels.pinned import unpinned
 from transceiver.dsp.modulation import coordinates, inner_gain
 from transceiver.dsp.precoding.precoders import LinearPrecoder, at_full_power
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
@@ -271,4 +272,4 @@ def test_cutting_off_the_fill_leaves_the_dense_answer(n, users, width, ridge, rn
     expected = h.conj().T @ np.linalg.solve(h @ h.conj().T + ridge * np.eye(len(h)), values.ravel())
     assert np.linalg.norm(found.ravel() - expected) < 2e-4 * np.linalg.norm(expected)
     if ridge > 0.1:
-        assert 0 < inverse._workspace.band(channel).fills[-1] < 0.7 * users * n
+        assert 0 < unpinned(inverse._workspace.band(channel)).fills[-1] < 0.7 * users * n

@@ -8,7 +8,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.tracking.comparison import Comparison
 from transceiver.dsp.tracking.recursive import RecursiveTracker
-from transceiver.dsp.tracking.slot_filter import SlotFilter
+from transceiver.dsp.tracking.slot_filter import SlotFilter, probe_times, project
 from transceiver.dsp.tracking.slot_grid import SlotGrid
 from transceiver.dsp.tracking.spectrum import Spectrum, SpectrumFitter
 
@@ -60,19 +60,20 @@ def test_the_filter_is_the_wiener_filter(layout, modes, antennas, rng):
     # Snapshots that the statistics allow.
     values = np.linalg.cholesky(covariances) @ twins.complex_normal(rng, modes, len(memory.times), antennas)
     memory.taps[:] = np.einsum("mka,tm->kat", values, memory.modes).reshape(memory.taps.shape) * NOISE**0.5
-    memory.wiener.filter(memory.taps, 0, 0.0, 0.0)
-    channels, span = memory.wiener.channels(start, stop)
+    project(memory.wiener.modes, memory.wiener.spans, memory.taps, 0)
+    memory.wiener.prepare(-500, 0)
+    channels, error = memory.wiener.channels(start, stop)
 
-    times = np.array(span.probes)
+    times = np.array(probe_times(start, stop, N))
     cross = memory.steering @ (shares * np.exp(-2j * np.pi * np.outer(times, memory.grid.doppler))).T
     weights = np.linalg.solve(covariances, cross) * memory.powers[:, None, None]
     expected = np.einsum("mkp,mka,tm->apt", weights.conj(), values, memory.modes) * NOISE**0.5
     left = shares.sum() - np.einsum("mkp,kp->m", weights.conj(), cross).real / len(times)
-    assert span.error == pytest.approx(left @ memory.powers * NOISE, rel=1e-6)
+    assert error == pytest.approx(left @ memory.powers * NOISE, rel=1e-6)
     # The few lines stand for the many to within a small share of that error.
     difference = np.array([channel.at(times) for channel in channels]) - expected
-    assert (abs(difference) ** 2).sum(axis=2).mean() < 0.1 * span.error
-    assert len(span.doppler) < 6
+    assert (abs(difference) ** 2).sum(axis=2).mean() < 0.1 * error
+    assert len(channels[0].doppler) < 6
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

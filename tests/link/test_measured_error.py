@@ -58,7 +58,7 @@ class TrueError(Observer):
         origin, margin = config.radio_count(frame, slot.start), 4 * EDGE * config.oversampling
         samples = self._bs.read(origin - margin, slot.length * config.oversampling + 2 * margin)
         baseband = Baseband(samples, origin - margin, config.oversampling, config.centre)
-        true = baseband.rows(origin, [self.link.bs._timings[0]._window.start], slot.length)[0, EDGE:-EDGE]
+        true = baseband.rows(origin, [self.link.bs._timings[0].window["start"][0]], slot.length)[0, EDGE:-EDGE]
         uplink = config.schedule.slots[: config.schedule.slots.index(slot)]
         gap = slot.start - max(each.start for each in uplink if each.kind == "uplink") - config.waveform.prefix
         predicted = self._ahead[0].prediction.channel.convolve(probe, gap, config.waveform.n)[EDGE:-EDGE]

@@ -16,6 +16,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
 from transceiver.dsp.kernels.jit import inner_kernel, kernel
+from transceiver.dsp.kernels.pinned import pinned
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, store
 from transceiver.dsp.stacked import StackedChannel
 from transceiver.dsp.waveform.afdm import Waveform, chirp
@@ -72,13 +73,15 @@ class Band(NamedTuple):
 class Workspace:
     """Memory for one waveform and precision, made once for the largest problem that it has seen.
 
-    With `by_columns` the factor is that of Hᴴ H for an H of one block of columns, and else that of H Hᴴ.
+    With `by_columns` the factor is that of Hᴴ H for an H of one block of columns, and else that of H Hᴴ. Its `fft` and
+    its bands are `pinned`.
     """
 
     def __init__(self, waveform: Waveform, dtype: Any, by_columns: bool = False) -> None:
         self._waveform, self._dtype, self._by_columns = waveform, dtype, by_columns
         self._complex = np.result_type(dtype, np.complex64)
-        self.fft = plan_fft(waveform.n, self._complex)
+        plan = plan_fft(waveform.n, self._complex)
+        self.fft, self.fft_size = pinned(plan), len(plan.twiddles)
         self._bands: dict[tuple[int, int, int, int, int], Band] = {}
         self._memory = [lane_array(0, dtype)] * 6
 
@@ -89,7 +92,7 @@ class Workspace:
         if key not in self._bands:
             if len(self._bands) >= 64:
                 self._bands.clear()
-            self._bands[key] = self._make_band(*key)
+            self._bands[key] = pinned(self._make_band(*key))
         return self._bands[key]
 
     def _make_band(self, first: int, width: int, users: int, antennas: int, lines: int) -> Band:
@@ -99,7 +102,7 @@ class Workspace:
         starts = (np.minimum.reduceat(reach, rows[::2]) // 2 * 2).repeat(2)
         first_filled = (n - width + 1) * block // 2 * 2
         ends = np.cumsum(rows - starts * (rows < first_filled) + 1)
-        vectors = 2 * (n * users + 1), len(self.fft.twiddles) * users
+        vectors = 2 * (n * users + 1), self.fft_size * users
         sizes = n * users * width * antennas, ends[-1], lines * (width + 2), users, *vectors
         self._memory = [
             held if len(held) >= size else lane_array(size, self._dtype)

@@ -52,9 +52,15 @@ class MmseEqualiser:
 
 @inner_kernel
 def error_power(values: Array, points: Array) -> float:
-    """The error vector's power over the signal's, if `values` (count,) are `points` of unit power times a real gain."""
-    total = matched = 0.0
-    for i in range(len(values)):
-        total += values[i].real ** 2 + values[i].imag ** 2
-        matched += values[i].real * points[i].real + values[i].imag * points[i].imag
-    return max(total / (matched**2 / len(points) + 1e-30) - 1, 0.0)
+    """The error vector's power over the signal's, if each row of `values` is its `points` times a real gain.
+
+    The points have unit power. It is the mean over the rows.
+    """
+    error = 0.0
+    for row in range(len(values)):
+        total = matched = 0.0
+        for i in range(values.shape[1]):
+            total += values[row, i].real ** 2 + values[row, i].imag ** 2
+            matched += values[row, i].real * points[row, i].real + values[row, i].imag * points[row, i].imag
+        error += max(total / (matched**2 / values.shape[1] + 1e-30) - 1, 0.0)
+    return error / len(values)

@@ -36,22 +36,18 @@ class UsualNoise:
 
 
 class NoiseRatio:
-    """Running means of both ends' levels, which leave out a short burst of interference. It starts at `initial`."""
+    """Running means of both ends' levels, which leave out a short burst of interference.
+
+    Attributes:
+        value: the uplink's SNR over the downlink's, in recent frames. It starts at `initial`.
+    """
 
     def __init__(self, initial: float = 1.0) -> None:
         self._initial = initial
         self.reset()
 
-    @property
-    def value(self) -> float:
-        """The uplink's SNR over the downlink's, in recent frames."""
-        up_signal, up_noise, down_signal, down_noise = self._sums
-        if min(self._sums) <= 0:
-            return self._initial
-        return min(max(up_signal / up_noise * down_noise / down_signal, 1e-4), 1e4)
-
     def reset(self) -> None:
-        self._sums, self._weight, self._outliers = [0.0] * 4, 0.0, 0
+        self._sums, self._weight, self._outliers, self.value = [0.0] * 4, 0.0, 0, self._initial
 
     def take(self, record: FrameRecord) -> None:
         """Take a frame that the UE has reported."""
@@ -68,6 +64,9 @@ class NoiseRatio:
             self.reset()
         self._sums = [_MEMORY * old + new for old, new in zip(self._sums, latest, strict=True)]
         self._weight, self._outliers = _MEMORY * self._weight + 1, 0
+        (up_signal, up_noise, down_signal, down_noise), self.value = self._sums, self._initial
+        if min(self._sums) > 0:
+            self.value = min(max(up_signal / up_noise * down_noise / down_signal, 1e-4), 1e4)
 
     def _is_usual(self, up: Levels, down: Levels) -> bool:
         up_signal, up_noise, down_signal, down_noise = self._sums

@@ -40,7 +40,7 @@ class ConventionalReceiver:
 
     def _decode(self, symbols: Array) -> Decoded:
         states = self._receiver.track(self._receiver.estimate(symbols), None)
-        return self._receiver.equalise([TrackedBurst(states, symbols)])[0]
+        return self._receiver.equalise([TrackedBurst(states, symbols)])
 
 
 class ReceiveStages(Protocol):
@@ -50,7 +50,7 @@ class ReceiveStages(Protocol):
     def track(self, snapshots: Sequence[Any], time: float | None, window: int) -> Sequence[ChannelState]: ...
     def predict(self, states: Sequence[ChannelState], gap: float) -> Sequence[ChannelState]: ...
     def learn(self) -> bool: ...
-    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]: ...
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded: ...
 
 
 class TransmitStages(Protocol):

@@ -1,7 +1,11 @@
 """Where the BS cuts its uplink slots when a tracker has to see one channel in all of them."""
 
-import cmath
 import math
+
+import numpy as np
+
+from transceiver.dsp.arrays import Array
+from transceiver.dsp.kernels.jit import inner_kernel
 
 # The sampling phase and the window's place are means over the slots of this many samples, and over no fewer than this.
 _PHASE_SAMPLES, _PLACE_SAMPLES, _MIN_SLOTS = 250_000, 60_000, 16
@@ -11,31 +15,32 @@ _FREE_SLOTS = 16
 _SLEW = 2e-6
 # The window moves by whole taps when the paths are this many from its middle.
 _TOLERATED = 1.5
+_WINDOW = np.dtype([("start", float), ("moved", int), ("slots", int), ("place", float), ("phase", complex)])
 
 
-class SteadyWindow:
-    """Positions are in AFDM samples from a slot's nominal start. `period` is the time from one slot to the next.
+def new_window() -> Array:
+    """One record. Its `start` is where to cut, in AFDM samples from a slot's nominal start.
 
-    Attributes:
-        start: where to cut.
-        moved: by how many whole taps that has been moved later.
+    `moved` is by how many whole taps that has been moved later. Zeros begin it afresh.
     """
+    return np.zeros(1, _WINDOW)
 
-    def __init__(self, period: int) -> None:
-        self.period, self._step = period, _SLEW * period
-        self._phase_slots, self._place_slots = (
-            max(each // period, _MIN_SLOTS) for each in (_PHASE_SAMPLES, _PLACE_SAMPLES)
-        )
-        self.start = self._place = 0.0
-        self._phase, self._slots, self.moved = 0j, 0, 0
 
-    def follow(self, best: float) -> None:
-        """Take the position at which one slot by itself would best be cut."""
-        self._slots += 1
-        self._phase += (cmath.exp(2j * math.pi * best) - self._phase) / min(self._slots, self._phase_slots)
-        self._place += (best - self._place) / min(self._slots, self._place_slots)
-        error = (cmath.phase(self._phase) / (2 * math.pi) - self.start + 0.5) % 1 - 0.5
-        self.start += error if self._slots <= _FREE_SLOTS else min(max(error, -self._step), self._step)
-        if abs(self._place - self.start) > _TOLERATED:
-            taps = round(self._place - self.start)
-            self.start, self.moved = self.start + taps, self.moved + taps
+@inner_kernel
+def follow(window: Array, period: int, best: float) -> tuple[float, int]:
+    """Take the position at which one slot by itself would `best` be cut, `period` after the last.
+
+    Returns the window's `start` and `moved`.
+    """
+    own, angle, step = window[0], 2 * math.pi * best, _SLEW * period
+    own.slots += 1
+    phasor = complex(math.cos(angle), math.sin(angle))
+    own.phase += (phasor - own.phase) * (1 / min(own.slots, max(_PHASE_SAMPLES // period, _MIN_SLOTS)))
+    own.place += (best - own.place) / min(own.slots, max(_PLACE_SAMPLES // period, _MIN_SLOTS))
+    error = math.atan2(own.phase.imag, own.phase.real) / (2 * math.pi) - own.start
+    error -= np.rint(error)
+    own.start += error if own.slots <= _FREE_SLOTS else min(max(error, -step), step)
+    if abs(own.place - own.start) > _TOLERATED:
+        taps = round(own.place - own.start)
+        own.start, own.moved = own.start + taps, own.moved + taps
+    return own.start, own.moved

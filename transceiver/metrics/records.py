@@ -1,16 +1,15 @@
 """What happened in each slot. The counts, the diagnosis, the view and the recorder all read these records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec import Struct, field
+from msgspec.structs import astuple, replace
 
 from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
 from transceiver.metrics.result import Diagnosis, Transmission
-from transceiver.phy.bursts import Decoded, PrecodingProblem, joined
+from transceiver.phy.bursts import Decoded, PrecodingProblem
 from transceiver.phy.schedule import Schedule, Slot
 from transceiver.radio.base import RadioInfo
 from transceiver.traffic.counts import Datagrams
@@ -95,7 +94,7 @@ class PredictionQuality(NamedTuple):
         return cls(power, error, noise, spread, bool(with_history), *tested)
 
 
-class Reception(NamedTuple):
+class Reception(Struct):
     """An uplink slot behind the BS's timing.
 
     Attributes:
@@ -107,7 +106,8 @@ class Reception(NamedTuple):
         whole: whether its first and last pilots were there.
         slipped: whether it was found far from where the last one was.
         levels: measured where it was, or else where it was due.
-        samples, baseband: all that was read for it, before and behind the receive filter.
+        samples: all that was read for it.
+        baseband: those behind the receive filter. A cycle's may lack it, unless it is a sounding.
         arrived_at: `time.perf_counter()` when the last of those came from the radio.
     """
 
@@ -124,14 +124,14 @@ class Reception(NamedTuple):
     arrived_at: float = 0.0
 
 
-@dataclass(slots=True)
-class Signals:
+class Signals(Struct):
     """A slot's arrays, from each stage that it reached.
 
     Attributes:
         samples: all that the radio gave for it.
         snapshots: what the estimator returned for the first antenna.
         channels: the tracker's, at each antenna.
+        decoded: of several slots, only the record of their whole has it.
     """
 
     samples: Array | None = None
@@ -147,8 +147,7 @@ class Signals:
         return self.channels[0] if self.channels else None
 
 
-@dataclass(slots=True)
-class SlotRecord:
+class SlotRecord(Struct):
     """One slot of one frame. Each field keeps its default if the slot did not get that far.
 
     Attributes:
@@ -263,7 +262,7 @@ def _pool_uplinks(whole: SlotRecord, slots: list[SlotRecord]) -> None:
         whole.levels = Levels(*map(mean, zip(*levels, strict=True)))
     latest = next((each for each in reversed(slots) if each.prediction), slots[0])
     whole.prediction = latest.prediction
-    whole.signals = replace(latest.signals, decoded=joined([each.signals.decoded for each in slots]))
+    whole.signals = replace(latest.signals, decoded=whole.signals.decoded)
 
 
 class Observer:

@@ -82,17 +82,26 @@ class Decoded(NamedTuple):
 
 def joined(slots: Sequence[Decoded | None]) -> Decoded | None:
     """A frame's slots as one. None if none was received."""
-    received = [slot for slot in slots if slot]
+    received = {index: slot for index, slot in enumerate(slots) if slot}
     if len(slots) == 1 or not received:
         return slots[0]
-    empty = Decoded(np.zeros_like(received[0].values), np.zeros_like(received[0].bits), 0.0)
-    return Decoded(
-        np.concatenate([(slot or empty).values for slot in slots]),
-        np.concatenate([(slot or empty).bits for slot in slots]),
-        fmean(slot.error_power for slot in received),
-        median(slot.frequency for slot in received),
-        tuple(index for index, slot in enumerate(slots) if slot is None),
-    )
+    values, bits, error_powers, frequencies, _ = zip(*received.values(), strict=True)
+    together = Decoded(np.concatenate(values), np.concatenate(bits), fmean(error_powers), median(frequencies))
+    return among_lost(together, list(received), len(slots))
+
+
+def among_lost(decoded: Decoded, received: Sequence[int], slots: int) -> Decoded:
+    """All of a frame's `slots`, from what was `decoded` of those with the numbers `received`."""
+    if len(received) == slots:
+        return decoded
+
+    def spread(rows: Array) -> Array:
+        whole = np.zeros((slots, len(rows) // len(received), rows.shape[1]), rows.dtype)
+        whole[received] = rows.reshape(len(received), *whole.shape[1:])
+        return whole.reshape(-1, rows.shape[1])
+
+    lost = tuple(index for index in range(slots) if index not in received)
+    return decoded._replace(values=spread(decoded.values), bits=spread(decoded.bits), lost=lost)
 
 
 def sync_symbols(config: PhyConfig, frame: int) -> Array:

@@ -19,7 +19,7 @@ from transceiver.dsp.precoding.precoders import (
     at_full_power,
 )
 from transceiver.dsp.stacked import Channels, StackedChannel, scaled_noise
-from transceiver.dsp.stacker import NO_FILTER, Stacker, TapSpan
+from transceiver.dsp.stacker import NO_FILTER, Stacker
 from transceiver.dsp.waveform.afdm import apply_channels
 from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.bursts import Precoded, PrecodingProblem, downlink_values
@@ -41,6 +41,11 @@ def make_precoder(config: PhyConfig) -> Precoder | None:
     if traits.symbol_level:
         return MultiUserPrecoder(config.waveform, order, config.link.solver, qam=config.qam)
     return LinearPrecoder(config.waveform, not traits.regularised, config.qam) if traits.precodes else None
+
+
+def tap_room(config: PhyConfig) -> int:
+    """How many taps a precoder can allow for."""
+    return min(config.waveform.prefix + 1, config.waveform.n)
 
 
 def precode_checked(
@@ -88,14 +93,12 @@ class DownlinkTransmitter:
     """
 
     def __init__(self, config: PhyConfig, correction: Correction | None = None, in_parts: bool = False) -> None:
-        self._config, self._correction = config, correction
+        self._config, self.correction = config, correction
         self.precoder, self._guard = make_precoder(config), Guard("precoder")
         self._linear, self._daft = LinearPrecoder(config.waveform, qam=config.qam), SimdDaft(config.waveform)
         self._row_starts = np.arange(0.0, config.downlink.length, config.waveform.length)
-        self._stacker, self._room = Stacker(), min(config.waveform.prefix + 1, config.waveform.n)
-        # One scale serves all of QAM's symbols, so those cannot go straight from the solver to the air.
-        is_fast = isinstance(self.precoder, MultiUserPrecoder) and config.link.solver == "fast" and not config.qam
-        self._fast = FastSlots(config, in_parts) if is_fast else None
+        self._stacker = Stacker()
+        self._fast = FastSlots(config, in_parts) if FastSlots.serves(config) else None
 
     def map(self, user: int, frame: int, bits: Array) -> Array:
         """The values that the UE is to receive, (slots, symbols, n). This needs no channel, so it can come early."""
@@ -170,26 +173,14 @@ class DownlinkTransmitter:
             own_noise += mean([state.prediction.error for state in states]) * predicts
             noise = noise if shifts else own_noise
             weight = math.sqrt(noise / own_noise) if noise and own_noise else 1.0
-            advance, spans = (gap - users[0].gap) * predicts / n, []
-            for antenna, (prediction, _, _, latest) in enumerate(states):
-                channel = prediction.channel if predicts else latest or prediction.channel
-                response = self._correction.response(user, antenna) if self._correction else NO_FILTER
-                span = stacker.add(channel, times, float(own_noise), response, weight * gains[antenna], advance)
-                spans.append((prediction.power, span))
-            start, stop, shifts[user] = self._window([each for each in spans if each[0]])
-            stacker.cut(start, stop, shifts[user])
+            advance = (gap - users[0].gap) * predicts / n
+            for antenna, state in enumerate(states):
+                channel = state.prediction.channel if predicts else state.latest or state.prediction.channel
+                response = self.correction.response(user, antenna) if self.correction else NO_FILTER
+                stacker.add(channel, times, float(own_noise), response, weight * gains[antenna], advance)
+            shifts[user] = stacker.fit(tap_room(config))
         stacked, scale = stacker.stack(len(users), config.antennas)
         return stacked, scale, scaled_noise(noise, scale), shifts
-
-    def _window(self, spans: Sequence[tuple[float, TapSpan]]) -> tuple[int, int, int]:
-        """From each antenna's power and span: the delays that fit the prefix, and by how many taps to move them."""
-        low, high, strongest = max(spans)[1]
-        for _, span in spans:
-            low, high = min(low, span.start), max(high, span.stop)
-        # Where the window lies in the prefix is free. In the middle, the tails that were cut off do least harm.
-        width = min(high - low, self._room)
-        start = min(max(strongest - width // 2, low), high - width)
-        return start, start + width, (self._room - width) // 2 - start
 
     def _with_equal_gains(
         self, channels: Sequence[Sequence[TapChannel]], rows: Array, values: Array, starts: Array

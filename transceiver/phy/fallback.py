@@ -8,8 +8,8 @@ from transceiver.dsp.arrays import Array, mean, power
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.uplink_receiver import ChannelState
 
-# A prediction whose error is under this share of the channel's power, or under the noise, is always used.
-_POOR = 0.05
+POOR_PREDICTION = 0.05
+"""A prediction whose error is under this share of the channel's power, or under the noise, is always used."""
 _FREQUENCIES = 32
 # Plain symbols must promise under this many times the precoded ones' mean squared error. With cycles the prediction's
 # error is a measured one. A fit to one uplink takes its own spectrum for the true one, and expects about half of what
@@ -22,7 +22,7 @@ def is_better_left_plain(config: PhyConfig, states: Sequence[ChannelState], gap:
     """Whether plain symbols from the first antenna would give the UE a higher SINR than precoding from all."""
     state, n, error = states[0], config.waveform.n, mean([each.prediction.error for each in states])
     prediction = state.prediction
-    if not (config.link.predict and prediction.power and error > max(_POOR * prediction.power, noise)):
+    if not (config.link.predict and prediction.power and error > max(POOR_PREDICTION * prediction.power, noise)):
         return False
     taps, *others = (each.prediction.channel.at((gap + config.downlink.length * _PROBES) / n) for each in states)
     if config.cycle and _is_a_fast_ray(taps, prediction.power):

@@ -12,6 +12,7 @@ from transceiver.dsp.precoding.slp_admm import AdmmSolver
 from transceiver.dsp.stacked import StackedChannel, without_unreached
 from transceiver.phy.bursts import Precoded, PrecodingProblem
 from transceiver.phy.config import PhyConfig
+from transceiver.support.plugin_files import is_plugin
 
 # A part is solved while those before it are on the air. With so many samples a symbol, on all antennas, it may be this
 # many times as long as they are together. A larger problem is solved one group of lanes at a time.
@@ -30,6 +31,12 @@ class FastSlots:
         self._parts = [range(min(LANES, symbols) if in_parts else symbols)]
         while (done := self._parts[-1].stop) < symbols:
             self._parts.append(range(done, min(done + max(growth * done, LANES), symbols)))
+
+    @staticmethod
+    def serves(config: PhyConfig) -> bool:
+        """One scale serves all of QAM's symbols, so those cannot go straight from the solver to the air."""
+        link = config.link
+        return config.traits.symbol_level and link.solver == "fast" and not (config.qam or is_plugin(link.precoder))
 
     def precode(self, problem: PrecodingProblem, shifts: Mapping[int, int]) -> Precoded:
         """The first part, in `problem.samples`."""

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import lru_cache
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
@@ -35,7 +36,7 @@ from transceiver.support.plugin_files import is_plugin
 _GAP_STEP = 32
 
 
-class ChannelState(NamedTuple):
+class ChannelState(Struct):
     """What the pilots so far tell of the channel at one antenna.
 
     Time 0 is the first sample after the newest burst's first prefix.
@@ -49,7 +50,7 @@ class ChannelState(NamedTuple):
     latest: TapChannel | None = None
 
 
-class TrackedBurst(NamedTuple):
+class TrackedBurst(Struct):
     """A burst's samples, and the channel over it at each antenna."""
 
     states: Sequence[ChannelState]
@@ -66,12 +67,20 @@ def _data_rows(slot: Slot, bursts: int) -> tuple[Array, Array]:
     return rows, rows % slot.symbols * (slot.length / slot.symbols)
 
 
+def stretch_of_downlink(config: PhyConfig, gap: float) -> tuple[int, int]:
+    """Rounded, so that the tracker can use the same weights from slot to slot."""
+    start = round(gap / _GAP_STEP) * _GAP_STEP
+    return start, start + config.downlink.length
+
+
 def make_tracker(config: PhyConfig, slot: Slot) -> RecursiveTracker | LongFrameTracker:
     """For the bursts of `slot`. Those of a conventional downlink are fitted one by one."""
     n, pilots = config.waveform.n, slot.known_rows * config.waveform.length
     size = config.taps, config.antennas if slot.kind == "uplink" else 1
     if config.cycle and slot.kind == "uplink":
-        return RecursiveTracker(n, pilots, slot.length, config.uplink_period, config.doppler_reach, *size)
+        # A frame is longer than the lead, and a lost uplink's predictions go on for one more.
+        waiting = 2 * config.schedule.length // config.cycle
+        return RecursiveTracker(n, pilots, slot.length, config.uplink_period, config.doppler_reach, *size, waiting)
     answer = config.downlink.start - slot.start if slot.kind == "uplink" else slot.length + config.lead
     burst = Tracker(n, pilots, (answer, answer + config.downlink.length), config.doppler_reach, *size)
     return LongFrameTracker(burst, n, pilots, config.schedule.length, *size)
@@ -151,10 +160,8 @@ class UplinkReceiver:
     def predict(self, states: Sequence[ChannelState], gap: float) -> list[ChannelState]:
         """The channel over the downlink slot that starts `gap` samples after the newest burst."""
         if any(state.prediction.power for state in states):
-            # Rounded, so that the tracker can use the same weights from slot to slot.
-            start = round(gap / _GAP_STEP) * _GAP_STEP
             with self._tracker_guard:
-                predictions = self.tracker.predict(start, start + self._config.downlink.length)
+                predictions = self.tracker.predict(*stretch_of_downlink(self._config, gap))
                 return [
                     ChannelState(prediction, state.noise_var, state.tested, state.prediction.channel)
                     for state, prediction in zip(states, predictions, strict=True)
@@ -169,8 +176,8 @@ class UplinkReceiver:
             self.tracker.learn()
         return self.tracker.steady
 
-    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]:
-        """Each one's data, from all antennas that have a channel. Its error power is against the nearest points."""
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
+        """Their data in a row, from all antennas that have a channel. The error power is against the nearest points."""
         constellation = self._config.constellation
         with self._timer("BS: uplink MMSE"):
             runs = groupby(bursts, lambda burst: [0 < state.prediction.power < math.inf for state in burst.states])
@@ -178,10 +185,10 @@ class UplinkReceiver:
             values = parts[0] if len(parts) == 1 else np.concatenate(parts)
             bits = constellation.demodulate(values)
             received, points = values.reshape(len(bursts), -1), constellation.modulate(bits).reshape(len(bursts), -1)
-            return list(map(Decoded, values, bits, map(error_power, received, points)))
+            return Decoded(values, bits, error_power(received, points))
 
     def _equalised(self, bursts: Sequence[TrackedBurst], usable: Sequence[bool]) -> Array:
-        """The values (bursts, data symbols, n). Short bursts share the lanes of one call, and one noise variance."""
+        """The values (data symbols, n). Short bursts share the lanes of one call, and one noise variance."""
         waveform, slot, used = self._config.waveform, self._slot, [at for at, known in enumerate(usable) if known]
         rows, starts = _data_rows(slot, len(bursts))
         symbols = bursts[0].symbols if len(bursts) == 1 else np.concatenate([each.symbols for each in bursts], axis=-2)
@@ -199,7 +206,7 @@ class UplinkReceiver:
                 channel, scale = self._stacker.stack(len(used), 1)
                 heard = np.array(received) if len(used) > 1 else values[None]
                 values = self._equaliser.equalise_stacked(channel, scale, heard, scaled_noise(noise, scale), starts)
-        return values.reshape(len(bursts), -1, waveform.n)
+        return values
 
     def _estimate(self, symbols: Array) -> Snapshots | None:
         with self._estimator_guard, self._timer("BS: SBL"):

@@ -70,7 +70,7 @@ class CycleSearch:
                 symbols = baseband.rows(origin, [time], config.uplink.length).reshape(burst.symbols.shape)
                 states = receiver.track(receiver.estimate(symbols), time + config.cycle)
                 if states[0].prediction.power:
-                    decoded.append((position, receiver.equalise([TrackedBurst(states, symbols)])[0].bits.ravel()))
+                    decoded.append((position, receiver.equalise([TrackedBurst(states, symbols)]).bits.ravel()))
             if len(decoded) == self._matched:
                 return decoded[0][0], np.concatenate([bits for _, bits in decoded])
         return None

@@ -278,7 +278,7 @@ class _AroundGaps:
             self._noise_is_torn = _noise_is_torn(config, stream, start)
         if _burst_is_torn(config, stream, start, slot):
             return Reception(None)
-        return reception._replace(levels=None) if self._noise_is_torn else reception
+        return replace(reception, levels=None) if self._noise_is_torn else reception
 
 
 class _BitsFromAnyFrame(SeededBits):

@@ -10,6 +10,7 @@ from transceiver.emulator.faults import impairments_of
 from transceiver.link.antenna_calibration import AntennaCalibration
 from transceiver.link.base_station import BaseStation
 from transceiver.link.control.messages import Start, UeLink
+from transceiver.link.fast_cycles import fast_cycles
 from transceiver.link.loop import BsLoop, PlannedFrames
 from transceiver.link.payload import Payload, RealData
 from transceiver.link.policy import Policy
@@ -67,7 +68,8 @@ class BsSession:
             self.instruments.capture.antennas = self._antenna_figures
         self.sender = RadioSender(config, self.instruments.radio, correction)
         self._timings = [UplinkTiming(own, self.sender.send_beacon, timer) for own in config.per_user]
-        station = BaseStation(config, self._timings, self.sender, self._antennas)
+        fast = fast_cycles(config, self._timings, policy.schemes[0], timer) if policy.schemes else None
+        station = BaseStation(config, self._timings, self.sender, self._antennas, fast)
         stages = [*(timing.alignment for timing in self._timings), *filter(None, [self._antennas])]
         observers = [*stages, statistics, *observers, self.monitor, *self.instruments.observers]
         planned = PlannedFrames(settings.run.frames, wanted=policy.wants)

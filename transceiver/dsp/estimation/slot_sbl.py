@@ -13,6 +13,7 @@ from that is fitted by itself.
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -98,24 +99,46 @@ def _fit(
     return taps, first, noise_var
 
 
+class HeldSbl(NamedTuple):
+    """What gives the snapshots of slots with pilots in `rows`, under held variances.
+
+    Attributes:
+        posterior: its first rows give the taps, and the others the part of a pilot that the atoms explain.
+        noise: β, which is 0 while no variances are held, and the factor from the unexplained power to it.
+        tolerance: the factor by which a slot's noise may be off.
+        tap_gain: a snapshot's noise over β.
+        pilots, projections: room to work in.
+    """
+
+    rows: Array
+    posterior: Array
+    noise: Array
+    tolerance: float
+    tap_gain: float
+    pilots: Array
+    projections: Array
+
+
 @inner_kernel
-def _apply_held(symbols: Array, rows: Array, pilots: Array, posterior: Array, projections: Array, taps: Array) -> float:
-    """Set the snapshots `taps` from the first rows of `posterior`. Returns the noise variance that the others show."""
-    (count, width), n = taps.shape, posterior.shape[1]
-    total = unexplained = _load_pilots(symbols, rows, n, pilots)
-    _project(posterior, pilots, projections)
+def held_snapshots(held: HeldSbl, symbols: Array, taps: Array) -> float:
+    """Set `taps` (pilots, width). Returns the noise variance, or 0 if that shows that the variances do not hold."""
+    (count, width), n, projections = taps.shape, held.posterior.shape[1], held.projections
+    total = unexplained = _load_pilots(symbols, held.rows, n, held.pilots)
+    _project(held.posterior, held.pilots, projections)
     for k in range(count):
         for tap in range(width):
             taps[k, tap] = projections[tap, k]
-        for r in range(width, len(posterior)):
+        for r in range(width, len(projections)):
             unexplained -= projections[r, k].real ** 2 + projections[r, k].imag ** 2
-    return max(unexplained, _MIN_NOISE * total) / (count * n)
+    noise_var = max(unexplained, _MIN_NOISE * total) / (count * n) * held.noise[1]
+    return noise_var if held.noise[0] / held.tolerance < noise_var < held.noise[0] * held.tolerance else 0.0
 
 
 class SlotSbl:
     """For slots with pilots in `rows`, on a `dictionary` that is not wide. With `held`, call `learn` every few slots.
 
     Attributes:
+        held: for `held_snapshots`. Whoever calls that adds the slot's samples to `recent`.
         refits: the slots that have been fitted by themselves since the held variances were learned.
     """
 
@@ -129,49 +152,47 @@ class SlotSbl:
         screen = self._on_samples(dictionary.screening_rows(len(rows))).astype(np.complex64)
         matched = self._matched.astype(np.complex64)
         self._tables = screen, dictionary.noise_gain, matched, dictionary.gram, dictionary.symbol_means
-        self._recent = deque[Array](maxlen=_SLOTS * held)
-        self._projections = np.empty((dictionary.width + len(matched), len(rows)), complex)
-        self._posterior, self._held_noise = np.zeros((len(self._projections), waveform.n), np.complex64), 0.0
-        self._tap_gain = dictionary.tap_noise_gain(0, dictionary.width)
-        self._tolerance = math.exp(_OUTLIER / math.sqrt(len(rows) * waveform.n))
-        self.refits, self._age, self._noise_scale = 0, 0, 1.0
+        self.recent = deque[Array](maxlen=_SLOTS * held)
+        projections = np.empty((dictionary.width + len(matched), len(rows)), complex)
+        posterior = np.zeros((len(projections), waveform.n), np.complex64)
+        tolerance = _OUTLIER / math.sqrt(len(rows) * waveform.n)
+        figures = np.zeros(2), math.exp(tolerance), float(dictionary.tap_noise_gain(0, dictionary.width))
+        self.held, self.refits, self._age = HeldSbl(rows, posterior, *figures, self._pilots, projections), 0, 0
 
     def snapshots(self, symbols: Array) -> Snapshots:
         """Of one antenna's complex64 samples (symbols, prefix + n). Unusable ones raise NumericalError."""
-        if self._held_noise:
+        if self.held.noise[0]:
             taps = np.empty((len(self._rows), self._dictionary.width), complex)
-            noise_var = _apply_held(symbols, self._rows, self._pilots, self._posterior, self._projections, taps)
-            noise_var *= self._noise_scale
-            if 1 / self._tolerance < noise_var / self._held_noise < self._tolerance:
-                self._recent.append(symbols)
-                return Snapshots(taps, 0, noise_var, noise_var * self._tap_gain)
+            if noise_var := held_snapshots(self.held, symbols, taps):
+                self.recent.append(symbols)
+                return Snapshots(taps, 0, noise_var, noise_var * self.held.tap_gain)
         taps, first, noise_var = _fit(symbols, self._rows, self._pilots, *self._tables, self._options)
         if math.isnan(noise_var):
             raise NumericalError("a received pilot holds NaN, infinity or values too large to compute with")
-        self._recent.append(symbols)
+        self.recent.append(symbols)
         self.refits += 1
         return Snapshots(taps, first, noise_var, noise_var * self._dictionary.tap_noise_gain(first, taps.shape[1]))
 
     def learn(self) -> None:
         """Learn the held variances again, if that is due."""
         self._age += 1
-        if not self._recent or (self._held_noise and self.refits < 2 and self._age < _HELD_CALLS):
+        if not self.recent or (self.held.noise[0] and self.refits < 2 and self._age < _HELD_CALLS):
             return
         dictionary, n = self._dictionary, self._waveform.n
-        pilots = np.array(self._recent)[:, self._rows, -n:].reshape(-1, n).astype(complex)
-        self._held_noise = self.refits = self._age = 0
+        pilots = np.array(self.recent)[:, self._rows, -n:].reshape(-1, n).astype(complex)
+        self.held.noise[0] = self.refits = self._age = 0
         if (level := math.sqrt(energy(pilots) / pilots.size)) ** 2 < _MIN_POWER:
             return
         _, noise_var, variances = run_em(dictionary.gram, 0, self._matched @ pilots.T, level, n, self._options)
         # A tap that has been empty may rise meanwhile. So each keeps the variance of its estimate's noise.
         slowest = abs(dictionary.doppler) == abs(dictionary.doppler).min()
-        variances = np.maximum(variances, slowest * noise_var * self._tap_gain)
+        variances = np.maximum(variances, slowest * noise_var * self.held.tap_gain)
         whitening = np.linalg.inv(np.linalg.cholesky(dictionary.gram + np.diag(noise_var / variances)))
         whitened = whitening @ self._matched
-        self._posterior[:] = np.vstack((dictionary.taps_of(whitening.conj().T @ whitened).T, whitened))
+        self.held.posterior[:] = np.vstack((dictionary.taps_of(whitening.conj().T @ whitened).T, whitened))
         # Atoms whose variances are larger than they need be explain some of the noise too.
         unexplained = max(level**2 - energy(whitened @ pilots.T) / pilots.size, _MIN_NOISE * level**2)
-        self._held_noise, self._noise_scale = noise_var, noise_var / unexplained
+        self.held.noise[:] = noise_var, noise_var / unexplained
 
     def _on_samples(self, matrix: Array) -> Array:
         """The rows that do to a symbol's last N samples what those of `matrix` do to its subcarrier values."""

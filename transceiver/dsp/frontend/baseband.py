@@ -24,7 +24,7 @@ _RAMP = 64
 
 
 @kernel
-def _mixed_branches(samples: Array, oversampling: int, frequency: float, phase: float) -> Array:
+def mixed_branches(samples: Array, oversampling: int, frequency: float, phase: float) -> Array:
     """out[antenna, b, m] = samples[antenna, i] · exp(−j2π(frequency · i + phase)), for i = m · oversampling + b.
 
     Zeros follow, for a last pass to read.
@@ -109,7 +109,10 @@ def filter_row(branches: Array, taps: Array, count: int, position: float, spacin
 
 
 @kernel
-def _rows(branches: Array, taps: Array, count: int, origin: float, starts: Array, spacing: float, length: int) -> Array:
+def filter_rows(
+    branches: Array, taps: Array, count: int, origin: float, starts: Array, spacing: float, length: int
+) -> Array:
+    """`filter_row` at each antenna, from each of `starts` after `origin`: (antennas, starts, length)."""
     out = np.empty((len(branches), len(starts), length), np.complex64)
     for antenna in range(len(branches)):
         for r in range(len(starts)):
@@ -118,7 +121,7 @@ def _rows(branches: Array, taps: Array, count: int, origin: float, starts: Array
 
 
 @cache
-def _matched_filter(oversampling: int) -> Array:
+def matched_taps(oversampling: int) -> Array:
     """A row for each sampling phase, with the taps in the order in which `filter_row` takes them."""
     taps = np.arange(2 * PULSE_REACH * oversampling).reshape(PULSE_REACH, 2, oversampling).T.ravel()
     offsets = np.arange(PHASES)[:, None] / PHASES + len(taps) // 2 - 1 - taps
@@ -145,14 +148,14 @@ class Baseband:
         self, samples: Array, first: int, oversampling: int, frequency: float, stretch: float = 1.0, phase: float = 0.0
     ) -> None:
         streams, phase = np.ascontiguousarray(by_antenna(samples)), (frequency * first + phase) % 1.0
-        self.branches = _mixed_branches(streams, oversampling, float(frequency), phase)
-        self.taps, self.count, self._has_antennas = _matched_filter(oversampling), samples.shape[-1], samples.ndim > 1
+        self.branches = mixed_branches(streams, oversampling, float(frequency), phase)
+        self.taps, self.count, self._has_antennas = matched_taps(oversampling), samples.shape[-1], samples.ndim > 1
         self.first, self.end, self.spacing = first, first + self.count, float(oversampling * stretch)
 
     def rows(self, origin: float, starts: ArrayLike, count: int) -> Array:
         """`count` AFDM samples from each of `starts`, in AFDM samples after position `origin`."""
         times = np.asarray(starts, np.float64)
-        rows = _rows(self.branches, self.taps, self.count, float(origin - self.first), times, self.spacing, count)
+        rows = filter_rows(self.branches, self.taps, self.count, float(origin - self.first), times, self.spacing, count)
         return rows if self._has_antennas else rows[0]
 
     def mean_power(self, origin: float, start: float, count: int) -> float:

@@ -6,10 +6,12 @@ optimises it again in each caller. Here a kernel is compiled in two stages, and 
 1. Its *body* is LLVM bitcode, which includes the bodies of all that it calls.
 2. Only a kernel that Python calls becomes an *executable*: the body and a wrapper, optimised together, as machine code.
 
-Loading an executable needs neither numba's compiler nor its registries. All our uses of its internals are here.
+Loading an executable needs neither numba's compiler nor its registries. Our uses of its internals are here and
+in `pinned`.
 """
 
 import contextlib
+import copy
 import gc
 import hashlib
 import os
@@ -39,6 +41,7 @@ from numba.core import (
 )
 from numba.core.environment import Environment
 
+from transceiver.dsp.kernels.pinned import PinnedType
 from transceiver.support import compiling, disk_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -163,7 +166,10 @@ class _Kernel(registry.CPUDispatcher):
         )
 
     def _make_executable(self, types: _Types, symbol: str) -> _Executable:
-        descriptor, body = self._body(types)
+        descriptor, body = self._body(tuple(each.inner if isinstance(each, PinnedType) else each for each in types))
+        # Only the wrapper knows which arguments are pinned.
+        descriptor = copy.copy(descriptor)
+        descriptor.argtypes = types
         context = self.targetctx.subtarget(enable_nrt=self._allocates, fndesc=descriptor)
         library = _ExecutableLibrary(context.codegen(), symbol)
         library.add_linking_library(body)
@@ -342,7 +348,8 @@ def _compiler_fingerprint() -> bytes:
     # Such as NUMBA_BOUNDSCHECK.
     options = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and "CACHE" not in name}
     versions = sys.version, np.__version__, numba.__version__, llvm.llvm_version_info, sorted(options.items())
-    return repr(versions).encode() + Path(__file__).read_bytes() + Path(__file__).with_name("simd.py").read_bytes()
+    sources = (Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "pinned.py", "simd.py"))
+    return repr(versions).encode() + b"".join(sources)
 
 
 class _CompilerSteps(event.Listener):

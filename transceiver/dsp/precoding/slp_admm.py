@@ -259,7 +259,7 @@ class AdmmSolver:
     ) -> Array:
         band, fft = self._workspace.band(channel), self._workspace.fft
         doppler, taps, bounds, _, users, antennas = channel
-        if self._memory.shape[1] < users * len(fft.twiddles):
+        if self._memory.shape[1] < users * self._workspace.fft_size:
             self._memory = self._memory_for(users)
         rotations, qam_symbols = symbols, _NO_VALUES
         if self._qam:
@@ -274,5 +274,5 @@ class AdmmSolver:
 
     def _memory_for(self, users: int) -> Array:
         """The fields of an `_Iterate` as one array, which is quicker to pass to a kernel."""
-        fields, rows = len(_Iterate._fields), users * len(self._workspace.fft.twiddles)
+        fields, rows = len(_Iterate._fields), users * self._workspace.fft_size
         return lane_array(fields * rows, np.float32).reshape(fields, rows, 2, LANES)

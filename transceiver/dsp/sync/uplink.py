@@ -16,6 +16,8 @@ from transceiver.dsp.waveform.afdm import Waveform
 _PHASE_SAMPLES = 1536
 # Pilots of this many samples in all, and no fewer than this many, show where a burst is.
 _LOCATE_SAMPLES, _LOCATE_PILOTS = 4096, 8
+SILENT_END, WHOLE_END = 0.1, 0.25
+"""Below and above these, `UplinkBurst.end_level` leaves no doubt."""
 # Enough atoms to place the window, and to explain most of a burst of fast paths.
 _FAST_ATOMS = 10
 
@@ -40,16 +42,16 @@ class UplinkBurst(NamedTuple):
     @property
     def whole(self) -> bool:
         """Whether the first and last pilots are clearly there."""
-        return self.end_level > 0.25
+        return self.end_level > WHOLE_END
 
     @property
     def silent_end(self) -> bool:
         """Whether one of them is clearly missing, as it is from a burst that is off by whole symbols."""
-        return self.end_level < 0.1
+        return self.end_level < SILENT_END
 
 
 @inner_kernel
-def _at_best_phase(
+def at_best_phase(
     branches: Array, taps: Array, count: int, position: float, spacing: float, reach: int, streams: Array
 ) -> tuple[float, float]:
     """Filter each antenna's burst at `position` into `streams`, with `reach` more samples at each end.
@@ -72,7 +74,7 @@ def _at_best_phase(
 
 
 @kernel
-def _locate(streams: Array, starts: Array, known: Array, taper: Array, noise: float) -> tuple[int, int, float]:
+def locate(streams: Array, starts: Array, known: Array, taper: Array, noise: float) -> tuple[int, int, float]:
     """The strongest lag or −1, the first lag of the window, and the `end_level`. Each antenna adds as many pilots."""
     n, antennas, taps = len(known), len(streams), len(taper)
     lags, pilots = 2 * taps + 3, antennas * len(starts)
@@ -108,7 +110,7 @@ def _locate(streams: Array, starts: Array, known: Array, taper: Array, noise: fl
 
 
 def _locate_fast(streams: Array, starts: Array, known: Array, taper: Array, noise: float) -> tuple[int, int, float]:
-    """`_locate` for fast paths. `known` is the pilot's conjugate at each lag and Doppler, (lags, trials, span).
+    """`locate` for fast paths. `known` is the pilot's conjugate at each lag and Doppler, (lags, trials, span).
 
     Over so many Dopplers the pilot's sidelobes are nearly as high as its peak, so paths are taken out one by one.
     """
@@ -151,10 +153,15 @@ class UplinkSync:
         self._locating_starts = self._starts[np.linspace(0, len(pilot_rows) - 1, enough).round().astype(int)]
         ramps = np.exp(2j * np.pi * np.outer(doppler_trials(max_doppler, 0.5), np.arange(n)) / n)
         self._shifted = (self._known * ramps).astype(np.complex64)
-        self._locate, self._template = _locate, self._known
+        self._locate, self._template = locate, self._known
         if len(ramps) > 1:
             at_lags = [np.pad(self._shifted.conj(), ((0, 0), (lag, lags - 1 - lag))) for lag in range(lags)]
             self._locate, self._template = _locate_fast, np.array(at_lags)
+
+    @property
+    def tables(self) -> tuple[Array, Array, Array] | None:
+        """The arrays that `locate` takes. None if the paths are too fast for it."""
+        return (self._locating_starts, self._template, self._taper) if self._locate is locate else None
 
     def measure(self, baseband: Baseband, position: float, noise: float) -> UplinkBurst | None:
         """Look for the burst near `position`. `noise` is the power of a silent slot."""
@@ -164,7 +171,7 @@ class UplinkSync:
             position - baseband.first,
         )
         source = baseband.branches, baseband.taps, baseband.count
-        phase, burst_power = _at_best_phase(*source, float(offset), baseband.spacing, reach, streams)
+        phase, burst_power = at_best_phase(*source, float(offset), baseband.spacing, reach, streams)
         peak, start, ends = self._locate(streams, self._locating_starts, self._template, self._taper, noise)
         if peak < 0:
             return None

@@ -13,7 +13,7 @@ Times = tuple[float, float]
 
 
 @inner_kernel
-def _taps_at(doppler: Array, taps: Array, time: float, out: Array) -> float:
+def taps_at(doppler: Array, taps: Array, time: float, out: Array) -> float:
     """The taps at `time`, and their energy."""
     total = 0.0
     for tap in range(taps.shape[1]):
@@ -34,8 +34,8 @@ def _products(
     """The energies of two channels at the `times`, and their inner product if the second starts `shift` taps later."""
     own_energy, seen_energy, product = 0.0, 0.0, 0j
     for time in times:
-        own_energy += _taps_at(doppler, taps, time + age, work[0])
-        seen_energy += _taps_at(seen_doppler, seen, time, work[1])
+        own_energy += taps_at(doppler, taps, time + age, work[0])
+        seen_energy += taps_at(seen_doppler, seen, time, work[1])
         for tap in range(max(-shift, 0), min(seen.shape[1], taps.shape[1] - shift)):
             product += work[0, tap + shift].conjugate() * work[1, tap]
     return own_energy, seen_energy, product

@@ -12,37 +12,50 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.jit import inner_kernel, kernel
 from transceiver.dsp.kernels.simd import LANES, lane, load, store
 from transceiver.dsp.tracking.path_model import phasor_of
 from transceiver.dsp.tracking.slot_grid import SlotGrid, lane_blocks
 from transceiver.dsp.tracking.spectrum import Spectrum
 from transceiver.dsp.tracking.whitening import Whitener, solve
 
-# A prediction's error is taken at these places in its stretch of time.
-_PROBES = 0.2, 0.8
+PROBES = 0.2, 0.8
+"""A prediction's error is taken at these places in its stretch of time."""
 # The few lines may add this share to the expected error, or this share of the noise on a subcarrier.
 _ADDED_ERROR, _ADDED_NOISE = 0.03, 0.002
-_MAX_LINES = 96
+MAX_LINES = 96
 
 Stretch = tuple[int, int]
 """From one sample to another."""
+# How many modes there are, the channel's power at one antenna, and the Doppler rate and time of `ModeGroup.project`.
+_FILTER_STATE = np.dtype([("modes", int), ("power", float), ("rate", float), ("since", float)])
+# A stretch, its rows in `Spans`, the expected error power there at one antenna, and whether it has been asked for.
+_SPAN = np.dtype([("start", int), ("stop", int), ("first", int), ("end", int), ("error", float), ("asked", int)])
 
 
-class Span(NamedTuple):
-    """What gives the channel over one stretch of time.
+class Modes(NamedTuple):
+    """The arrays of all `ModeGroup`s, each with the groups on its first axis. `n` is the number of subcarriers."""
+
+    n: int
+    state: Array
+    to_modes: Array
+    to_taps: Array
+    values: Array
+
+
+class Spans(NamedTuple):
+    """What gives the channel over some stretches of time, from the snapshots at these `times`.
 
     Attributes:
-        doppler: of the few lines that stand for the channel there.
-        filters: each group of modes, and the conjugate weights that give them as lane blocks (lines, snapshots).
-        error: the expected error power there at one antenna.
-        probes: the times at which that is taken.
+        table: a record for each stretch.
+        doppler: of the few lines that stand for the channel there, (rows,).
+        weights: the conjugate ones that give those lines, as lane blocks (rows, groups, snapshots).
     """
 
+    times: Array
+    table: Array
     doppler: Array
-    filters: list[tuple["ModeGroup", Array]]
-    error: float
-    probes: tuple[float, float]
+    weights: Array
 
 
 @inner_kernel
@@ -61,18 +74,53 @@ def _project(ring: Array, oldest: int, times: Array, rate: float, since: float, 
 
 
 @inner_kernel
-def _add_taps(filters: Array, values: Array, antenna: int, phase: float, to_taps: Array, out: Array) -> None:
-    """Add one group of modes at one antenna to `out` (lines, width), turned by `phase`."""
-    phasor, modes = complex(math.cos(phase), math.sin(phase)), values[antenna]
-    for line in range(len(out)):
-        weights, taps, gains = filters[line], out[line], load(modes, 0) * 0.0
-        for k in range(len(weights) - 1):
-            gains += load(weights, k).conjugate() * load(modes, k)
-        gains = gains * phasor
-        for mode in range(len(to_taps)):
-            gain = complex(lane(gains.real, mode), lane(gains.imag, mode))
-            for tap in range(len(taps)):
-                taps[tap] += gain * to_taps[mode, tap]
+def project(modes: Modes, spans: Spans, ring: Array, oldest: int) -> None:
+    """`ModeGroup.project` for all groups."""
+    state = modes.state[0]
+    for group in range(-(-state.modes // LANES)):
+        _project(ring, oldest, spans.times, state.rate, state.since, modes.to_modes[group], modes.values[group])
+
+
+@inner_kernel
+def find_span(spans: Spans, start: int, stop: int) -> int:
+    """The stretch's number, or −1."""
+    for index in range(len(spans.table)):
+        span = spans.table[index]
+        if span.start == start and span.stop == stop:
+            span.asked = 1
+            return index
+    return -1
+
+
+@kernel
+def lines_of(modes: Modes, spans: Spans, index: int) -> tuple[Array, Array]:
+    """The Dopplers (lines,) and taps (antennas, lines, width) of the channel over that stretch."""
+    state, span, (_, antennas, _, _, _) = modes.state[0], spans.table[index], modes.values.shape
+    middle = (span.start + span.stop) / (2 * modes.n)
+    since, doppler = state.since + middle, np.empty(span.end - span.first)
+    phasor = phasor_of(state.rate * since * (since / 2 - middle))
+    taps = np.zeros((antennas, len(doppler), modes.to_taps.shape[2]), np.complex128)
+    for line in range(len(doppler)):
+        doppler[line] = spans.doppler[span.first + line] + state.rate * since
+        for antenna in range(antennas):
+            for group in range(-(-state.modes // LANES)):
+                weights, values = spans.weights[span.first + line, group], modes.values[group, antenna]
+                to_taps = modes.to_taps[group, : min(state.modes - group * LANES, LANES)]
+                _add_taps(weights, values, phasor, to_taps, taps[antenna, line])
+    return doppler, taps
+
+
+@inner_kernel
+def _add_taps(weights: Array, values: Array, phasor: complex, to_taps: Array, taps: Array) -> None:
+    """Add one group of modes to one line's `taps`."""
+    gains = load(values, 0) * 0.0
+    for k in range(len(weights) - 1):
+        gains += load(weights, k).conjugate() * load(values, k)
+    gains = gains * phasor
+    for mode in range(len(to_taps)):
+        gain = complex(lane(gains.real, mode), lane(gains.imag, mode))
+        for tap in range(len(taps)):
+            taps[tap] += gain * to_taps[mode, tap]
 
 
 @inner_kernel
@@ -136,22 +184,21 @@ class ModeGroup:
         values: their snapshots at the last `project`, in units of the noise, as lane blocks (antennas, snapshots).
     """
 
-    def __init__(self, grid: SlotGrid, width: int, antennas: int) -> None:
-        self._grid, self.whitener = grid, Whitener(grid)
-        self.powers, self._to_modes, self.to_taps = lane_blocks(1), lane_blocks(width), np.zeros((0, width), complex)
-        self.values = lane_blocks(antennas, grid.size)
+    def __init__(self, grid: SlotGrid, modes: Modes, index: int) -> None:
+        self._grid, self.whitener, self.powers, self._count = grid, Whitener(grid), lane_blocks(1), 0
+        self._to_modes, self._to_taps, self.values = modes.to_modes[index], modes.to_taps[index], modes.values[index]
 
     def set_modes(self, modes: Array, powers: Array, noise: float) -> None:
         """`modes` are the eigenvectors, (width, modes)."""
-        count, scale = len(powers), math.sqrt(noise)
+        self._count, scale = (count := len(powers)), math.sqrt(noise)
         self.powers[:] = self._to_modes[:] = 0
         self.powers[0, 0, :count] = powers
         self._to_modes[:, 0, :count], self._to_modes[:, 1, :count] = modes.real / scale, modes.imag / -scale
-        self.to_taps = np.ascontiguousarray((modes * (powers * scale)).T)
+        self._to_taps[:count] = (modes * (powers * scale)).T
 
     def move_window(self, shift: Array) -> None:
         """`shift` is the matrix that gives the taps in the new window."""
-        self.to_taps, self._to_modes[:] = self.to_taps @ shift.T, np.tensordot(shift, self._to_modes, 1)
+        self._to_taps[:], self._to_modes[:] = self._to_taps @ shift.T, np.tensordot(shift, self._to_modes, 1)
 
     def project(self, ring: Array, oldest: int, rate: float, since: float) -> Array:
         """Returns the `values` of the taps in `ring` (slots, pilots, antennas, width), from its row `oldest` on.
@@ -165,7 +212,7 @@ class ModeGroup:
         """The mean of yᴴ C⁻¹ y over the `values`. It is 1 for snapshots that are as the statistics expect."""
         size, solved = len(self._grid.times), np.empty((len(self.values), self._grid.size + 1, 2, LANES))
         solve(self.whitener.rows, size, self.values, solved)
-        return float(solved[:, size, 0].sum()) / (size * len(solved) * len(self.to_taps))
+        return float(solved[:, size, 0].sum()) / (size * len(solved) * self._count)
 
     def solve(self, columns: Array) -> Array:
         """C⁻¹ c in each mode for each row c of `columns`, as `whitening.solve` gives it."""
@@ -185,22 +232,29 @@ class SlotFilter:
     """For the snapshots that `grid` has, with `width` taps at each of the `antennas`, and `n` subcarriers.
 
     Attributes:
+        modes, spans: what the kernels take. `spans` is replaced whenever the filter changes.
         strongest: the group with the strongest modes.
         power: the channel's at one antenna.
     """
 
     def __init__(self, grid: SlotGrid, n: int, width: int, antennas: int) -> None:
-        self._grid, self._n, self._width, self._antennas = grid, n, width, antennas
-        self._spare = [ModeGroup(grid, width, antennas) for _ in range(0, width, LANES)]
+        self._grid, self._n, groups = grid, n, -(-width // LANES)
+        to_taps, values = np.zeros((groups, LANES, width), complex), lane_blocks(groups, antennas, grid.size)
+        self.modes = Modes(n, np.zeros(1, _FILTER_STATE), lane_blocks(groups, width), to_taps, values)
+        self._spare = [ModeGroup(grid, self.modes, index) for index in range(groups)]
         self._groups, self.strongest = self._spare[:0], self._spare[0]
         self._spectrum, self._lines = Spectrum(np.zeros(0), 0.0), np.zeros(0, np.int64)
-        self._spans, self._asked = dict[Stretch, Span](), set[Stretch]()
-        self.power = self._noise = self._rate = self._since = 0.0
+        self.spans = self._no_spans = Spans(grid.times, np.zeros(0, _SPAN), np.zeros(0), lane_blocks(0, 0, 0))
+        # The stretches to prepare for, each with the error that it had.
+        self._asked: dict[Stretch, float] = {}
+        self._prepared: dict[Stretch, int] = {}
+        self.power = self._noise = 0.0
 
     def set_modes(self, modes: Array, powers: Array, noise: float) -> None:
         """The eigenvectors (width, modes), strongest first, and their powers over the `noise` of a snapshot."""
         self._groups, self._noise = self._spare[: -(-len(powers) // LANES)], noise
         self.power = float(powers.sum()) * noise
+        self.modes.state["modes"], self.modes.state["power"] = len(powers), self.power
         for first, group in zip(range(0, len(powers), LANES), self._groups, strict=True):
             group.set_modes(modes[:, first : first + LANES], powers[first : first + LANES], noise)
 
@@ -216,57 +270,64 @@ class SlotFilter:
 
     def expect(self, start: int, stop: int) -> None:
         """Have the next `set_spectrum` prepare for this stretch of time."""
-        self._asked.add((start, stop))
+        self._asked.setdefault((start, stop), 0.0)
 
     def factor(self) -> None:
         """Call it when the grid's ages have changed."""
         for group in self._groups:
             group.whitener.factor(self._lines, *self._spectrum, group.powers)
-        errors = [self._spans[each].error if each in self._spans else 0.0 for each in self._asked]
-        self._spans = self._make_spans(list(self._asked), errors) if errors else {}
+        for start, stop, _, _, error, asked in self.spans.table.tolist():
+            if asked or (start, stop) in self._asked:
+                self._asked[start, stop] = error
+        self._prepared.clear()
+        self.spans = self._make_spans(self._asked) if self._asked else self._no_spans._replace(times=self._grid.times)
 
-    def filter(self, ring: Array, oldest: int, rate: float, since: float) -> None:
-        """Take the snapshots, as `ModeGroup.project` does."""
-        self._rate, self._since = rate, since
-        for group in self._groups:
-            group.project(ring, oldest, rate, since)
+    def prepare(self, start: int, stop: int) -> int:
+        """The number of this stretch among the `spans`, to which it is added if need be."""
+        if (start, stop) in self._prepared:
+            return self._prepared[start, stop]
+        if (index := find_span(before := self.spans, start, stop)) < 0:
+            index, self.spans = len(before.table), self._make_spans({(start, stop): 0.0})
+            self.spans.table["asked"] = 1
+            if index:
+                for bound in ("first", "end"):
+                    self.spans.table[bound] += len(before.doppler)
+                self.spans = Spans(before.times, *map(np.concatenate, zip(before[1:], self.spans[1:], strict=True)))
+        self._prepared[start, stop] = index
+        return index
 
-    def channels(self, start: int, stop: int) -> tuple[list[TapChannel], Span]:
-        """The channel at each antenna between two samples."""
-        self._asked.add(stretch := (start, stop))
-        if (span := self._spans.get(stretch)) is None:
-            span = self._spans[stretch] = self._make_spans([stretch], [0.0])[stretch]
-        doppler, phase, channels = span.doppler, 0.0, []
-        if rate := self._rate:
-            since = self._since + (middle := (start + stop) / (2 * self._n))
-            doppler, phase = doppler + rate * since, np.pi * rate * since * (since - 2 * middle)
-        for antenna in range(self._antennas):
-            taps = np.zeros((len(doppler), self._width), np.complex128)
-            for group, weights in span.filters:
-                _add_taps(weights, group.values, antenna, phase, group.to_taps, taps)
-            channels.append(TapChannel(doppler, taps, 0))
-        return channels, span
+    def channels(self, start: int, stop: int) -> tuple[list[TapChannel], float]:
+        """The channel at each antenna between two samples, and the expected error power at one."""
+        index = self.prepare(start, stop)
+        doppler, taps = lines_of(self.modes, self.spans, index)
+        return [TapChannel(doppler, own, 0) for own in taps], self.spans.table["error"].item(index)
 
-    def _make_spans(self, stretches: list[Stretch], errors: list[float]) -> dict[Stretch, Span]:
-        """Each has as few lines as an error of about its entry in `errors` allows.
+    def _make_spans(self, errors: dict[Stretch, float]) -> Spans:
+        """Each stretch has as few lines as about its error allows.
 
         The snapshots' covariance with the channel at a time t is c = A · (p · exp(−j2πνt)), and its filter is C⁻¹ c.
+        A stretch's first two rows are those of the probes.
         """
         grid, lines, (shares, _) = self._grid, self._lines, self._spectrum
-        doppler, shares, most = grid.doppler[lines], shares[lines], min(len(lines), _MAX_LINES)
-        chosen, work = np.empty((len(stretches), most)), np.empty((most + 1, len(lines)))
-        rows, ends = np.empty((len(stretches) * (most + 2), len(lines)), complex), [0]
-        probes = [[(start + (stop - start) * at) / self._n for at in _PROBES] for start, stop in stretches]
-        for (start, stop), (early, late), error, few in zip(stretches, probes, errors, chosen, strict=True):
+        doppler, shares, most = grid.doppler[lines], shares[lines], min(len(lines), MAX_LINES)
+        chosen, work = np.zeros(len(errors) * (most + 2)), np.empty((most + 1, len(lines)))
+        rows, ends = np.empty((len(chosen), len(lines)), complex), [0]
+        for (start, stop), error in errors.items():
+            few, (early, late) = chosen[ends[-1] + 2 :][:most], probe_times(start, stop, self._n)
             tolerance = max(_ADDED_ERROR * error, _ADDED_NOISE * self._n * self._noise) / self.power
             count = _choose_lines(doppler, (stop - start) / self._n, shares, tolerance, few, work, work[-1])
             _coefficients(doppler, shares, few[:count], work, early, late, rows[ends[-1] :])
             ends.append(ends[-1] + count + 2)
         cross = rows[: ends[-1]] @ grid.steering(lines)
-        solved, total, spans = [group.solve(cross) for group in self._groups], float(shares.sum()), {}
+        solved, total = [group.solve(cross) for group in self._groups], float(shares.sum())
         left = np.sum([group.errors(own, total) for group, own in zip(self._groups, solved, strict=True)], axis=0)
-        for index, (first, stop) in enumerate(pairwise(ends)):
-            filters = [(group, own[first + 2 : stop]) for group, own in zip(self._groups, solved, strict=True)]
-            error, (early, late) = float(left[first] + left[first + 1]) * self._noise / 2, probes[index]
-            spans[stretches[index]] = Span(chosen[index, : stop - first - 2], filters, error, (early, late))
-        return spans
+        table = [
+            (*stretch, first + 2, end, (left[first] + left[first + 1]) * self._noise / 2, 0)
+            for stretch, (first, end) in zip(errors, pairwise(ends), strict=True)
+        ]
+        return Spans(grid.times, np.array(table, _SPAN), chosen[: ends[-1]], np.stack(solved, axis=1))
+
+
+def probe_times(start: int, stop: int, n: int) -> tuple[float, float]:
+    early, late = ((start + (stop - start) * at) / n for at in PROBES)
+    return early, late

@@ -74,9 +74,8 @@ class TimedLink(Observer):
             self.watches[role].seconds.append(own_s / len(radios))
         self.watches["emulator"].seconds.append(sum(radio.air_s for radio in (bs, *ues)))
         for name, stage in self._stages.items():
-            if stage.seconds:
-                self.watches[name].seconds.append(sum(stage.seconds) / (len(ues) if name.startswith("UE") else 1))
-                stage.seconds.clear()
+            self.watches[name].seconds.append(sum(stage.seconds) / (len(ues) if name.startswith("UE") else 1))
+            stage.seconds.clear()
 
     def on_frame(self, record: FrameRecord) -> None:
         if record.user:

@@ -143,7 +143,7 @@ class _SharedReceiver:
     def learn(self) -> bool:
         return self._once("learn", self._receiver.learn)
 
-    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]:
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
         return self._receiver.equalise(bursts)
 
     def _once(self, stage: Hashable, make: Callable[[], T]) -> T:

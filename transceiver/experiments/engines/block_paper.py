@@ -176,10 +176,9 @@ class _PaperReceiver:
     def learn(self) -> bool:
         return False
 
-    def equalise(self, bursts: Sequence[TrackedBurst]) -> list[Decoded]:
-        return [self._equalised(*burst) for burst in bursts]
-
-    def _equalised(self, states: Sequence[ChannelState], symbols: Array) -> Decoded:
+    def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
+        (burst,) = bursts
+        states, symbols = burst.states, burst.symbols
         if not any(state.prediction.power for state in states):
             return self._model.decide(symbols[0, 1:])
         known = [state.prediction.channel for state in states]
