@@ -22,6 +22,7 @@ _AIR = ("frontend.", "channel.frontend", "channel.timing_offset", "channel.frequ
 _NOT_IN_BLOCK = (*_AIR, "radio.tx_gain", "radio.rx_gain", "radio.backoff", "radio.oversampling", "radio.calibration")
 _RADIO_ONLY = ("radio.", "control.", "run.realtime", "run.priority")
 _EMULATED_RADIO = ("radio.frequency", "radio.antennas", *_NOT_IN_BLOCK)
+_HARDWARE_ONLY = ("radio.antenna", "radio.attenuation", "radio.full_power", "radio.clock_source", "radio.time_source")
 _FOR_ESTIMATES = ("link.estimator", "link.omp_atoms", "link.history", "waveform.pilot_root")
 GRID_KEYS = ("link.taps", "link.max_doppler")
 NOT_IN_PAPER_FRAME = (
@@ -141,6 +142,6 @@ def _why_not_in_scheme(name: str, settings: Settings, engine: Engine) -> str | N
         return "awgn does not change. Choose another channel"
     if name == "channel.speed" and not profile and is_json(Path(channel)):
         return "a measured channel has its own Dopplers. Choose another channel"
-    if name in ("radio.antenna", "radio.attenuation", "radio.full_power") and not is_hardware(settings.radio.device):
+    if name in _HARDWARE_ONLY and not is_hardware(settings.radio.device):
         return "it is for hardware. Name a --radio"
     return None

@@ -116,12 +116,11 @@ def keys_of(section: str, struct: type) -> Iterable[Key]:
         kind, meta = get_args(hint)
         extra = dict(meta.extra)
         built_in = extra.pop("built_in", ())
+        if optional := type(None) in get_args(kind):
+            kind = get_args(kind)[0]
         choices = get_args(kind) if get_origin(kind) is Literal else built_in
-        members = (str,) if choices else get_args(kind) or (kind,)
-        optional = type(None) in members
-        yield Key(
-            f"{section}.{name}", members[0], optional, choices, meta.description, takes_plugin=bool(built_in), **extra
-        )
+        kind = str if choices else kind
+        yield Key(f"{section}.{name}", kind, optional, choices, meta.description, takes_plugin=bool(built_in), **extra)
 
 
 KEYS = {key.name: key for section, struct in get_type_hints(Settings).items() for key in keys_of(section, struct)}

@@ -22,6 +22,7 @@ FORMAT = 1
 _SWEEP_REDRAW = 4
 ENDLESS = 10**9
 """The `run.frames` of a run that lasts until its file has arrived, or until it is stopped."""
+Reference = Literal["internal", "external", "gpsdo"]
 
 
 class RunSettings(Section, frozen=True):
@@ -72,6 +73,12 @@ class RadioSettings(Section, frozen=True):
         str | None, about("A profile that the BS imposes on a flat cable, at --speed and --snr. Auto: none.")
     ] = None
     antennas: Annotated[int, about("At the BS. They share the transmit power.", low=1, high=MAX_ANTENNAS)] = 1
+    clock_source: Annotated[
+        Reference | None, about("Of a USRP's 10 MHz reference. Auto: as the driver opens it, which is internal.")
+    ] = None
+    time_source: Annotated[
+        Reference | None, about("Of a USRP's pulse per second. Auto: as the driver opens it, which uses none.")
+    ] = None
 
 
 class ControlSettings(Section, frozen=True):
