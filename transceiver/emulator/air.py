@@ -61,8 +61,8 @@ class Air:
         self.noise = {name: math.sqrt(power / 2) for name, power in powers.items()}
         self._scales = {name: _RECEIVE_LEVEL / math.sqrt(1 + power) for name, power in powers.items()}
         self._is_redrawn, self._forgotten_to = any(each.redraw for each in channels), -math.inf
-        # Where on its clock each radio's open burst ends, and the frame in which that began.
-        self._open: dict[str, tuple[int, int]] = {}
+        # Where on its clock each radio's open burst begins and ends, and the frame in which it began.
+        self._open: dict[str, tuple[int, int, int]] = {}
         self._leakage = amplitude(self.faults.leakage)
         self._tunes = Counter[str]()
 
@@ -82,21 +82,22 @@ class Air:
 
         With `more` it is a part. The next one, if it begins where this ends, meets the same draw of the channel.
         """
-        radio, rows, (open_end, frame) = self.radios[name], by_antenna(samples), self._open.pop(name, (None, 0))
+        radio, rows = self.radios[name], by_antenna(samples)
+        began, open_end, frame = self._open.pop(name, (0, None, 0))
         # Any other kind of array, even one that is only read-only, would have a kernel compiled again.
         if rows.dtype is not _COMPLEX64 or not rows.flags.carray:
             rows = np.array(rows, _COMPLEX64, order="C")
         for index, clock, count in radio.tx.pieces(int(start), rows.shape[1]):
-            if not (goes_on := clock == open_end) and self._is_redrawn:
-                frame = self._frame_at(radio.crystal.time(clock))
-            radio.transmit(rows, index, index + count, goes_on)
+            if clock != open_end:
+                began, frame = clock, self._frame_at(radio.crystal.time(clock)) if self._is_redrawn else frame
+            radio.transmit(rows, index, index + count, clock - began)
             for peer, route in self._routes[name].items():
                 route.carry(radio, clock, count, frame, self.radios[peer])
             if self._leakage:
                 self._leak(radio, clock, count)
             open_end = clock + count
         if more and open_end is not None:
-            self._open[name] = open_end, frame
+            self._open[name] = began, open_end, frame
 
     def forget(self, time: float) -> None:
         """Drop what no radio can receive from `time` on."""

@@ -22,6 +22,7 @@ class Impairments(NamedTuple):
     random_start: bool = False
     phase_noise: float = 0.0
     phase_walk: float = 0.0
+    tx_settling: float = 0.0
     filter_corner: float = 0.0
     filter_ripple: float = 0.0
     filter_mismatch: bool = True
@@ -53,7 +54,7 @@ _AD936X = Impairments(
 )
 _PRESETS = {
     "ideal": Impairments(),
-    "usrp": _AD936X._replace(ppm=2.0, drift=0.02, phase_walk=0.5, iq_image=-35.0, latency=0.25e-3),
+    "usrp": _AD936X._replace(ppm=2.0, drift=0.02, phase_walk=0.5, tx_settling=5e-6, iq_image=-35.0, latency=0.25e-3),
     "pluto": _AD936X._replace(
         ppm=25.0,
         drift=0.2,

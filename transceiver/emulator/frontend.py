@@ -21,6 +21,8 @@ MARGIN = PADDING + FILTER_REACH
 """A sent burst has this many samples added at each end. All but FILTER_REACH of them are zero."""
 # The filters belong to the hardware and not to the run, so every seed gets the same radios.
 _HARDWARE_SEED = 0
+# After this many time constants a rise is complete in single precision.
+_SETTLED = 16
 
 
 def amplitude(level_db: float) -> float:
@@ -197,14 +199,25 @@ class Frontend:
         self.latency = faults.latency * rate
         self.tx_gain, self.rx_gain = tuning.tx_gain or 0.0, tuning.rx_gain or 0.0
         self.mirrored = faults.mirrored and is_ue
+        settling = faults.tx_settling * rate
+        self._rise = -np.expm1(-np.arange(math.ceil(_SETTLED * settling), dtype=np.float32) / (settling or 1))
 
     def carrier(self, time: float) -> float:
         """How many cycles its oscillators have gained at a true time."""
         tuning = self.tuning
         return self.crystal.gained(time) * tuning.oscillator / tuning.sample_rate + self.frequency_offset * time
 
-    def transmit(self, samples: Array, first: int, stop: int, goes_on: bool) -> None:
-        """Bring these columns of a burst (antennas, count) to the antennas. Their mean summed power is the gain."""
+    def transmit(self, samples: Array, first: int, stop: int, sent: int) -> None:
+        """Bring these columns of a burst (antennas, count) to the antennas. Their mean summed power is the gain.
+
+        `sent` samples of the same burst have gone before them, since the transmitter was switched on.
+        """
         gain, rows = 10 ** (self.tx_gain / 20) / self.tuning.level, samples.conj() if self.mirrored else samples
         for index, antenna in enumerate(self.antennas):
-            antenna.transmit(rows[index, first:stop], gain, goes_on)
+            antenna.transmit(rows[index, first:stop], gain, sent > 0)
+            if len(self._rise) and sent < len(self._rise) + FILTER_REACH:
+                # The amplifier comes after the filter, whose output begins FILTER_REACH samples early.
+                early = min(sent, FILTER_REACH)
+                rise = self._rise[sent - early : sent + stop - first + FILTER_REACH]
+                antenna.burst[:, : MARGIN - early] = 0
+                antenna.burst[:, MARGIN - early : MARGIN - early + len(rise)] *= rise

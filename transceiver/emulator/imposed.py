@@ -42,6 +42,7 @@ class ImposedChannel:
         channel: the profile to impose, with its speed, SNRs and redraw.
         quiet: how many radio samples before a burst the UE may look for its noise.
         silent_slot: with cycles, the radio samples of each frame in which it does.
+        lead_in: with cycles, the radio samples of zeros before each burst. The BS's silent slot is so much later.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class ImposedChannel:
         tuning: Tuning,
         quiet: int,
         silent_slot: range | None = None,
+        lead_in: int = 0,
     ) -> None:
         self._radio, self._channel, self._seed, self._tuning = radio, channel, seed, tuning
         rate = tuning.sample_rate
@@ -60,7 +62,7 @@ class ImposedChannel:
         self._draws = UserChannel(shared, seed, 0, tuning.antennas, *band)
         self._block = block_length(self._draws.profile.fastest_hz / rate)
         self._memory = math.ceil(self._draws.profile.longest_delay_s * rate) + TAPS
-        self._quiet, self._silent_slot = quiet + TAPS, silent_slot
+        self._quiet, self._silent_slot, self._lead_in = quiet + TAPS, silent_slot, lead_in
         self._own = OwnBursts(tuning, radio.info.timestamps)
         labels = [f"imposed/{antenna}" if antenna else "imposed" for antenna in range(tuning.antennas)]
         self._uplink_noise = [WhiteNoise(seed, f"{label}/uplink") for label in labels]
@@ -161,9 +163,10 @@ class ImposedChannel:
         self._written_to = first + count
 
     def _silent_slot_in(self, start: int, stop: int) -> range | None:
-        """The counts of the silent slot that ends between these two, if one does."""
-        if not (slot := self._silent_slot):
+        """The counts from our noise's lead-in to the end of the BS's silent slot, if that lies between these two."""
+        if not self._silent_slot:
             return None
+        slot = range(self._silent_slot.start - self._lead_in, self._silent_slot.stop + self._lead_in)
         frame_start = (stop - slot.stop) // self._tuning.frame_samples * self._tuning.frame_samples
         return range(frame_start + slot.start, frame_start + slot.stop) if frame_start + slot.stop > start else None
 

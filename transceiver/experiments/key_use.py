@@ -19,7 +19,15 @@ Engine = Literal["block", "link", "radio"]
 
 _BLOCK_ONLY = ("experiment.frame", "experiment.knowledge", "experiment.strongest_atoms", "experiment.truncation")
 _AIR = ("frontend.", "channel.frontend", "channel.timing_offset", "channel.frequency_offset", "channel.interferer")
-_NOT_IN_BLOCK = (*_AIR, "radio.tx_gain", "radio.rx_gain", "radio.backoff", "radio.oversampling", "radio.calibration")
+_NOT_IN_BLOCK = (
+    *_AIR,
+    "radio.tx_gain",
+    "radio.rx_gain",
+    "radio.backoff",
+    "radio.oversampling",
+    "radio.calibration",
+    "radio.lead_in",
+)
 _RADIO_ONLY = ("radio.", "control.", "run.realtime", "run.priority")
 _EMULATED_RADIO = ("radio.frequency", "radio.antennas", *_NOT_IN_BLOCK)
 _HARDWARE_ONLY = ("radio.antenna", "radio.attenuation", "radio.full_power", "radio.clock_source", "radio.time_source")

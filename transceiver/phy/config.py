@@ -48,6 +48,7 @@ class PhyConfig:
         max_doppler: that of one path, in subcarrier spacings.
         doppler_reach: that of the uplink, which the UE's frequency correction can double, with a margin.
         edge: how far the pulse and the paths can spread a burst.
+        lead_in: the zeros before each burst. The guards and the lead include them.
         timing_reach: how far from where it is due the UE looks for a burst.
         segment: a third of the beacon.
         cycle: the length of one of the frame's short cycles, or 0 if it has one long one.
@@ -66,8 +67,9 @@ class PhyConfig:
         oversampling: int,
         backoff_db: float,
         antennas: int = 1,
+        lead_in_s: float = 0.0,
     ) -> None:
-        self._shape, self._frame, self._backoff_db = shape, frame, backoff_db
+        self._shape, self._frame, self._backoff_db, self.lead_in_s = shape, frame, backoff_db, lead_in_s
         self.antennas, self.users, self.user = antennas, link.users, link.user or 0
         ocdm = 1 / (2 * shape.subcarriers)
         self.max_doppler = 0.16 if link.max_doppler is None else link.max_doppler / shape.spacing
@@ -86,7 +88,8 @@ class PhyConfig:
         self.doppler_reach = 2 * self.max_doppler + 0.04
 
         self.edge, self.timing_reach = self.taps + PULSE_REACH + 8, self.taps // 2 + 4
-        self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * PULSE_REACH + 16
+        self.lead_in = math.ceil(lead_in_s * self.rate_hz - 1e-6)
+        self.shortest_gap = NOISE_SAMPLES + 2 * self.edge + 2 * PULSE_REACH + 16 + self.lead_in
         self.guard = max(round(frame.guard * self.rate_hz), self.shortest_gap)
         # The usual lead stands in for one that has not been timed yet.
         usual_lead = max(round(USUAL_LEAD_S * self.rate_hz), 0 if frame.cycle else self.shortest_gap)
@@ -102,7 +105,7 @@ class PhyConfig:
     @cached_property
     def per_user(self) -> tuple["PhyConfig", ...]:
         links = [msgspec.structs.replace(self.link, user=user) for user in range(self.users)]
-        radio = self.carrier_hz, self.oversampling, self._backoff_db, self.antennas
+        radio = self.carrier_hz, self.oversampling, self._backoff_db, self.antennas, self.lead_in_s
         return tuple(
             self if link.user == self.user else PhyConfig(self._shape, self._frame, link, *radio) for link in links
         )
@@ -154,8 +157,10 @@ class PhyConfig:
 
     @cached_property
     def silence_ahead(self) -> int:
-        """How long before the first downlink the slot starts that follows the UE's silent slot."""
-        return self.downlink.start - max(slot.start for slot in self.whole_schedule.slots if slot.after_silence)
+        """How long before the first downlink the burst starts that follows the UE's silent slot."""
+        following = max(slot.start for slot in self.whole_schedule.slots if slot.after_silence)
+        # With cycles that is an uplink, and a radio with one port is deaf from the start of its own lead-in.
+        return self.downlink.start - following + (self.lead_in if self.cycle else 0)
 
     @property
     def has_short_guards(self) -> bool:
@@ -171,7 +176,7 @@ class PhyConfig:
         return frame * self.frame_samples + start * self.oversampling
 
     def _one_cycle(self, frame: FrameSettings) -> Schedule:
-        beacon_start, beacon_length = self.guard // 2, 3 * self.segment
+        beacon_start, beacon_length = (self.guard + self.lead_in) // 2, 3 * self.segment
         start = beacon_start + beacon_length + self.guard
         uplink = self._slot("uplink", start, frame.uplink_symbols, pilot_rows(frame.uplink_symbols, frame.pilots))
         turn = uplink.length + self.guard
@@ -183,17 +188,19 @@ class PhyConfig:
 
     def _cycles(self, frame: FrameSettings) -> Schedule:
         """Raises InputError if the slots do not fit in the cycle."""
-        # Between two slots the pulses and the echoes of one must have died away.
-        guards, length = 2 * (self.edge + PULSE_REACH + 1), self.waveform.length
+        # Between two slots the pulses and the echoes of one must have died away before the other's lead-in.
+        guards, length = 2 * (self.edge + PULSE_REACH + 1 + self.lead_in), self.waveform.length
         up, pilots, down, known = cycle_rows(frame, (self.cycle - guards) // length, self.waveform.n)
         if down <= len(known):
             least = math.ceil(1e5 * (guards + (up + len(known) + 1) * length) / self.rate_hz) / 100
             raise InputError(
                 f"frame.cycle must be at least {least:g}ms, to hold {up} uplink and {len(known) + 1} downlink symbols "
-                "and their guards. Lengthen it, or raise waveform.spacing."
+                f"and their guards{', each with radio.lead_in' * bool(self.lead_in)}. Lengthen it, or raise "
+                "waveform.spacing."
             )
         uplink = self._slot("uplink", 0, up, pilots)
-        timing = CycleTiming(self.cycle, self.lead, 3 * self.segment, self.shortest_gap, self.rate_hz)
+        # With an imposed channel the BS sends noise in the silent slot, and that has a lead-in of its own.
+        timing = CycleTiming(self.cycle, self.lead, 3 * self.segment, self.shortest_gap + self.lead_in, self.rate_hz)
         return cycle_schedule(timing, uplink, self._downlink(0, down, known, uplink), self.users)
 
     def _downlink(self, start: int, symbols: int, sync: Array, uplink: Slot) -> Slot:

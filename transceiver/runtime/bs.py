@@ -20,6 +20,7 @@ from transceiver.metrics.result import Audit, Diagnosis, Result
 from transceiver.metrics.run_statistics import INTERRUPTED, RunStatistics, after_outage
 from transceiver.radio.base import Radio, RadioInfo
 from transceiver.radio.emulated.wire import SessionId
+from transceiver.radio.lead_in import with_lead_in
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.attendance import Attendance
 from transceiver.runtime.auto_lead import Trial, with_auto_lead
@@ -211,8 +212,8 @@ class BsRun:
         settings = changed(self._settings, {"run.frames": self._settings.run.frames - self._statistics.planned})
         correction = correction_of(self._calibration, settings)
         policy = self._policy or Policy(make_scheme(phy_config(settings), correction))
-        radio, options = with_imposed_channel(radio, settings, welcome.number), self._options.of_session(welcome)
-        history, links = self._history, self._control.links
+        radio = with_imposed_channel(with_lead_in(radio, phy_config(settings)), settings, welcome.number)
+        history, links, options = self._history, self._control.links, self._options.of_session(welcome)
         observers: list[Observer] = [] if radio.info.lockstep else [history.stalls, history.lead]
         observers += [history, *([] if self._policy else [self._auditor])]
         return BsSession(

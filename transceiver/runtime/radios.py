@@ -113,7 +113,9 @@ def with_imposed_channel(radio: Radio, settings: Settings, session_number: int =
     stop = config.downlink.start - config.silence_ahead - config.edge
     start = stop - NOISE_SAMPLES - PULSE_REACH
     silent_slot = range(start * config.oversampling, stop * config.oversampling)
-    return ImposedChannel(radio, channel, seed, tuning_of(settings), 0, silent_slot)
+    return ImposedChannel(
+        radio, channel, seed, tuning_of(settings), 0, silent_slot, config.lead_in * config.oversampling
+    )
 
 
 @contextmanager

@@ -112,7 +112,7 @@ def checked_config(settings: Settings) -> PhyConfig:
         least = math.ceil(1e5 * config.shortest_gap / config.rate_hz) / 100
         raise InputError(
             f"link.lead must be at least {least:g}ms at this N and a spacing of {spacing}, "
-            "to hold the silent slot in which the UE measures noise."
+            f"to hold {'radio.lead_in and ' * bool(config.lead_in)}the silent slot in which the UE measures noise."
         )
     if (samples := config.antennas * config.frame_samples) > MAX_FRAME_SAMPLES:
         raise InputError(

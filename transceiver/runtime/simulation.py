@@ -23,6 +23,7 @@ from transceiver.metrics.run_statistics import RunStatistics, make_result
 from transceiver.phy.config import StageTimer
 from transceiver.radio.base import Event, RadioInfo, end_name
 from transceiver.radio.emulated.in_step import InStep
+from transceiver.radio.lead_in import with_lead_in
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.bs_session import BsSession
 from transceiver.runtime.calibration import calibration_bench, calibration_of, correction_of, needs_calibration
@@ -139,7 +140,9 @@ class Simulation:
         self.radios = {name: InProcessRadio(self.air, name, as_served, start) for name in ("bs", *names)}
         self.statistics, bits = RunStatistics(config), payload or SeededBits(settings.run.seed)
         policy = policy or Policy(make_scheme(config, correction, timer))
-        bs_radio, *ue_radios = (InStep(radio, config.frame_samples) for radio in self.radios.values())
+        bs_radio, *ue_radios = (
+            with_lead_in(InStep(radio, config.frame_samples), config) for radio in self.radios.values()
+        )
         self.ues = [
             _UeInProcess(UserEquipment(own, radio, bits, timer))
             for own, radio in zip(config.per_user, ue_radios, strict=True)

@@ -14,6 +14,7 @@ from transceiver.metrics.result import Diagnosis, EarlierRun, Outage, Result, on
 from transceiver.metrics.run_statistics import INTERRUPTED, after_outage, cut_short
 from transceiver.radio.base import Radio, end_name
 from transceiver.radio.emulated.wire import SessionId
+from transceiver.radio.lead_in import with_lead_in
 from transceiver.radio.read_ahead import ReadAhead
 from transceiver.radio.safety import require_within
 from transceiver.radio.tuning import tuning_of
@@ -126,7 +127,8 @@ class _UeRun:
             radio = stack.enter_context(session_radio(settings, "ue", name, control, has_worked))
             # A read from hardware is only a copy from its ring. One from the emulator is a request and an answer.
             ahead = ReadAhead(radio) if radio.info.source == "emulated" else None
-            instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, ahead or radio)))
+            padded = with_lead_in(ahead or radio, config)
+            instruments = afterwards.enter_context(closing(Instruments(options, "ue", settings, padded)))
             ue = UserEquipment(config, instruments.radio, payload, foresee=ahead.foresee if ahead else None)
             with radio_faults_end_session(), frame_loop(), priority_on(radio, "ue", settings) as priority:
                 ue.begin(start := control.ready(radio.info, priority))
@@ -176,7 +178,7 @@ def _merged(local: Settings, welcome: Welcome) -> Settings:
     """The link's settings come from the BS. Which radio to use, its gains, and how long to wait stay local."""
     remote = revalidated(welcome.settings)
     rx_gain = welcome.rx_gain if local.radio.rx_gain is None else local.radio.rx_gain
-    shared = {name: getattr(remote.radio, name) for name in ("frequency", "oversampling", "backoff")}
+    shared = {name: getattr(remote.radio, name) for name in ("frequency", "oversampling", "backoff", "lead_in")}
     return replace(
         local,
         run=replace(local.run, seed=remote.run.seed, frames=remote.run.frames),

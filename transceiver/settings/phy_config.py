@@ -18,4 +18,5 @@ def phy_config(settings: Settings) -> PhyConfig:
         radio.oversampling,
         radio.backoff,
         radio.antennas,
+        radio.lead_in,
     )

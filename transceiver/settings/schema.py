@@ -73,6 +73,9 @@ class RadioSettings(Section, frozen=True):
         str | None, about("A profile that the BS imposes on a flat cable, at --speed and --snr. Auto: none.")
     ] = None
     antennas: Annotated[int, about("At the BS. They share the transmit power.", low=1, high=MAX_ANTENNAS)] = 1
+    lead_in: Annotated[
+        float, about("Zeros before each burst, in which the transmitter settles. The BS sets it for all.", "s", 0, 5e-3)
+    ] = 0.0
     clock_source: Annotated[
         Reference | None, about("Of a USRP's 10 MHz reference. Auto: as the driver opens it, which is internal.")
     ] = None
@@ -137,6 +140,9 @@ class FrontendSettings(Section, frozen=True):
     phase_noise: Annotated[float | None, about("RMS, of each synthesiser.", "deg", 0, 30)] = None
     phase_walk: Annotated[
         float | None, about("The random walk of each radio's phase: its RMS change in 1 ms.", "deg/sqrt(ms)", 0, 30)
+    ] = None
+    tx_settling: Annotated[
+        float | None, about("The time constant with which a burst's amplitude rises from its start.", "s", 0, 1e-3)
     ] = None
     filter_corner: Annotated[
         float | None,

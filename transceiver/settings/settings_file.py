@@ -62,10 +62,10 @@ def flatten(tree: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_it_ran(settings: dict[str, Any]) -> dict[str, Any]:
-    """A result's settings. If they know no phase walk, its front end had none."""
+    """A result's settings. A fault that they do not know, its front end did not have."""
     channel, frontend = settings.get("channel"), settings.get("frontend")
     if isinstance(channel, dict) and isinstance(frontend, dict) and channel.get("frontend") in ("usrp", "pluto"):
-        return {**settings, "frontend": {"phase_walk": 0, **frontend}}
+        return {**settings, "frontend": {"phase_walk": 0, "tx_settling": 0, **frontend}}
     return settings
 
 
