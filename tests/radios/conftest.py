@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 from radios.virtual.rig import VirtualRig, build_module
+from radios.virtual.scan import Scan
 
 from transceiver.radio.hardware.libraries import load_pyadi, load_soapy
 from transceiver.support.errors import LinkError
@@ -46,9 +47,9 @@ def make_rig(request):
     rigs = []
 
     def make(kind, **options):
-        if kind == "pluto-iio":
+        if kind != "usrp":
             _require(load_pyadi)
-        else:
+        if kind != "pluto-iio":
             request.getfixturevalue("soapy_module")
         rigs.append(VirtualRig(kind, **options))
         return rigs[-1]
@@ -56,3 +57,9 @@ def make_rig(request):
     yield make
     for rig in rigs:
         rig.close()
+
+
+@pytest.fixture
+def scan(monkeypatch):
+    """Takes a rig, whose radios can then be named as real ones are."""
+    return lambda rig: Scan(rig, load_soapy(), monkeypatch)

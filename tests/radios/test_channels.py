@@ -19,7 +19,7 @@ SHARED = "clock_source=external,time_source=external"
 
 
 def networked(rig, extra=SHARED):
-    port = rig.radios["bs"].rpartition("=")[2]
+    port = rig.ports["bs"]["soapy"]
     rig.radios["bs"] = f"usrp:driver=afdm_virtual,addr0={port},addr1={port},{extra}"
     return rig
 

@@ -68,9 +68,10 @@ def test_each_usrp_reaches_the_rate_that_goes_with_it(make_rig, model):
     entry, rig = tomllib.loads((FOLDER / "usrp" / "devices.toml").read_text())[model], make_rig("usrp")
     arguments = radio_address(entry["radio"]).arguments
     assert arguments["driver"] == "uhd"
-    rig.radios["bs"] += f",master_clock_rate={arguments.get('master_clock_rate', 100e6)}"
+    if model != "b200":
+        rig.radios["bs"] += f",master_clock_rate={arguments.get('master_clock_rate', 100e6)}"
     with opened(rig, waveform__spacing=entry["spacing"]) as radio:
-        decimation = float(arguments.get("master_clock_rate", 100e6)) / radio.info.details["rx"]["sample_rate"]
+        decimation = rig.modules["bs"].master_clock() / radio.info.details["rx"]["sample_rate"]
     assert decimation % 4 == 0, "UHD's half-band filters need it"
 
 
@@ -90,13 +91,28 @@ def test_the_host_files_are_well_formed():
     assert [line.split()[1:3] for line in lines("usrp/afdm-limits.conf")] == [["-", "rtprio"]]
 
 
+# As OpenSSH's client does, it remembers the first key that it meets, and refuses another. Each boot makes a new one.
+SSH = """known={folder}/known_hosts strict=ask
+while [ "$1" = -o ]; do
+    case $2 in UserKnownHostsFile=*) known=${{2#*=}};; StrictHostKeyChecking=*) strict=${{2#*=}};; esac
+    shift 2
+done
+key=key
+while read -r line; do [ "$line" = restarted=1 ] && key=new-$key; done < {folder}/environment
+[ -s "$known" ] && read -r remembered < "$known" && [ "$remembered" != $key ] && exit 255
+[ $strict = yes ] && exit 255
+echo $key > "$known"
+exec /bin/sh -c "$2"
+"""
+
+
 @pytest.fixture
 def configure(tmp_path):
     """Runs configure.py with an `ssh` that runs its command here, among stand-ins for the radio's programs."""
     stored = tmp_path / "environment"
     stored.write_text("hostname=afdm-bs\n")
     programs = {
-        "ssh": 'exec /bin/sh -c "$2"',
+        "ssh": SSH.format(folder=tmp_path),
         "fw_printenv": f'while read -r line; do echo "$line"; done < {stored}',
         "fw_setenv": f'echo "$1=$2" >> {stored}',
         "cat": "echo 39999900",

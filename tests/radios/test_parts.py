@@ -21,7 +21,7 @@ def test_the_parts_arrive_as_one_burst(make_rig, kind):
         for index, part in enumerate([FIRST, SECOND, THIRD]):
             radio.write(start + index * PART, part, more=True)
         radio.write(start + len(BURST), BURST[:0])
-        heard = radio.read(start - 15_000, len(BURST) + 20_000)
+        heard = radio.read(start - 15_000, len(BURST) + 22_000)
         assert (radio.events(), rig.boards["bs"].in_burst) == ([], False)
     loud = np.flatnonzero(np.abs(heard) > 0.5 * np.abs(heard).max())
     assert len(loud) == pytest.approx(len(BURST), abs=4) == loud[-1] - loud[0] + 1

@@ -132,6 +132,7 @@ def test_the_bs_settings_do_not_set_the_ue_gain(make_rig):
         ("pluto:usb:1.4.5", "pyadi", {"uri": "usb:1.4.5"}),
         ("pluto:serial=1044", "pyadi", {"serial": "1044"}),
         ("soapy:driver=plutosdr,uri=ip:10.0.0.3", "soapy", {"driver": "plutosdr", "uri": "ip:10.0.0.3"}),
+        ("soapy:driver=plutosdr,hostname=afdm-ue", "soapy", {"driver": "plutosdr", "uri": "ip:afdm-ue"}),
     ],
 )
 def test_radio_addresses(device, backend, arguments):
@@ -150,6 +151,9 @@ def test_radio_addresses(device, backend, arguments):
         "pluto:ip:",
         "soapy:serial=1",
         "soapy:driver=plutosdr,serial=1",
+        "soapy:driver=plutosdr,uri=ip:",
+        "soapy:driver=plutosdr,uri=usb:",
+        "soapy:driver=plutosdr,uri=ip:10.0.0.3,hostname=10.0.0.4",
         "x",
     ],
 )

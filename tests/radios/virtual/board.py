@@ -35,6 +35,7 @@ class Defects:
     rate_factor: float = 1.0
     overflow_every_s: float = math.inf
     stall_after_s: float = math.inf
+    stall_s: float = 0.1
     unplug_after_s: float = math.inf
     echo: float = 0.0  # in what it sends alone, as with separate antennas
     pipeline_samples: int = 0  # from a burst's time to its being on the air, through the radio's filters
@@ -45,6 +46,12 @@ class Defects:
     stops_at_overflow: bool = False  # as with a UHD that does not restart the stream
     command_delay_s: float = 0.0  # of the first command to start receiving
     synthesiser_step_hz: float = 0.0  # which shows only where the digital mixer does not make up for it
+    short_writes: float = 0.3  # the share of a USRP's writes that take one packet at most
+    # These are of SoapyPlutoSDR. The first two differ between its versions, and the others happen once.
+    no_tx_mtu: bool = False
+    takes_tx_bufflen: bool = False
+    push_fails: bool = False
+    hangs: bool = False
     # These are of the last channel alone.
     oscillator_apart_hz: float = 0.0
     tx_loss_db: float = 0.0
@@ -87,6 +94,10 @@ class Board:
         tunes_while_streaming: how often an oscillator was set while a stream ran.
         oscillator_on, tones_on: a PlutoSDR's transmit oscillator, and the tone generators of its FPGA.
         in_burst: whether a USRP is waiting for the end of a burst.
+        burst_starts: of a USRP, in samples of its receive stream as that then ran.
+        tx_calibrated: whether the last calibration of a USRP's transmitter could hear its tones.
+        cabled: what a USRP has of "10 MHz", "PPS", "gpsdo" and, for that one's antenna, "sky".
+        references: the source of a USRP's "clock", and that of its "time".
         sent: how many samples that are not zero it has put on the air.
     """
 
@@ -104,7 +115,8 @@ class Board:
             # A whole block crosses USB 2.0 before any of it can be used, in each direction.
             self.defects.latency_s = 5e-3
         self.receiving = self.transmitting = self.unplugged = self.overflowed = self.underflowed = False
-        self.in_burst = False
+        self.in_burst = self.tx_calibrated = False
+        self.burst_starts, self.cabled, self.references = [], {"10 MHz", "PPS"}, {}
         self.cursor = self.sent = self.tunes_while_streaming = 0
         self._rx_channels = 1
         self._promised = self._written = self._started = self._stale = 0
@@ -179,8 +191,9 @@ class Board:
         """Lose samples, if that is planned or the host has let more than `capacity` pile up. True if so."""
         lost = max(self._count(self.bench.wall()) - capacity - self.cursor, 0) if self.bench.pace else 0
         if self.cursor - self._started >= self.defects.stall_after_s * self.bench.rate:
-            # The host was away for 0.1 s. The buffers filled up, and the transmitter ran dry.
-            self._promised, self.defects.stall_after_s = self.cursor + round(0.1 * self.bench.rate), math.inf
+            # The host was away. The buffers filled up, and the transmitter ran dry.
+            self._promised = self.cursor + round(self.defects.stall_s * self.bench.rate)
+            self.defects.stall_after_s = math.inf
             lost = max(self._promised - capacity - self.cursor, 0)
         if self.cursor >= self._next_overflow:
             lost += 3001
@@ -228,12 +241,14 @@ class Board:
         return samples
 
     def send_at(self, start, samples):
-        """The emulator takes a write as a burst or as the next part of one, so the zeros around it are left out."""
+        """The emulator takes a write as a burst or as the next part of one. Only a USRP's zeros are part of that."""
         self._written = start + samples.shape[1]
         loud, defects, rate = np.flatnonzero(samples.any(axis=0)), self.defects, self.bench.rate
-        if not len(loud) or (self.family == "pluto" and not self.oscillator_on):
-            return
-        self.sent, self._has_sent = self.sent + len(loud), True
+        if self.family == "pluto":
+            if not (len(loud) and self.oscillator_on):
+                return
+            start, samples = start + int(loud[0]), samples[:, loud[0] : loud[-1] + 1]
+        self.sent, self._has_sent = self.sent + len(loud), self._has_sent or len(loud) > 0
         # A radio at another rate makes no sense of the signal.
         if any(peer.receiving and abs(peer.rx.rate - rate) > 5 for peer in self._peers):
             return
@@ -241,16 +256,16 @@ class Board:
         # The burst goes through the channel now, from this radio's transmit oscillator to the others' receive ones.
         for board, chain in ((self, self.tx), *((peer, peer.rx) for peer in self._peers)):
             board._frontend.frequency_offset = (chain.frequency - self.bench.tuning.oscillator) / rate
-        burst = np.zeros((len(self.txs), loud[-1] + 1 - loud[0]), np.complex64)
+        burst = np.zeros((len(self.txs), samples.shape[1]), np.complex64)
         for row, own, tx in zip(burst, samples, self.txs, strict=False):
             if abs(tx.rate - rate) < 5:
-                row[:] = own[loud[0] : loud[-1] + 1] * np.float32(10 ** ((tx.gain - self.tx.gain) / 20))
+                row[:] = own * np.float32(10 ** ((tx.gain - self.tx.gain) / 20))
         if defects.tx_loss_db or defects.drift_deg_per_s:
             drift = np.radians(defects.drift_deg_per_s) * (start - self._started) / rate
             burst[-1] *= 10 ** (-defects.tx_loss_db / 20) * np.exp(1j * drift)
         if defects.echo:
-            burst = np.array([np.convolve(row, [1, 0, 0, 0, 0, 0, 0, 0, defects.echo]) for row in burst])
-        self.bench.air.send(self.role, start + int(loud[0]) + defects.pipeline_samples, burst, more=True)
+            burst[:, 8:] += defects.echo * burst[:, :-8]
+        self.bench.air.send(self.role, start + defects.pipeline_samples, burst, more=True)
 
     def send_next(self, samples):
         """Without timestamps: after what is queued, or as soon as can be if the queue has run dry."""

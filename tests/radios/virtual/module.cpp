@@ -112,12 +112,7 @@ public:
     bool getFullDuplex(int, size_t) const override { return control.ask("fact", "duplex") == "True"; }
     Names getStreamFormats(int, size_t) const override { return {"CF32"}; }
 
-    Names listAntennas(int d, size_t) const override {
-        Names names;
-        std::istringstream words(control.ask("antennas", d));
-        for (std::string name; words >> name;) names.push_back(name);
-        return names;
-    }
+    Names listAntennas(int d, size_t) const override { return names("antennas", d); }
     void setAntenna(int d, size_t c, const std::string &name) override { control.ask("set", d, c, "antenna", name); }
     std::string getAntenna(int d, size_t c) const override { return control.ask("get", d, c, "antenna"); }
     bool hasGainMode(int d, size_t c) const override { return number("has_gain_mode", d, c); }
@@ -135,6 +130,12 @@ public:
 
     void setMasterClockRate(double rate) override { control.ask("set_master_clock", rate); }
     double getMasterClockRate() const override { return number("master_clock"); }
+    Names listClockSources() const override { return names("sources", "clock"); }
+    Names listTimeSources() const override { return names("sources", "time"); }
+    void setClockSource(const std::string &source) override { control.ask("set_source", "clock", source); }
+    void setTimeSource(const std::string &source) override { control.ask("set_source", "time", source); }
+    Names listSensors() const override { return names("sensors"); }
+    std::string readSensor(const std::string &name) const override { return control.ask("sensor", name); }
     std::string getClockSource() const override { return control.ask("source", "clock"); }
     std::string getTimeSource() const override { return control.ask("source", "time"); }
     long long getHardwareTime(const std::string &) const override { return std::stoll(control.ask("time")); }
@@ -178,6 +179,13 @@ public:
 
 private:
     template <typename... Words> double number(const Words &...words) const { return std::stod(control.ask(words...)); }
+
+    template <typename... Words> Names names(const Words &...words) const {
+        Names found;
+        std::istringstream answer(control.ask(words...));
+        for (std::string name; answer >> name;) found.push_back(name);
+        return found;
+    }
 
     static int unpack(const Reply &reply, int &flags, long long &time) {
         flags = reply.flags;

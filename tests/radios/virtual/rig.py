@@ -7,6 +7,8 @@ from pathlib import Path
 
 from radios.virtual import iiod, soapy_server
 from radios.virtual.board import TX_GAIN, Bench
+from radios.virtual.soapy_pluto import Pluto
+from radios.virtual.soapy_usrp import Usrp
 
 from transceiver.settings.load import changed, load_settings
 
@@ -14,14 +16,13 @@ ROOT = Path(__file__).parents[3]
 FREQUENCY = "2.45GHz"
 KINDS = ("usrp", "pluto-soapy", "pluto-iio")
 TIMESTAMP_PLUTO = "pluto-timestamps"
+_SOAPY_PLUTO = "soapy:driver=afdm_virtual,uri=ip:127.0.0.1:{iio},addr={soapy}"
 _DEVICES = {
-    "usrp": (soapy_server.Usrp, "usrp:driver=afdm_virtual,addr={}"),
-    "pluto-soapy": (lambda board: soapy_server.Pluto(board, False), "soapy:driver=afdm_virtual,addr={}"),
-    TIMESTAMP_PLUTO: (
-        lambda board: soapy_server.Pluto(board, True),
-        "soapy:driver=afdm_virtual,addr={},direct=1,timestamp_every=1920",
-    ),
-    "pluto-iio": (iiod.Daemon, "pluto:ip:127.0.0.1:{}"),
+    # A USRP gets USB frames for 0.1 s, since a busy machine keeps the tests waiting for longer than a lab's would.
+    "usrp": (Usrp, "usrp:driver=afdm_virtual,num_recv_frames=768,num_send_frames=256,addr={soapy}"),
+    "pluto-soapy": (lambda board: Pluto(board, False), _SOAPY_PLUTO),
+    TIMESTAMP_PLUTO: (lambda board: Pluto(board, True), f"{_SOAPY_PLUTO},direct=1,timestamp_every=1920"),
+    "pluto-iio": (None, "pluto:ip:127.0.0.1:{iio}"),
 }
 
 
@@ -57,6 +58,8 @@ class VirtualRig:
         config: the settings file for this kind of radio.
         radios: each end's --radio.
         boards: each end's virtual radio.
+        modules: what stands for each end's SoapySDR module.
+        ports: each end's "soapy" port, for module.cpp, and its "iio" port, for libiio, where it has them.
     """
 
     def __init__(self, kind, pace=0.0, antennas=1, users=1, **air):
@@ -76,14 +79,16 @@ class VirtualRig:
         self.bench = Bench(
             changed(load_settings(config=self.config), values), family, kind in ("usrp", TIMESTAMP_PLUTO), pace
         )
-        self.boards, self.radios, self._servers = self.bench.boards, {}, []
+        self.boards, self.radios, self.modules, self.ports, self._servers = self.bench.boards, {}, {}, {}, []
         make, address = _DEVICES[kind]
         for role, board in self.boards.items():
-            server = _Server(("127.0.0.1", 0), iiod.Handler if kind == "pluto-iio" else soapy_server.Handler)
-            server.device = make(board)
-            threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-            self.radios[role] = address.format(server.server_address[1])
-            self._servers.append(server)
+            ports = self.ports[role] = {}
+            if make:
+                self.modules[role] = make(board)
+                ports["soapy"] = self._serve(soapy_server.Handler, self.modules[role])
+            if family == "pluto":
+                ports["iio"] = self._serve(iiod.Handler, iiod.Daemon(board))
+            self.radios[role] = address.format(**ports)
 
     def values(self, role):
         """The settings of one end, beyond `config`. A busy machine may keep a process waiting for long."""
@@ -104,6 +109,12 @@ class VirtualRig:
     def flags(self, role):
         """The same, for a command line."""
         return [f"--config={self.config}", *(f"--set={key}={value}" for key, value in self.values(role).items())]
+
+    def _serve(self, handler, device):
+        self._servers.append(server := _Server(("127.0.0.1", 0), handler))
+        server.device = device
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        return server.server_address[1]
 
     def _ue_values(self, role):
         users = self._array["link.users"]
