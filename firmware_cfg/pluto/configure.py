@@ -6,9 +6,11 @@
     python firmware_cfg/pluto/configure.py 192.168.3.1 --two-channels
 
 The factory password of root is `analog`. SSH asks for it once to read, and once more to write.
+A PlutoSDR makes a new host key at each boot, so the key is neither checked nor stored. Use a direct cable.
 """
 
 import argparse
+import os
 import re
 import subprocess
 import sys
@@ -21,6 +23,8 @@ AD9364 = {"attr_name": "compatible", "attr_val": "ad9364", "compatible": "ad9364
 TWO_CHANNELS = {"attr_name": "compatible", "attr_val": "ad9361", "compatible": "ad9361", "mode": "2r2t"}
 # Also reads the crystal correction in use: the factory calibration, unless the boot settings override it.
 READ = "fw_printenv && echo xo_in_use=$(cat /sys/bus/iio/devices/*/xo_correction)"
+# The last option hides the notice that a key was added.
+SSH_OPTIONS = (f"UserKnownHostsFile={os.devnull}", "StrictHostKeyChecking=no", "LogLevel=ERROR")
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -45,8 +49,9 @@ def parse_arguments() -> argparse.Namespace:
 
 def on_radio(host: str, command: str) -> str:
     """Run a command on the radio over SSH, and return what it prints."""
+    line = ["ssh", *(word for option in SSH_OPTIONS for word in ("-o", option)), f"root@{host}", command]
     try:
-        return subprocess.run(["ssh", f"root@{host}", command], check=True, stdout=subprocess.PIPE, text=True).stdout
+        return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True).stdout
     except FileNotFoundError:
         sys.exit("ssh is not installed. Install OpenSSH's client.")
     except subprocess.CalledProcessError as error:

@@ -134,6 +134,7 @@ class Doctor:
             f"{'virtual ' * facts['virtual']}{facts['model']} {info.serial}, receiving on {received['antenna']}"
             f"{channels} at {received['frequency'] / 1e6:.3f} MHz and {received['sample_rate'] / 1e6:.4g} MS/s",
         )
+        yield Check("references", "ok", ", ".join(_reference(kind, **its) for kind, its in facts["references"].items()))
         firmware = f"{facts['firmware'] or 'unknown version'}, {'with' if info.timestamps else 'without'} timestamps"
         fix = " ".join(timing_warnings(self._settings, info))
         yield Check("firmware", "failed" if fix else "ok", firmware, fix[:1].upper() + fix[1:])
@@ -178,6 +179,11 @@ class Doctor:
             else:
                 fix = "Lengthen --cycle, lower waveform.spacing, or use --precoder mmse."
                 yield Check("cycle", _lacking(on_the_clock), finding, fix)
+
+
+def _reference(kind: str, source: str, locked: bool | None) -> str:
+    state = " and locked" if locked else "" if source in ("internal", "none") else " but not checked"
+    return f"{kind} {source}{state}"
 
 
 def _lacking(needed: bool) -> Literal["note", "failed"]:

@@ -11,7 +11,7 @@ from transceiver.link.control.ue import UeControl
 from transceiver.phy.config import NOISE_SAMPLES
 from transceiver.phy.cycles import NO_CYCLE_WITHOUT_TIMESTAMPS
 from transceiver.radio.base import Radio, RadioInfo, Role, Tuning, end_name
-from transceiver.radio.driver import Driver, driver_errors
+from transceiver.radio.driver import Driver, driver_errors, opened_patiently
 from transceiver.radio.emulated import wire
 from transceiver.radio.emulated.client import EmulatedRadio, announced_to_emulator
 from transceiver.radio.emulated.in_step import InStep
@@ -20,11 +20,11 @@ from transceiver.radio.hardware.pluto import PlutoDriver
 from transceiver.radio.hardware.radio import HardwareRadio
 from transceiver.radio.hardware.soapy import SoapyDriver
 from transceiver.radio.safety import Permit, band_warnings
-from transceiver.radio.tuning import imposed_profile, tuning_of
+from transceiver.radio.tuning import address_of, imposed_profile, tuning_of
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import compiling, signals
-from transceiver.support.addresses import emulator_address, is_hardware, radio_address
+from transceiver.support.addresses import emulator_address, is_hardware
 from transceiver.support.errors import InputError, LinkError, SessionLost
 from transceiver.support.priority import real_time_priority
 
@@ -63,11 +63,12 @@ def timing_warnings(settings: Settings, radio: RadioInfo) -> list[str]:
 def open_driver(settings: Settings) -> Driver:
     """The hardware that the settings name, as it is. Raises LinkError if it is not there."""
     name = settings.radio.device
-    backend, arguments = radio_address(name)
+    backend, arguments = address_of(settings)
     if backend == "emulator":
         raise InputError("name the radio, such as with --radio usrp:serial=31AB2C4 or --radio pluto:ip:192.168.3.1.")
+    driver: Callable[[dict[str, str], float], Driver] = SoapyDriver if backend == "soapy" else PlutoDriver
     with driver_errors(f"open {name}", "Check its cable, its address, and that no other program has it."):
-        return SoapyDriver(arguments) if backend == "soapy" else PlutoDriver(arguments, settings.run.timeout)
+        return opened_patiently(lambda: driver(arguments, settings.run.timeout), arguments)
 
 
 def open_radio(

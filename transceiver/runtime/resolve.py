@@ -16,13 +16,13 @@ from transceiver.phy.config import DOPPLER_STEP, MAX_DOPPLER, PULSE_TAILS, PhyCo
 from transceiver.phy.cycles import NO_CYCLE_WITHOUT_TIMESTAMPS
 from transceiver.phy.parameters import FrameSettings, precoder_traits
 from transceiver.radio.emulated.wire import MAX_SAMPLES
-from transceiver.radio.tuning import imposed_profile, tuning_of
+from transceiver.radio.tuning import address_of, imposed_profile, tuning_of
 from transceiver.runtime.calibration import calibration_of
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import ExperimentSettings, Settings, with_redraw
 from transceiver.settings.units import format_quantity
-from transceiver.support.addresses import is_hardware, radio_address, tcp_address
+from transceiver.support.addresses import is_hardware, tcp_address
 from transceiver.support.errors import InputError
 from transceiver.support.plugin_files import absolute_name, is_plugin, split
 
@@ -251,7 +251,7 @@ def _check_cycle(settings: Settings) -> None:
 
 def _check_radio(settings: Settings) -> None:
     """The settings of the radio and of its control link. This touches no radio."""
-    radio_address(settings.radio.device)
+    address_of(settings)
     if (port := settings.radio.antenna or "").isdecimal():
         raise InputError(f"radio.antenna names a port, such as TX/RX. For {port} antennas, give --antennas {port}.")
     if settings.control.keys:

@@ -9,6 +9,7 @@ from transceiver.support.errors import InputError
 _DEFAULT_EMULATOR = "tcp://127.0.0.1:5700"
 # The arguments by which SoapySDR's modules tell one radio from another. Without one they take the first they find.
 _SELECTORS = ("serial", "addr", "addr0", "uri", "hostname", "name", "resource")
+_UHD_SELECTORS = ("serial", "addr", "addr0", "name", "resource")
 _FORMS = (
     "Write emulator, emulator:HOST:PORT, usrp:serial=SERIAL, usrp:addr=IP, usrp:addr0=IP,addr1=IP, pluto:ip:HOST, "
     "pluto:usb:BUS.PORT.5, pluto:serial=SERIAL or soapy:driver=NAME,KEY=VALUE."
@@ -57,14 +58,30 @@ def radio_address(device: str) -> RadioAddress:
         if kind == "usrp":
             arguments = {"driver": "uhd", **arguments}
         if kind in ("usrp", "soapy") and "driver" in arguments:
-            if arguments["driver"] == "plutosdr" and not {"uri", "hostname"} & set(arguments):
-                raise InputError(f"radio.device {device!r} does not say which PlutoSDR. Add uri=ip:HOST or uri=usb:...")
-            if not set(_SELECTORS) & set(arguments):
+            if arguments["driver"] == "plutosdr":
+                arguments = _with_pluto_uri(device, arguments)
+            if not set(_UHD_SELECTORS if arguments["driver"] == "uhd" else _SELECTORS) & set(arguments):
                 raise InputError(f"radio.device {device!r} does not say which radio. Add serial=SERIAL or addr=IP.")
             if (boards := board_addresses(arguments)) and set(boards) != {f"addr{n}" for n in range(len(boards))}:
                 raise InputError(f"radio.device {device!r} skips a board. Write addr0=IP,addr1=IP, and so on.")
             return RadioAddress("soapy", arguments)
     raise InputError(f"radio.device cannot be {device!r}. {_FORMS}")
+
+
+def _with_pluto_uri(device: str, arguments: dict[str, str]) -> dict[str, str]:
+    """SoapyPlutoSDR's scan filters on `uri` alone. Given only a `hostname`, it opens the first radio that it finds."""
+    uris = {arguments.get("uri"), f"ip:{arguments['hostname']}" if "hostname" in arguments else None}
+    if len(named := [uri for uri in uris if uri]) != 1 or named[0] in ("ip:", "usb:"):
+        raise InputError(
+            f"radio.device {device!r} does not say which PlutoSDR. Add uri=ip:HOST or uri=usb:BUS.PORT.5, "
+            "and no other address."
+        )
+    return {key: value for key, value in arguments.items() if key != "hostname"} | {"uri": named[0]}
+
+
+def is_networked(arguments: dict[str, str]) -> bool:
+    """Whether a radio's arguments rule out that it is on USB."""
+    return bool({"addr", "addr0", "resource", "hostname"} & set(arguments)) or arguments.get("uri", "")[:3] == "ip:"
 
 
 def board_addresses(arguments: dict[str, str]) -> dict[str, str]:

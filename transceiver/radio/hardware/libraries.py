@@ -24,11 +24,20 @@ def load_soapy() -> ModuleType:
         raise LinkError("radio", f"SoapySDR's Python binding is missing ({error}). {_SOAPY_FIX}") from None
 
 
+def load_libiio() -> ModuleType:
+    """libiio's binding, which is installed with pyadi-iio."""
+    return _load_for_pluto("iio")
+
+
 def load_pyadi() -> tuple[ModuleType, ModuleType]:
     """pyadi-iio, and libiio's binding."""
+    iio = load_libiio()
+    return _load_for_pluto("adi"), iio
+
+
+def _load_for_pluto(name: str) -> ModuleType:
     try:
-        iio = import_module("iio")
-        return import_module("adi"), iio
+        return import_module(name)
     except ImportError as error:
         raise LinkError("radio", f"pyadi-iio is missing ({error}). {_PYADI_FIX}") from None
     except (AttributeError, OSError, TypeError):

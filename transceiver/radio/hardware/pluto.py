@@ -1,12 +1,23 @@
 """A PlutoSDR behind pyadi-iio, with one channel or, in its 2r2t mode, two."""
 
 from collections import deque
+from typing import Any
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.radio.driver import KERNEL_BUFFERS, VIRTUAL_KEY, Direction, Identity, StreamError, Tuned, stream_shape
-from transceiver.radio.hardware.libraries import load_pyadi
+from transceiver.radio.driver import (
+    KERNEL_BUFFERS,
+    OWN_REFERENCES,
+    VIRTUAL_KEY,
+    Direction,
+    Identity,
+    StreamError,
+    Tuned,
+    opened_patiently,
+    stream_shape,
+)
+from transceiver.radio.hardware.libraries import load_libiio, load_pyadi
 from transceiver.support.errors import InputError, LinkError
 
 # The chip takes an attenuation. With this offset, a gain means the same as through SoapySDR.
@@ -22,7 +33,7 @@ _MAX_TWO_CHANNEL_RATE = 1.5e6
 class PlutoDriver:
     """See `Driver`. `arguments` hold a libiio `uri`, or the `serial` of a radio on USB."""
 
-    timed = False
+    timed, references = False, OWN_REFERENCES
 
     def __init__(self, arguments: dict[str, str], timeout_s: float) -> None:
         adi, iio = load_pyadi()
@@ -105,7 +116,7 @@ class PlutoDriver:
             self._poll(report=self._blocks > _POLL_EVERY)
         return samples, None
 
-    def send(self, samples: Array, time_ns: int | None, first: bool, last: bool) -> int:
+    def send(self, samples: Array, time_ns: int | None, last: bool) -> int:
         values = np.clip(np.rint(samples.view(np.float32) * _TX_SCALE), -_TX_SCALE, _TX_SCALE - 1)
         self._sdr.tx(values.view(np.complex64))
         return samples.shape[-1]
@@ -117,11 +128,9 @@ class PlutoDriver:
         sdr = self._sdr
         for channel in range(self._channels):
             setattr(sdr, f"tx_hardwaregain_chan{channel}", _MAX_ATTENUATION_DB)
-        self._oscillators["tx"].attrs["powerdown"].value = "1"
+        _switch_off(self._context)
         sdr.tx_destroy_buffer()
         sdr.rx_destroy_buffer()
-        # Without a buffer, the FPGA's own tone generators feed the converter.
-        sdr.disable_dds()
 
     def close(self) -> None:
         self._sdr.tx_destroy_buffer()
@@ -144,6 +153,23 @@ class PlutoDriver:
                 self._cores[direction].reg_write(_STATUS, bit)
                 if report:
                     self._stream_errors.append((kind, None))
+
+
+def switch_off_through_libiio(uri: str) -> None:
+    """Finish what SoapyPlutoSDR leaves undone, once it has let go of the radio. Without the binding, do nothing."""
+    try:
+        iio = load_libiio()
+    except LinkError:
+        return
+    _switch_off(opened_patiently(lambda: iio.Context(uri), {"uri": uri}))
+
+
+def _switch_off(context: Any) -> None:
+    """The transmit oscillator, and the FPGA's tone generators, which feed the converter whenever it has no buffer."""
+    context.find_device("ad9361-phy").find_channel("altvoltage1", True).attrs["powerdown"].value = "1"
+    for channel in context.find_device("cf-ad9361-dds-core-lpc").channels:
+        if channel.id.startswith("altvoltage"):
+            channel.attrs["raw"].value = "0"
 
 
 def _uri_of(serial: str, contexts: dict[str, str]) -> str:

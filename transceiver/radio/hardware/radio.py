@@ -82,6 +82,7 @@ class HardwareRadio:
             "virtual": bool(identity.virtual),
             **{str(direction): tuned._asdict() for direction, tuned in self._tuned.items()},
             **({"channels": len(self._channels)} if len(self._channels) > 1 else {}),
+            "references": {kind: reference._asdict() for kind, reference in self._driver.references.items()},
             "latency_s": self._running.latency_s,
             "losses": {
                 **self._running.losses,

@@ -7,14 +7,25 @@ from typing import Any
 import numpy as np
 
 from transceiver.dsp.arrays import Array, by_antenna
-from transceiver.radio.driver import VIRTUAL_KEY, Direction, Family, Identity, StreamError, Tuned, stream_shape
+from transceiver.radio.driver import (
+    OWN_REFERENCES,
+    VIRTUAL_KEY,
+    Direction,
+    Family,
+    Identity,
+    StreamError,
+    Tuned,
+    stream_shape,
+)
+from transceiver.radio.hardware import usrp
 from transceiver.radio.hardware.libraries import MODULE_FIXES, load_soapy
-from transceiver.radio.hardware.usrp_clocks import prepare_clocks
+from transceiver.radio.hardware.pluto import switch_off_through_libiio
+from transceiver.radio.hardware.references import lock_to_references
 from transceiver.support.errors import LinkError
 
 _WAIT_US = 100_000
-# Small packets cut a USRP's latency. After an underflow it must drop the rest of the burst, not send it late.
-_USRP_STREAMS = {"rx": {"spp": "512"}, "tx": {"underflow_policy": "next_burst"}}
+# SoapyPlutoSDR's releases send in buffers of this length, whatever `bufflen` says, and not all of them tell.
+_PLUTO_TX_BLOCK = 4096
 _MAX_STATUSES = 1024
 # UHD starts several channels together only at a stated time, which the command must reach the radio before.
 _START_AHEAD_NS = 50_000_000
@@ -23,9 +34,10 @@ _RESTART_AFTER_NS = 100_000_000
 
 
 class SoapyDriver:
-    """See `Driver`. `arguments` name one device."""
+    """See `Driver`. `arguments` name one device. It waits up to `timeout_s` for a reference to lock."""
 
-    def __init__(self, arguments: dict[str, str]) -> None:
+    def __init__(self, arguments: dict[str, str], timeout_s: float) -> None:
+        arguments = usrp.with_buffers(arguments)
         self._soapy = soapy = load_soapy()
         soapy.setLogLevel(soapy.SOAPY_SDR_WARNING)
         self._codes = {"tx": soapy.SOAPY_SDR_TX, "rx": soapy.SOAPY_SDR_RX}
@@ -33,6 +45,9 @@ class SoapyDriver:
         self._stream_errors: deque[tuple[StreamError, int | None]] = deque()
         self._arguments, self._in_use, name = arguments, 1, arguments["driver"]
         self._restart_at_ns: int | None = None
+        self._bandwidths: dict[tuple[int, int], float] = {}
+        self._timeout_s, self.references = timeout_s, OWN_REFERENCES
+        self._in_burst = self._powered_down = False
         try:
             self._device = device = soapy.Device(",".join(f"{key}={value}" for key, value in arguments.items()))
         except RuntimeError:
@@ -67,9 +82,10 @@ class SoapyDriver:
         return self._device.getNumChannels(self._codes[direction])
 
     def use(self, channels: int, sample_rate: float) -> None:
-        self._in_use = channels
-        if self._usrp_array:
-            prepare_clocks(self._device, self._arguments, sample_rate)
+        device, arguments, self._in_use = self._device, self._arguments, channels
+        if device.getDriverKey() == "b200":
+            usrp.fix_master_clock(device, "master_clock_rate" in arguments, channels, sample_rate)
+        self.references = lock_to_references(device, arguments, self.identity.family == "usrp", self._timeout_s)
 
     def tune(self, direction: Direction, channel: int, sample_rate: float, frequency: float, port: str | None) -> Tuned:
         device, side = self._device, (self._codes[direction], channel)
@@ -78,7 +94,7 @@ class SoapyDriver:
                 raise LinkError("radio", f"it has no port {port!r}. Set radio.antenna to one of {', '.join(ports)}.")
             device.setAntenna(*side, port)
         device.setSampleRate(*side, float(sample_rate))
-        device.setBandwidth(*side, float(sample_rate))
+        self._bandwidths[side] = float(sample_rate)
         # A USRP's digital mixers restart with each burst. Left off, they cannot turn one channel against another.
         device.setFrequency(*side, float(frequency), {"BB": "0"} if self._usrp_array else {})
         # SoapyUHD can answer this only for the channels of its first board.
@@ -98,12 +114,18 @@ class SoapyDriver:
 
     def start(self, block: int, transmit: bool) -> None:
         self.block = block
-        if transmit:
+        if self.identity.family == "pluto":
+            # Both streams must move in equal steps, and the latency should not depend on whether it transmits.
             self._set_up("tx")
-            if self.identity.family == "pluto":
-                # Older modules ignore `bufflen` when they transmit. Both streams must move in equal steps.
-                self.block = self._device.getStreamMTU(self._streams["tx"]) or block
+            self.block = self._device.getStreamMTU(self._streams["tx"]) or _PLUTO_TX_BLOCK
+            if not transmit:
+                self._device.closeStream(self._streams.pop("tx"))
+        elif transmit:
+            self._set_up("tx")
         self._set_up("rx")
+        # Tuning a B2xx and making each stream calibrate its transmitter, with tones that narrow filters would stop.
+        for side, bandwidth in self._bandwidths.items():
+            self._device.setBandwidth(*side, bandwidth)
         self._buffer = np.empty(stream_shape(self._in_use, self.block), np.complex64)
         self._rows = list(by_antenna(self._buffer))
         if transmit:
@@ -129,15 +151,21 @@ class SoapyDriver:
         stamped = self.timed and result.flags & soapy.SOAPY_SDR_HAS_TIME
         return self._buffer[..., : max(result.ret, 0)], result.timeNs if stamped else None
 
-    def send(self, samples: Array, time_ns: int | None, first: bool, last: bool) -> int:
+    def send(self, samples: Array, time_ns: int | None, last: bool) -> int:
         soapy, flags = self._soapy, 0
         if time_ns is not None:
-            # A USRP takes a time only at a burst's start. The timestamp firmware needs one with every call.
-            stamped = first or self.identity.family == "pluto"
+            # After a late packet an X3x0 or N3xx goes on with the next, and sends it at once unless it has a time.
+            # The timestamp firmware needs one with every call too. Other radios may take a time for a new burst.
+            stamped = not self._in_burst or self.identity.family != "other"
             flags = (soapy.SOAPY_SDR_END_BURST if last else 0) | (soapy.SOAPY_SDR_HAS_TIME if stamped else 0)
         taken = self._device.writeStream(
             self._streams["tx"], list(by_antenna(samples)), samples.shape[-1], flags, time_ns or 0, _WAIT_US
         ).ret
+        if taken > 0:
+            self._in_burst = not (last and taken == samples.shape[-1])
+        if self.identity.family == "pluto" and not self.timed and taken == soapy.SOAPY_SDR_ERROR < samples.shape[-1]:
+            # The module answers a failed push with this level of the log, which looks like a count of three.
+            raise RuntimeError("the radio did not take a block")
         if taken == soapy.SOAPY_SDR_UNDERFLOW:
             self._stream_errors.append(("underflows", time_ns))
         elif taken != soapy.SOAPY_SDR_TIMEOUT:
@@ -168,9 +196,12 @@ class SoapyDriver:
             _, stream = self._streams.popitem()
             self._device.deactivateStream(stream)
             self._device.closeStream(stream)
+        self._powered_down = True
 
     def close(self) -> None:
         self._device.close()
+        if self._powered_down and self.identity.family == "pluto" and "uri" in self._arguments:
+            switch_off_through_libiio(self._arguments["uri"])
 
     @property
     def _usrp_array(self) -> bool:
@@ -190,7 +221,7 @@ class SoapyDriver:
         return None
 
     def _set_up(self, direction: Direction) -> None:
-        options = _USRP_STREAMS[direction] if self.identity.family == "usrp" else {}
+        options = usrp.STREAM_OPTIONS[direction] if self.identity.family == "usrp" else {}
         if self.identity.family == "pluto" and not self.timed and self.block:
             options = {"bufflen": str(self.block)}
         self._streams[direction] = self._device.setupStream(

@@ -8,7 +8,7 @@ from collections import Counter, deque
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.radio.base import Event, Gap, Late
 from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors, stream_shape
@@ -21,8 +21,11 @@ _HISTORY_S = 1.0
 _TIMED_BLOCK_S, _COUNTED_BLOCK_S = 2e-3, 6e-3
 # How long a timed burst takes to reach the radio. The Pluto's timestamp firmware drops a late one and reports nothing.
 _TX_LATENCY_S = {"usrp": 0.5e-3, "pluto": 3e-3, "other": 3e-3}
-# A stream that restarts after an overflow can be half a sample off its old grid, where rounding would go either way.
-_SAME_COUNT = 0.75
+# A USRP switches its transmitter off as a burst's last sample enters the filters, so zeros must push the signal out.
+# It is idle for a moment before it can begin another burst. Both are in samples.
+_USRP_TAIL, _USRP_PAUSE = 48, 4
+# SoapyPlutoSDR ignores the timeout of a call, and waits for libiio's own 5 s.
+_LONGEST_CALL_S = 6.0
 # The time on an underflow can be this many samples before the part that was missing, since filters lie in between.
 _UNDERFLOW_EARLY = 64
 UNPLUGGED = "Is it still plugged in? If it has power, silence it with `afdm off`."
@@ -91,7 +94,7 @@ class Streams:
     On a virtual device in lock-step, receiving is what moves time, so the thread goes only as far as is read.
 
     Attributes:
-        losses: how often each kind of stream error has happened.
+        losses: how often each kind of stream error has happened, and how many samples were lost or cut.
         stale: how many buffered samples still have the old gain after a change.
     """
 
@@ -107,7 +110,9 @@ class Streams:
         self._queued: deque[tuple[int, Array]] = deque()
         self._bursts: deque[_Burst] = deque()
         self._joiner = Joiner(self._write_joined) if driver.timed and driver.identity.family != "usrp" else None
-        self._radio_awaits_end = False
+        # The count at which the radio's open burst goes on, and the first at which it can begin another.
+        self._open_at: int | None = None
+        self._free_from, self._tail = 0, np.zeros(stream_shape(channels, _USRP_TAIL), np.complex64)
         self._events: list[Event] = []
         self._wanted = self._fed = self._ahead = self._origin_ns = self.stale = 0
         self._feeding, self._lockstep = False, driver.identity.virtual == "lockstep"
@@ -150,7 +155,7 @@ class Streams:
         with self._changed:
             self._changed.notify_all()
         if self._thread.is_alive():
-            self._thread.join(self._timeout_s + 1)
+            self._thread.join(max(self._timeout_s, _LONGEST_CALL_S) + 1)
         return not self._thread.is_alive()
 
     @property
@@ -238,12 +243,22 @@ class Streams:
                 return
         if late:
             self._fail(burst, start)
-        elif samples.size:
-            first, self._radio_awaits_end = not self._radio_awaits_end, True
-            self._send(samples, start, first, last=not more)
-            self._radio_awaits_end = more
-        elif not more:
-            self._end_burst()
+        elif self._joiner:
+            self._send(samples, start)
+        else:
+            self._send_part(start, samples)
+            if not more:
+                self._end_burst()
+
+    def _send_part(self, start: int, samples: Array) -> None:
+        """To a USRP. What falls in the tail of the burst before is left out, or the whole burst would be late."""
+        if (overlap := self._free_from - start) > 0:
+            if cut := int(np.count_nonzero(by_antenna(samples[..., :overlap]).any(axis=0))):
+                self.losses["cut_samples"] += cut
+            start, samples = start + overlap, samples[..., overlap:]
+        if samples.size:
+            self._open_at = start + samples.shape[-1]
+            self._send(samples, start, last=False)
 
     def _burst_with(self, start: int) -> _Burst:
         """The burst that goes on at this count, or else a new one."""
@@ -265,12 +280,10 @@ class Streams:
             self._end_burst()
 
     def _end_burst(self) -> None:
-        """A USRP that has run dry drops all up to the next end of a burst, so it would swallow the next one whole."""
-        if self._radio_awaits_end:
-            self._radio_awaits_end = False
-            # UHD sends a zero for an empty write too, but SoapyUHD then reports a timeout whether it went or not.
-            zero = np.zeros(stream_shape(self._channels, 1), np.complex64)
-            self._send(zero, self._bursts[-1].starts[-1], first=False)
+        """Even one that has failed. A USRP that has run dry drops all up to an end, so it would swallow the next."""
+        if (start := self._open_at) is not None:
+            self._open_at, self._free_from = None, start + _USRP_TAIL + _USRP_PAUSE
+            self._send(self._tail, start)
 
     def _run(self) -> None:
         driver, ring, lockstep = self._driver, self._ring, self._lockstep
@@ -286,14 +299,22 @@ class Streams:
                     # A timed read ends where the link's does, so that it waits for no sample that it does not need.
                     short = self._wanted - ring.end
                     samples, time_ns = self._receive(short if driver.timed and short > 0 else driver.block)
-                    start = ring.end if time_ns is None else self._count(time_ns)
-                    if start < ring.end:
-                        raise RuntimeError("its clock went backwards")
-                    self._accept(start, samples)
+                    self._accept(ring.end if time_ns is None else self._anchored(time_ns), samples)
         except LinkError as error:
             with self._changed:
                 self.fault = None if self._stopped.is_set() else error
                 self._changed.notify_all()
+
+    def _anchored(self, time_ns: int) -> int:
+        """The count of a block that has this time. After a gap, counts lie on the stream's new sampling instants.
+
+        A USRP restarts on any tick of its master clock. Half a sample off the old grid, rounding would go either way.
+        """
+        if (start := self._count(time_ns)) < self._ring.end:
+            raise RuntimeError("its clock went backwards")
+        if start > self._ring.end:
+            self._origin_ns = time_ns - round(start * 1e9 / self._rate)
+        return start
 
     def _accept(self, start: int, samples: Array) -> None:
         while self._feeding and self._fed + self._driver.block <= start + samples.shape[-1] + self._ahead:
@@ -326,18 +347,17 @@ class Streams:
             time.sleep(2e-4)
         return chunk
 
-    def _send(self, samples: Array, start: int | None = None, first: bool = True, last: bool = True) -> None:
+    def _send(self, samples: Array, start: int | None = None, last: bool = True) -> None:
         done, count, deadline = 0, samples.shape[-1], time.monotonic() + self._timeout_s
         with driver_errors(f"transmit with {self._name}", UNPLUGGED):
             while done < count:
                 time_ns = None if start is None else self._origin_ns + round((start + done) * 1e9 / self._rate)
-                done += self._driver.send(samples[..., done:], time_ns, first and not done, last)
+                done += self._driver.send(samples[..., done:], time_ns, last)
                 if done < count and time.monotonic() > deadline:
                     raise self._stalled("taken")
 
     def _count(self, time_ns: int) -> int:
-        count, end = (time_ns - self._origin_ns) * 1e-9 * self._rate, self._ring.end
-        return end if abs(count - end) < _SAME_COUNT else round(count)
+        return round((time_ns - self._origin_ns) * 1e-9 * self._rate)
 
     def _stalled(self, verb: str) -> LinkError:
         return LinkError("radio", f"{self._name} has {verb} no samples for {self._timeout_s:.3g} s. {UNPLUGGED}")

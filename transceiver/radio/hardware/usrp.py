@@ -1,48 +1,44 @@
-"""What a USRP's clocks need before several of its channels can stream together."""
+"""What a USRP needs beyond UHD's defaults: deeper buffers, and a master clock that stays."""
 
 import math
 from typing import Any
 
-from transceiver.support.addresses import board_addresses
+from transceiver.support.addresses import is_networked
 from transceiver.support.errors import InputError
 
+# Small packets cut the latency. After an underflow a B2xx or N2x0 must drop the rest of the burst, not send it late.
+STREAM_OPTIONS = {"rx": {"spp": "512"}, "tx": {"underflow_policy": "next_burst"}}
+# A B2xx has one packet in each frame, and by default 16 frames each way. When those for sending are full, a write waits
+# for the air. Each frame takes 8 kB of the 16 MB that Linux allows all of a host's USB transfers.
+_USB_FRAMES = {"num_recv_frames": "256", "num_send_frames": "256"}
 _B210_MAX_CLOCK_HZ = 30.72e6
 """With two channels. With one it is twice that."""
-_SHARED_SOURCES = {"clock_source": "getClockSource", "time_source": "getTimeSource"}
+_MAX_DECIMATION = 256
 
 
-def prepare_clocks(device: Any, arguments: dict[str, str], sample_rate: float) -> None:
-    """`device` is SoapySDR's, opened with `arguments` and not yet tuned. Raises InputError if they will not do."""
-    if device.getDriverKey() == "b200":
-        _fix_master_clock(device, "master_clock_rate" in arguments, sample_rate)
-    if len(board_addresses(arguments)) > 1:
-        _align_boards(device, arguments)
+def with_buffers(arguments: dict[str, str]) -> dict[str, str]:
+    """The frames are made as the radio is opened, before its model is known. So any that may be a B2xx gets them."""
+    may_be_b2xx = arguments.get("type", "b200") == "b200" and not is_networked(arguments)
+    return _USB_FRAMES | arguments if arguments["driver"] == "uhd" and may_be_b2xx else arguments
 
 
-def _fix_master_clock(device: Any, stated: bool, sample_rate: float) -> None:
-    """Left to itself, UHD picks a clock for one channel, and changes it after tuning, when the stream is made."""
+def fix_master_clock(device: Any, stated: bool, channels: int, sample_rate: float) -> None:
+    """Of a B2xx that is not yet tuned. Raises InputError if two channels cannot run at this rate or `stated` clock.
+
+    Left to itself, UHD picks a clock for one channel, and changes it after tuning, when a stream of two is made.
+    """
     limit = f"a B210 with two channels has a master clock of at most {_B210_MAX_CLOCK_HZ / 1e6:g} MHz"
-    if sample_rate > _B210_MAX_CLOCK_HZ:
+    if channels > 1 and sample_rate > _B210_MAX_CLOCK_HZ:
         raise InputError(
             f"{limit}, which is below the rate of {sample_rate / 1e6:.4g} MS/s. "
             "Lower waveform.spacing, --subcarriers or radio.oversampling."
         )
     # A power of two suits the half-band filters.
-    best_hz = sample_rate * 2 ** math.floor(math.log2(_B210_MAX_CLOCK_HZ / sample_rate) + 1e-9)
+    decimation = 2 ** math.floor(math.log2(_B210_MAX_CLOCK_HZ / sample_rate) + 1e-9)
+    best_hz = sample_rate * min(max(decimation, 1), _MAX_DECIMATION)
     if not stated:
         device.setMasterClockRate(best_hz)
-    elif (clock_hz := device.getMasterClockRate()) >= _B210_MAX_CLOCK_HZ + 1:
+    elif channels > 1 and (clock_hz := device.getMasterClockRate()) >= _B210_MAX_CLOCK_HZ + 1:
         raise InputError(
             f"{limit}, not {clock_hz / 1e6:g}. Write master_clock_rate={best_hz / 1e6:g}e6 in --radio, or leave it out."
         )
-
-
-def _align_boards(device: Any, arguments: dict[str, str]) -> None:
-    """SoapyUHD's calls that choose a source reach only the first board, so the sources must be device arguments."""
-    for key, read_back in _SHARED_SOURCES.items():
-        if arguments.get(key, "internal") == "internal" or getattr(device, read_back)() != arguments[key]:
-            raise InputError(
-                f"several USRPs need one 10 MHz and one PPS, and these have no shared {key}. Cable both to each "
-                "board, and add clock_source=external,time_source=external to --radio."
-            )
-    device.setHardwareTime(0, "UNKNOWN_PPS")
