@@ -20,11 +20,13 @@ class Bench:
 
     Attributes:
         roles: bs, and then each UE.
+        timed: the roles whose radios have timestamps.
     """
 
     def __init__(self, rig, path, folder, transmit):
         self.rig, self.folder, self.transmit = rig, folder, transmit
         self.calibration = folder / "calibration.json"
+        self.timed = set()
         self.roles, self._path, self._results = tuple(rig.ends), path, {}
 
     def probe(self, name, job, *roles):
@@ -38,7 +40,7 @@ class Bench:
 
     def probing(self, name, job, role):
         """A probe that runs for as long as this context lasts."""
-        flags = ["--transmit"] if self.transmit and job not in ("listen", "phases") else []
+        flags = ["--transmit"] if self.transmit and job not in ("listen", "phases", "rise") else []
         return self._process(name, role, [_PROBE, self._path, role, job, *flags], piped=True)
 
     def answer(self, name, role, process):

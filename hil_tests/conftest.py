@@ -74,6 +74,7 @@ def bench(pytestconfig, record_testsuite_property):
     except pytest.fail.Exception as failure:
         _unavailable(pytestconfig, f"a radio is missing: {failure.msg}")
     record_testsuite_property("source", "emulated" if any(answer["virtual"] for answer in answers) else "hardware")
+    bench.timed = {role for role, answer in zip(bench.roles, answers, strict=True) if answer["timestamps"]}
     return bench
 
 

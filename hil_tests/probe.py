@@ -2,7 +2,7 @@
 
     python probe.py RIG ROLE JOB [--transmit]
 
-It prints a line of JSON. `tone` and `comb` print it once they are on the air, and stop when their input closes.
+It prints a line of JSON. A job that keeps sending prints it once it is on the air, and stops when its input closes.
 """
 
 import sys
@@ -13,6 +13,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 from rig_file import read_rig
+from rise import LISTEN_S, PAUSE_S, gapped_tone, rise_in
 
 from transceiver.radio.base import Late
 from transceiver.radio.driver import stream_shape
@@ -54,17 +55,33 @@ def comb(radio, settings, rig):
 
 def _send_tones(radio, settings, antennas):
     """One from each of `antennas`, in long bursts whose phase runs on."""
-    config, stop = phy_config(settings), threading.Event()
-    threading.Thread(target=lambda: (sys.stdin.buffer.raw.read(), stop.set()), daemon=True).start()
-    length, announced = 8 * _BINS, False
+    config, length = phy_config(settings), 8 * _BINS
     frequencies = config.centre + _COMB_BINS / _BINS * np.arange(len(antennas))
     tones = np.exp(2j * np.pi * np.outer(frequencies, np.arange(length)))
     feeds = config.level / np.sqrt(len(antennas)) * np.eye(settings.radio.antennas)[:, antennas]
+    _keep_sending(radio, lambda start: feeds * np.exp(2j * np.pi * frequencies * start) @ tones, _BINS // 2)
+
+
+def edges(radio, settings, rig):
+    """The bursts that `rise` listens to, from the first antenna and with no lead-in."""
+    burst = np.eye(settings.radio.antennas, 1, dtype=np.float32) * gapped_tone(phy_config(settings))
+    _keep_sending(radio, lambda start: burst, round(PAUSE_S * tuning_of(settings).sample_rate))
+
+
+def rise(radio, settings, rig):
+    first, count = _settled(radio), LISTEN_S * tuning_of(settings).sample_rate
+    blocks = [radio.read(first + at, _BINS) for at in range(0, round(count), _BINS)]
+    say(radio=radio.info, rise=rise_in(np.concatenate(blocks, axis=-1), phy_config(settings))._asdict())
+
+
+def _keep_sending(radio, burst_at, pause):
+    """`burst_at` gives the burst (antennas, samples) for a transmit count. `pause` samples or more lie between two."""
+    stop, announced = threading.Event(), False
+    threading.Thread(target=lambda: (sys.stdin.buffer.raw.read(), stop.set()), daemon=True).start()
     while not stop.is_set():
-        start = radio.earliest() + _BINS // 2
-        burst = feeds * np.exp(2j * np.pi * frequencies * start) @ tones
-        radio.write(start, burst.reshape(stream_shape(len(burst), length)))
-        radio.read(start + length, 1)
+        burst = burst_at(start := radio.earliest() + pause)
+        radio.write(start, burst.reshape(stream_shape(*burst.shape)))
+        radio.read(start + burst.shape[1], 1)
         if not announced:
             announced = True
             say(radio=radio.info)
@@ -129,9 +146,9 @@ def _bins(tuning):
 
 
 def turnaround(radio, settings, rig):
-    """Answer each read with a burst of zeros one lead later, and count those that the radio could not send."""
+    """Answer each read with a burst of zeros one lead later, less the lead-in, and count those that are late."""
     config = phy_config(settings)
-    lead, late = config.lead * config.oversampling, set()
+    lead, late = (config.lead - config.lead_in) * config.oversampling, set()
     length = config.downlink.length * config.oversampling
     burst = np.zeros(stream_shape(settings.radio.antennas, length), np.complex64)
     end = radio.now()
@@ -153,10 +170,10 @@ def main(path, role, job, *flags):
         # Opening a radio in the usual way would turn it down, and hide what this is asked for.
         with closing(open_driver(settings)) as driver:
             above = [driver.gain("tx", n) - driver.gain_range("tx", n)[0] for n in range(driver.channels("tx"))]
-            say(above_lowest_db=max(above), virtual=bool(driver.identity.virtual))
+            say(above_lowest_db=max(above), virtual=bool(driver.identity.virtual), timestamps=driver.timed)
         return
     with closing(open_radio(settings, "bs" if role == "bs" else "ue", tuning_of(settings))) as radio:
-        jobs = describe, stream, tone, comb, listen, phases, turnaround
+        jobs = describe, stream, tone, comb, edges, listen, rise, phases, turnaround
         {job.__name__: job for job in jobs}[job](radio, settings, rig)
 
 

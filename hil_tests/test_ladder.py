@@ -3,8 +3,11 @@
 import signal
 
 import pytest
+from rise import Rise
 
+from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.radio.tuning import tuning_of
+from transceiver.settings.phy_config import phy_config
 
 
 def test_open_and_read_back(bench):
@@ -33,6 +36,23 @@ def test_tone_and_frequency_offset(on_air, record_property, sender, listener):
     for antenna, snr_db in enumerate(heard["snr_db"]):
         assert snr_db >= limits.tone_snr_db, f"the tone is too weak at antenna {antenna}. Check cables and tx_gain"
     assert abs(heard["offset_ppm"]) <= limits.offset_ppm, "the crystals are too far apart, or I and Q are swapped"
+
+
+def test_rise_fits_the_lead_in(on_air, record_property, sender, listener):
+    if sender not in on_air.timed:
+        pytest.skip("without timestamps a radio sends one endless stream, so its bursts have no rise.")
+    name, config = f"rise-{sender}-to-{listener}", phy_config(on_air.rig.loaded("bs"))
+    with on_air.probing(name, "edges", sender) as process:
+        on_air.answer(name, sender, process)
+        (heard,) = on_air.probe(name, "rise", listener)
+    rise = Rise(**heard["rise"])
+    record_property("lead_in_us", rise.lead_in_us)
+    # No receiver uses what comes before the end of the first prefix.
+    allowed_s = (config.lead_in + PULSE_REACH + config.waveform.prefix) / config.rate_hz
+    assert rise.time_to(0.95) <= allowed_s, (
+        f"the {sender.upper()}'s transmitter is still settling in the first symbol. "
+        f'Write lead_in = "{rise.lead_in_us} us" under [radio] in {on_air.rig.settings}'
+    )
 
 
 def test_turnaround(on_air, record_property):

@@ -1,7 +1,9 @@
 """hil_tests/ on the virtual rigs: it passes on sound radios, and each of its tests fails on the fault it is for."""
 
 import json
+import math
 import os
+import re
 import subprocess
 import sys
 import xml.etree.ElementTree as ElementTree
@@ -14,7 +16,7 @@ from radios.virtual.rig import FREQUENCY, KINDS, ROOT, three_paths
 
 from transceiver.settings.settings_file import read_values
 
-STEPS = 10
+STEPS = 12
 
 
 class Report(NamedTuple):
@@ -59,7 +61,9 @@ def test_it_passes_on_a_fixed_three_path_channel_at_20_db(make_rig, tmp_path, ki
     rig = make_rig(kind, channel__profile=three_paths(tmp_path, kind), channel__snr=20)
     report = hil(tmp_path, write_rig(tmp_path, rig, **rig.short_frames()), "--transmit", "--require-hardware")
     assert report.status == 0, report.output
-    assert list(report.outcomes.values()) == [[]] * STEPS
+    unusual = {name: [part.tag for part in parts] for name, parts in report.outcomes.items() if parts}
+    rises = {name: ["skipped"] for name in report.outcomes if "rise" in name}
+    assert (len(report.outcomes), unusual) == (STEPS, {} if kind == "usrp" else rises)
     result = json.loads((report.folder / "downlink-bs.json").read_text())
     assert (result["source"], result["calibrated"], result["frames"]["delivered"]) == ("emulated", True, 20)
     assert result["downlink"]["ber"] <= 5e-3
@@ -71,7 +75,7 @@ def test_it_passes_on_a_b210_with_two_ues(make_rig, tmp_path):
     rig = make_rig("usrp", antennas=2, users=2, channel__profile=three_paths(tmp_path, "usrp"), channel__snr=25)
     report = hil(tmp_path, write_rig(tmp_path, rig, **rig.short_frames()), "--transmit", "--require-hardware")
     assert report.status == 0, report.output
-    assert list(report.outcomes.values()) == [[]] * (STEPS + 6)
+    assert list(report.outcomes.values()) == [[]] * (STEPS + 8)
     result = json.loads((report.folder / "downlink-bs.json").read_text())
     assert (result["radios"]["bs"]["details"]["model"], result["calibrated"]) == ("B210", True)
     assert [user["frames"]["delivered"] for user in result["users"]] == [20, 20]
@@ -95,6 +99,14 @@ def test_the_steps_for_the_phase_fail_on_their_faults(make_rig, tmp_path, test, 
     ((failure,),) = report.outcomes.values()
     assert (report.status, failure.tag) == (1, "failure")
     assert symptom in failure.get("message")
+
+
+@pytest.mark.long
+def test_a_lead_in_that_is_too_short_for_the_rise_fails_and_is_given_a_value(make_rig, tmp_path):
+    rig = write_rig(tmp_path, make_rig("usrp", frontend__tx_settling="100us"), radio__lead_in="200us")
+    ((failure,),) = hil(tmp_path, rig, "--transmit", "-k", "rise and ue-bs").outcomes.values()
+    (microseconds,) = re.findall(r'lead_in = "(\d+) us"', failure.get("message"))
+    assert int(microseconds) == pytest.approx(100 * math.log(100), rel=0.07)
 
 
 def _defect(role, name, value):

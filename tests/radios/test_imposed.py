@@ -121,6 +121,17 @@ def test_it_works_in_loopback_and_the_result_says_so(tmp_path):
 
 
 @pytest.mark.long
+def test_with_cycles_and_a_lead_in_both_ends_measure_the_imposed_noise_and_a_replay_agrees(tmp_path):
+    slow = ("--set=frontend.tx_settling=100us", "--set=radio.lead_in=470us", "--cycle=2ms")
+    live = afdm(tmp_path, "loopback", "--impose-channel=awgn", "--snr=8", "--frames=10", "--record=rec", *slow).result
+    assert [live[way]["snr_db"] for way in ("downlink", "uplink")] == pytest.approx([8, 8], abs=0.6)
+    assert (live["frames"]["delivered"], live["notes"]) == (10, [])
+    again = afdm(tmp_path, "replay", "rec").result
+    for way in ("downlink", "uplink"):
+        assert (again[way]["bits"], again[way]["errors"]) == (live[way]["bits"], live[way]["errors"])
+
+
+@pytest.mark.long
 def test_on_a_usrp_it_needs_precoding_and_is_within_1_db_of_the_emulator(make_rig, tmp_path):
     rig = make_rig("usrp", channel__snr=45)
     asked = {"radio__impose_channel": "paper", **PAPER_DOPPLER, **calibrated(rig, tmp_path)}

@@ -86,8 +86,9 @@ def test_keys_writes_the_released_fields(refusal):
 
 @pytest.mark.long
 def test_calibrate_writes_the_released_calibration(afdm):
-    # The release's emulated USRP had no phase walk.
-    made = afdm("calibrate --config small.toml --frontend usrp --set frontend.phase_walk=0 --out new.json")
+    # The release's emulated USRP had no phase walk, and no rise.
+    faults = "--set frontend.phase_walk=0 --set frontend.tx_settling=0"
+    made = afdm(f"calibrate --config small.toml --frontend usrp {faults} --out new.json")
     assert read_json("new.json") == made
     assert_same_calibration(made, read_json("calibration.json"))
 

@@ -55,8 +55,9 @@ def test_a_result_gives_back_every_setting(afdm, name):
 
 
 def test_the_same_command_makes_the_same_calibration(afdm):
-    # The release's emulated USRP had no phase walk.
-    made = afdm("calibrate --config small.toml --frontend usrp --set frontend.phase_walk=0 --out again.json")
+    # The release's emulated USRP had no phase walk, and no rise.
+    faults = "--set frontend.phase_walk=0 --set frontend.tx_settling=0"
+    made = afdm(f"calibrate --config small.toml --frontend usrp {faults} --out again.json")
     assert_same_calibration(made, read_json("calibration.json"))
 
 

@@ -197,7 +197,8 @@ class Frontend:
         self.phase_noise = WhiteNoise(seed, f"{name}/phase")
         self.frequency_offset = channel.frequency_offset / rate * is_ue
         self.latency = faults.latency * rate
-        self.tx_gain, self.rx_gain = tuning.tx_gain or 0.0, tuning.rx_gain or 0.0
+        self._nominal_gain, self.rx_gain = faults.nominal_tx_gain, tuning.rx_gain or 0.0
+        self.tx_gain = self._nominal_gain if tuning.tx_gain is None else tuning.tx_gain
         self.mirrored = faults.mirrored and is_ue
         settling = faults.tx_settling * rate
         self._rise = -np.expm1(-np.arange(math.ceil(_SETTLED * settling), dtype=np.float32) / (settling or 1))
@@ -212,7 +213,8 @@ class Frontend:
 
         `sent` samples of the same burst have gone before them, since the transmitter was switched on.
         """
-        gain, rows = 10 ** (self.tx_gain / 20) / self.tuning.level, samples.conj() if self.mirrored else samples
+        gain = 10 ** ((self.tx_gain - self._nominal_gain) / 20) / self.tuning.level
+        rows = samples.conj() if self.mirrored else samples
         for index, antenna in enumerate(self.antennas):
             antenna.transmit(rows[index, first:stop], gain, sent > 0)
             if len(self._rise) and sent < len(self._rise) + FILTER_REACH:

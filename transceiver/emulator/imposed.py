@@ -120,6 +120,10 @@ class ImposedChannel:
     def set_gains(self, tx_gain: float, rx_gain: float) -> None:
         self._radio.set_gains(tx_gain, rx_gain)
 
+    def set_snr(self, snr: float) -> None:
+        """Change `channel.snr`, for what is written and read from now on. The paths go on as they were."""
+        self._channel = replace(self._channel, snr=snr)
+
     def events(self) -> list[Event]:
         return [
             Late(self._starts.get(event.start, event.start)) if isinstance(event, Late) else event

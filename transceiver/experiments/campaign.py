@@ -35,6 +35,7 @@ _SIZES = ("radio.antennas", "link.users")
 # What the BS can change between two frames without telling the UE.
 _RADIO_AXES = (
     "radio.tx_gain",
+    "channel.snr",
     "radio.antennas",
     "link.precoder",
     "link.estimator",
@@ -90,7 +91,7 @@ def plan_campaign(
     if engine == "radio" and (fixed := [name for name in swept if name not in _RADIO_AXES]):
         raise InputError(f"{fixed[0]} cannot be swept on radios. These can: {', '.join(_RADIO_AXES)}.")
     base = changed(base, {name: values[0] for name, values in axes.items()}, exact=True)
-    level = "radio.tx_gain" if engine == "radio" else "channel.snr"
+    level = "radio.tx_gain" if engine == "radio" and "channel.snr" not in swept else "channel.snr"
     sizes = _SIZES if base.radio.antennas > 1 or "radio.antennas" in swept else ()
     shown = dict.fromkeys([level, *swept, *sizes, "link.precoder"])
     # The level changes fastest, so that each curve is a run of rows.

@@ -73,7 +73,7 @@ def require_engine(settings: Settings, engine: Engine) -> None:
         if engine == "block" and name.startswith(_NOT_IN_BLOCK):
             raise InputError(f"the block model has no radios, so {name} would do nothing. Use --engine link.")
     if engine == "radio" and experiment.direction == "uplink":
-        raise InputError("a sweep on radios steps the BS's gain, so experiment.direction must be downlink.")
+        raise InputError("a sweep on radios steps what the BS sends, so experiment.direction must be downlink.")
     if experiment.frame != "paper" and (experiment.strongest_atoms or experiment.truncation is not None):
         raise InputError("experiment.strongest_atoms and experiment.truncation need experiment.frame=paper. Set that.")
 

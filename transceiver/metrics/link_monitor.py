@@ -8,7 +8,11 @@ from transceiver.metrics.causes import Setup
 from transceiver.metrics.diagnosis import UserMonitor
 from transceiver.metrics.records import FrameRecord, Observer
 from transceiver.metrics.result import Diagnosis
+from transceiver.metrics.slow_rise import SlowRise
 from transceiver.phy.config import PhyConfig
+
+# A first pilot that is too weak is rejected, or taken for a channel that moves fast.
+_SYMPTOMS_OF_A_SLOW_RISE = ("uplink estimate", "prediction", "downlink sync")
 
 
 class LinkMonitor(Observer):
@@ -21,6 +25,7 @@ class LinkMonitor(Observer):
     def __init__(self, config: PhyConfig, patience: int, bits: tuple[int, int] | None, tolerant: bool = False) -> None:
         self.setup, self._patience = Setup(), patience
         self._users = [UserMonitor(own, self.setup, patience, bits, tolerant) for own in config.per_user]
+        self._rises = [SlowRise(own) for own in config.per_user]
         self._coming_up, self._away, self._counting = [0] * config.users, Counter[int](), False
         self._failing = [False] * config.users
 
@@ -32,6 +37,7 @@ class LinkMonitor(Observer):
     def on_frame(self, record: FrameRecord) -> None:
         if not record.absent:
             self._users[record.user].on_frame(record)
+            self._rises[record.user].on_frame(record)
 
     def on_closed(self, record: FrameRecord) -> None:
         user, self._counting = record.user, self._counting or record.planned
@@ -55,6 +61,8 @@ class LinkMonitor(Observer):
         if not failures or (self._counting and not final and len(failures) < len(judged)):
             return None
         user, found = failures[0]
+        if found.stage in _SYMPTOMS_OF_A_SLOW_RISE:
+            found = self._rises[user].diagnosis() or found
         return replace(found, message=self._named(user, found.message))
 
     def diagnosis_so_far(self) -> Diagnosis | None:
@@ -70,7 +78,10 @@ class LinkMonitor(Observer):
         ]
         for user, monitor in enumerate(self._users):
             is_named = diagnosis and diagnosis.message.startswith(self._named(user, ""))
-            notes += [self._named(user, note) for note in monitor.notes(diagnosis if is_named else None)]
+            own = monitor.notes(diagnosis if is_named else None)
+            if own and (rise := self._rises[user].diagnosis()) and not (diagnosis and diagnosis.stage == rise.stage):
+                own.insert(0, rise.message)
+            notes += [self._named(user, note) for note in own]
         return notes
 
     def _named(self, user: int, message: str) -> str:

@@ -52,7 +52,7 @@ class RadioSettings(Section, frozen=True):
     ] = 4
     backoff: Annotated[float, about("Mean transmit power below full scale.", "dB", 0, 60)] = 12.0
     tx_gain: Annotated[
-        float | None, about("A gain, not an attenuation. Auto: the lowest; 0 on the emulator.", "dB", -200, 100)
+        float | None, about("A gain, not an attenuation. Auto: the lowest; nominal on the emulator.", "dB", -200, 100)
     ] = None
     rx_gain: Annotated[
         float | None,
@@ -143,6 +143,9 @@ class FrontendSettings(Section, frozen=True):
     ] = None
     tx_settling: Annotated[
         float | None, about("The time constant with which a burst's amplitude rises from its start.", "s", 0, 1e-3)
+    ] = None
+    nominal_tx_gain: Annotated[
+        float | None, about("The --tx-gain that gives `channel.snr`, to rehearse a radio's gains.", "dB", -200, 100)
     ] = None
     filter_corner: Annotated[
         float | None,

@@ -18,6 +18,7 @@ Stage = Literal[
     "delay spread",
     "reciprocity",
     "lost samples",
+    "slow rise",
     "output",
     "plug-in",
     "interrupted",

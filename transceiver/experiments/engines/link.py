@@ -1,43 +1,21 @@
-"""A sweep on the whole link: in batches on the emulator, or in one run on radios whose gain steps down."""
+"""A sweep on the whole link, in batches on the emulator."""
 
-from collections.abc import Callable, Sequence
 from itertools import chain
 
-import numpy as np
-
-from transceiver.dsp.arrays import Array
-from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.emulator.noise import generator
-from transceiver.experiments.campaign import Campaign
-from transceiver.experiments.counts import Outcome, PointProgress, counted_slot
+from transceiver.experiments.counts import Outcome, counted_slot
 from transceiver.experiments.warm_up import air_frames, is_counted, on_the_air
-from transceiver.link.control.bs import BsControl
-from transceiver.link.control.messages import PayloadKind
-from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.payload import seeded_payload
-from transceiver.link.policy import Policy, Scheme, UserStages, make_scheme
+from transceiver.link.policy import Policy, make_scheme
 from transceiver.metrics.diagnosis import is_unpredictable
 from transceiver.metrics.records import FrameRecord, SlotRecord
-from transceiver.metrics.result import Result
-from transceiver.phy.bursts import Precoded
-from transceiver.phy.config import PhyConfig
-from transceiver.phy.downlink_transmitter import Addressee, DownlinkTransmitter
 from transceiver.phy.guard import no_fallback, plugin_failures_to
-from transceiver.radio.base import Radio
-from transceiver.runtime.bs import BsRun
-from transceiver.runtime.calibration import calibration_of, correction_of
-from transceiver.runtime.realtime import DryRun, fitted_to_lead
 from transceiver.runtime.resolve import profile_of
 from transceiver.runtime.simulation import Simulation, correction_for
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import ENDLESS, Settings
-from transceiver.support.errors import LinkError
+from transceiver.settings.schema import Settings
 from transceiver.support.plugin_files import PluginError
-
-# Frames that are not counted after a step, while the radio settles and both ends measure their SNR anew.
-_SETTLE = 24
-_CHECK_EVERY = 50
 
 
 class _KeepingRecords(Policy):
@@ -89,140 +67,3 @@ def run_link_batch(settings: Settings, frames: range) -> Outcome:
     trouble, diagnosis = (why, None) if lost else (None, why)
     by_frame = list(chain.from_iterable(zip(*policy.slots, strict=True)))
     return Outcome(by_frame, len(policy.unpredictable), trouble, diagnosis, tuple(result.notes))
-
-
-class _FewerAntennas(DownlinkTransmitter):
-    """Precodes for the first antennas of a radio that has `opened` more, and leaves the others silent."""
-
-    def __init__(self, config: PhyConfig, correction: Correction | None, opened: int) -> None:
-        super().__init__(config, correction)
-        self._used, self._silent = config.antennas, opened - config.antennas
-
-    def precode(self, users: Sequence[Addressee], factors: Array | None = None) -> Precoded:
-        users = [user._replace(states=user.states[: self._used]) for user in users]
-        burst = super().precode(users, None if factors is None else factors[: self._used])
-        return burst._replace(samples=np.pad(burst.samples, ((0, self._silent), (0, 0))))
-
-
-class _GainStepping(Policy):
-    """At each gain the schemes alternate frame by frame, until all of them are done."""
-
-    tolerant, steady = True, False
-
-    def __init__(self, campaign: Campaign, progress: dict[int, PointProgress]) -> None:
-        self._campaign, self._progress = campaign, progress
-        opened = {"radio.antennas": _most_antennas(campaign)}
-        first = changed(campaign.points[0].settings, opened)
-        correction = correction_of(calibration_of(first), first)
-        self._steps = gain_steps(campaign, progress)
-        self._noise_ratios = [NoiseRatio() for _ in range(first.link.users)]
-        self._schemes: dict[object, Scheme] = {}
-        shared: dict[object, Sequence[UserStages]] = {}
-        for key, settings in {_scheme_key(point.settings): point.settings for point in campaign.points}.items():
-            config, link = phy_config(changed(settings, opened)), settings.link
-            scheme = make_scheme(config, correction)
-            if settings.radio.antennas < config.antennas:
-                scheme = scheme._replace(transmitter=_FewerAntennas(phy_config(settings), correction, config.antennas))
-            # This compiles the scheme, and lets a plug-in fail, before anything is on the air.
-            DryRun(config, scheme).compile()
-            # One tracker for all schemes with one estimator, so that each has the frame just before as its history.
-            tracking = shared.setdefault((link.estimator, link.omp_atoms), scheme.users)
-            users = zip(scheme.users, tracking, self._noise_ratios, strict=True)
-            self._schemes[key] = scheme._replace(
-                users=[own._replace(receiver=other.receiver, noise_ratio=ratio) for own, other, ratio in users]
-            )
-        super().__init__(*self._schemes.values())
-        self._point_of_frame: dict[int, int] = {}
-        self._closed: dict[int, dict[int, FrameRecord]] = {}
-        self._settled_at, self._draining = 0, False
-
-    def begin(self, radio: Radio) -> None:
-        self._radio = radio
-
-    def scheme(self, frame: int, planned: bool) -> Scheme:
-        if self._draining and not self._point_of_frame:
-            self._next_gain(frame)
-        working = [index for index in self._steps[0] if not self._progress[index].failure] or self._steps[0]
-        index = working[frame % len(working)]
-        point, in_the_air = self._progress[index], list(self._point_of_frame.values()).count(index)
-        if planned and frame >= self._settled_at and not self._draining and point.frames + in_the_air < point.budget:
-            self._point_of_frame[frame] = index
-        return self._schemes[_scheme_key(self._campaign.points[index].settings)]
-
-    def on_closed(self, record: FrameRecord) -> None:
-        if record.frame not in self._point_of_frame:
-            return
-        closed = self._closed.setdefault(record.frame, {})
-        closed[record.user] = record
-        if len(closed) < len(self._noise_ratios):
-            return
-        index, records = self._point_of_frame.pop(record.frame), [closed[user] for user in range(len(closed))]
-        del self._closed[record.frame]
-        point, config = self._progress[index], phy_config(self._campaign.points[index].settings)
-        unpredictable = any(is_unpredictable(config, each.uplink.prediction) for each in records)
-        point.take(Outcome([each.downlink for each in records], unpredictable))
-        if point.frames % _CHECK_EVERY == 0 or point.frames == point.budget:
-            self._drain_if_done()
-
-    def on_plugin_failure(self, error: PluginError) -> None:
-        """Fail the points of the present gain that use the plug-in. The link goes on with the others."""
-        for index in self._steps[0]:
-            if not (point := self._progress[index]).done and self._campaign.points[index].uses_plugin_of(str(error)):
-                point.failure, point.done = str(error), True
-        self._drain_if_done()
-
-    def _drain_if_done(self) -> None:
-        self._draining |= not any(self._progress[i].frames_left(self._campaign.precision) for i in self._steps[0])
-
-    def _next_gain(self, frame: int) -> None:
-        """No counted frame is in the air, so the gain may change."""
-        for index in self._steps[0]:
-            self._progress[index].done = True
-        if len(self._steps) == 1:
-            self.finished = True
-            return
-        del self._steps[0]
-        gain = self._campaign.points[self._steps[0][0]].settings.radio.tx_gain
-        assert gain is not None
-        self._radio.set_gains(gain, self._radio.info.rx_gain)
-        # The UE's SNR at one transmit gain says nothing about that at another.
-        for ratio in self._noise_ratios:
-            ratio.reset()
-        self._settled_at, self._draining = frame + _SETTLE, False
-
-
-def _scheme_key(settings: Settings) -> object:
-    return settings.link, settings.radio.antennas
-
-
-def _most_antennas(campaign: Campaign) -> int:
-    return max(point.settings.radio.antennas for point in campaign.points)
-
-
-def gain_steps(campaign: Campaign, progress: dict[int, PointProgress]) -> list[list[int]]:
-    """The points of each unfinished gain, highest first, since the link must come up before it can be followed."""
-    steps: dict[float | None, list[int]] = {}
-    for index, point in enumerate(campaign.points):
-        steps.setdefault(point.settings.radio.tx_gain, []).append(index)
-    unfinished = {index for index, point in progress.items() if point.frames < point.budget and not point.done}
-    return [steps[gain] for gain in sorted(steps, key=lambda gain: -(gain or 0)) if unfinished & set(steps[gain])]
-
-
-def run_radios(campaign: Campaign, progress: dict[int, PointProgress], on_progress: Callable[[Result], None]) -> Result:
-    """Be the BS of one run, with `afdm ue` at the other end. There must be a gain left to measure."""
-    steps = gain_steps(campaign, progress)
-    points = [campaign.points[index].settings for index in steps[0]]
-    # The UE does the same for every precoder, but nothing for the conventional downlink.
-    settings = min(points, key=lambda point: phy_config(point).traits.conventional)
-    frames = len(steps) * (len(points) * (settings.run.frames + _CHECK_EVERY) + 10 * _SETTLE)
-    settings = changed(settings, {"run.frames": min(frames, ENDLESS), "radio.antennas": _most_antennas(campaign)})
-    if (fitted := fitted_to_lead(settings)[0]).frame != settings.frame:
-        raise LinkError(
-            "late bursts",
-            f"only {fitted.frame.downlink_symbols} downlink symbols fit in the lead with this solver. "
-            "Set frame.downlink_symbols lower than that, or use --solver fast.",
-        )
-    policy = _GainStepping(campaign, progress)
-    payload: PayloadKind = "test packets" if settings.link.fec else "test bits"
-    with plugin_failures_to(policy.on_plugin_failure):
-        return BsRun(settings, BsControl(settings), on_progress, policy=policy, test_payload=payload).run()

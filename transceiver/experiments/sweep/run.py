@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from transceiver.experiments.campaign import Campaign
-from transceiver.experiments.engines.link import gain_steps, run_radios
+from transceiver.experiments.engines.radio import level_steps, run_radios
 from transceiver.experiments.notes import notes_of
 from transceiver.experiments.sweep.dispatch import run_batches
 from transceiver.experiments.sweep.folder import Folder
@@ -47,7 +47,7 @@ class CampaignRun:
     def run_on_radios(self) -> None:
         """As the BS. Raises LinkError, or KeyboardInterrupt, if the run ends early."""
         state, earlier = self._folder.state, list(self._folder.state.runs)
-        points = [self._progress[index] for step in gain_steps(self._campaign, self._progress) for index in step]
+        points = [self._progress[index] for step in level_steps(self._campaign, self._progress) for index in step]
 
         def keep(result: Result) -> None:
             if result.radios:
@@ -61,18 +61,18 @@ class CampaignRun:
             self._report()
 
         try:
-            if gain_steps(self._campaign, self._progress):
+            if level_steps(self._campaign, self._progress):
                 self._say(f"Waiting for a UE on {self._campaign.points[0].settings.control.address}.")
                 keep(result := run_radios(self._campaign, self._progress, keep))
                 if diagnosis := result.diagnosis:
                     if diagnosis.stage == "interrupted":
                         raise KeyboardInterrupt
-                    if diagnosis.aborts or gain_steps(self._campaign, self._progress):
+                    if diagnosis.aborts or level_steps(self._campaign, self._progress):
                         raise LinkError(diagnosis.stage, diagnosis.message)
                     for point in points:
                         point.diagnosis = f"{diagnosis.stage}, in the run as a whole: {diagnosis.message}"
-            if gain_steps(self._campaign, self._progress):
-                raise LinkError("control", "the run ended before the last gain. The same command goes on from here.")
+            if level_steps(self._campaign, self._progress):
+                raise LinkError("control", "the run ended before the last level. The same command goes on from here.")
             for point in self._progress.values():
                 point.done = True
         finally:

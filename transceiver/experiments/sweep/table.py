@@ -7,12 +7,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+from transceiver.experiments.axes import column
 from transceiver.experiments.campaign import Point, airtime_s
 from transceiver.experiments.counts import PointProgress
 from transceiver.experiments.key_use import Engine
 from transceiver.experiments.notes import FALLBACK, NOTABLE, joined, kinds_in, notes_of
 from transceiver.metrics.intervals import decibels
-from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
 from transceiver.support.files import read_text
 
@@ -45,7 +45,7 @@ def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> 
         "frames_fallback": counts.fallback,
         "complete": int(counts.done),
         "source": source,
-        "method": " / ".join(_method(point.settings, engine)),
+        "method": " / ".join(_method(point, engine)),
         "goodput_bps": counts.clean_share * counts.rate.bits_per_frame / airtime_s(point.settings),
         "bler": 1 - counts.clean_share,
         "note": note,
@@ -53,13 +53,14 @@ def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> 
     }
 
 
-def _method(settings: Settings, engine: Engine) -> list[str]:
-    experiment, link = settings.experiment, settings.link
+def _method(point: Point, engine: Engine) -> list[str]:
+    experiment, link = point.settings.experiment, point.settings.link
+    stepped = "SNR of an imposed channel" if column("channel.snr") in point.labels else "gain"
     perfect, paper = experiment.knowledge == "perfect", experiment.frame == "paper"
     assumed = [name for name, given in (("delays", link.taps), ("Dopplers", link.max_doppler)) if given is None]
     return [
         experiment.direction,
-        {"block": "block model", "link": "full link", "radio": "full link with stepped gain"}[engine],
+        {"block": "block model", "link": "full link", "radio": f"full link with stepped {stepped}"}[engine],
         *["perfect CSI"] * perfect,
         *["one channel matrix per frame"] * paper,
         *[f"estimator's grid of {' and '.join(assumed)} sized from the true channel"]
