@@ -1,4 +1,4 @@
-"""Prints the figures of docs/hardware.md and docs/two-users.md, in some minutes.
+"""Prints the figures of docs/hil.md, docs/imposed-channel.md and docs/two-users.md, in some minutes.
 
 PYTHONPATH=tests python tests/radios/measure.py [two-users]
 """
