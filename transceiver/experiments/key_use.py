@@ -19,9 +19,18 @@ Engine = Literal["block", "link", "radio"]
 
 _BLOCK_ONLY = ("experiment.frame", "experiment.knowledge", "experiment.strongest_atoms", "experiment.truncation")
 _AIR = ("frontend.", "channel.frontend", "channel.timing_offset", "channel.frequency_offset", "channel.interferer")
-_NOT_IN_BLOCK = (*_AIR, "radio.tx_gain", "radio.rx_gain", "radio.backoff", "radio.oversampling", "radio.calibration")
+_NOT_IN_BLOCK = (
+    *_AIR,
+    "radio.tx_gain",
+    "radio.rx_gain",
+    "radio.backoff",
+    "radio.oversampling",
+    "radio.calibration",
+    "radio.lead_in",
+)
 _RADIO_ONLY = ("radio.", "control.", "run.realtime", "run.priority")
 _EMULATED_RADIO = ("radio.frequency", "radio.antennas", *_NOT_IN_BLOCK)
+_HARDWARE_ONLY = ("radio.antenna", "radio.attenuation", "radio.full_power", "radio.clock_source", "radio.time_source")
 _FOR_ESTIMATES = ("link.estimator", "link.omp_atoms", "link.history", "waveform.pilot_root")
 GRID_KEYS = ("link.taps", "link.max_doppler")
 NOT_IN_PAPER_FRAME = (
@@ -64,7 +73,7 @@ def require_engine(settings: Settings, engine: Engine) -> None:
         if engine == "block" and name.startswith(_NOT_IN_BLOCK):
             raise InputError(f"the block model has no radios, so {name} would do nothing. Use --engine link.")
     if engine == "radio" and experiment.direction == "uplink":
-        raise InputError("a sweep on radios steps the BS's gain, so experiment.direction must be downlink.")
+        raise InputError("a sweep on radios steps what the BS sends, so experiment.direction must be downlink.")
     if experiment.frame != "paper" and (experiment.strongest_atoms or experiment.truncation is not None):
         raise InputError("experiment.strongest_atoms and experiment.truncation need experiment.frame=paper. Set that.")
 
@@ -141,6 +150,6 @@ def _why_not_in_scheme(name: str, settings: Settings, engine: Engine) -> str | N
         return "awgn does not change. Choose another channel"
     if name == "channel.speed" and not profile and is_json(Path(channel)):
         return "a measured channel has its own Dopplers. Choose another channel"
-    if name in ("radio.antenna", "radio.attenuation", "radio.full_power") and not is_hardware(settings.radio.device):
+    if name in _HARDWARE_ONLY and not is_hardware(settings.radio.device):
         return "it is for hardware. Name a --radio"
     return None

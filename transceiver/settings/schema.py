@@ -22,6 +22,7 @@ FORMAT = 1
 _SWEEP_REDRAW = 4
 ENDLESS = 10**9
 """The `run.frames` of a run that lasts until its file has arrived, or until it is stopped."""
+Reference = Literal["internal", "external", "gpsdo"]
 
 
 class RunSettings(Section, frozen=True):
@@ -51,7 +52,7 @@ class RadioSettings(Section, frozen=True):
     ] = 4
     backoff: Annotated[float, about("Mean transmit power below full scale.", "dB", 0, 60)] = 12.0
     tx_gain: Annotated[
-        float | None, about("A gain, not an attenuation. Auto: the lowest; 0 on the emulator.", "dB", -200, 100)
+        float | None, about("A gain, not an attenuation. Auto: the lowest; nominal on the emulator.", "dB", -200, 100)
     ] = None
     rx_gain: Annotated[
         float | None,
@@ -72,6 +73,15 @@ class RadioSettings(Section, frozen=True):
         str | None, about("A profile that the BS imposes on a flat cable, at --speed and --snr. Auto: none.")
     ] = None
     antennas: Annotated[int, about("At the BS. They share the transmit power.", low=1, high=MAX_ANTENNAS)] = 1
+    lead_in: Annotated[
+        float, about("Zeros before each burst, in which the transmitter settles. The BS sets it for all.", "s", 0, 5e-3)
+    ] = 0.0
+    clock_source: Annotated[
+        Reference | None, about("Of a USRP's 10 MHz reference. Auto: as the driver opens it, which is internal.")
+    ] = None
+    time_source: Annotated[
+        Reference | None, about("Of a USRP's pulse per second. Auto: as the driver opens it, which uses none.")
+    ] = None
 
 
 class ControlSettings(Section, frozen=True):
@@ -130,6 +140,12 @@ class FrontendSettings(Section, frozen=True):
     phase_noise: Annotated[float | None, about("RMS, of each synthesiser.", "deg", 0, 30)] = None
     phase_walk: Annotated[
         float | None, about("The random walk of each radio's phase: its RMS change in 1 ms.", "deg/sqrt(ms)", 0, 30)
+    ] = None
+    tx_settling: Annotated[
+        float | None, about("The time constant with which a burst's amplitude rises from its start.", "s", 0, 1e-3)
+    ] = None
+    nominal_tx_gain: Annotated[
+        float | None, about("The --tx-gain that gives `channel.snr`, to rehearse a radio's gains.", "dB", -200, 100)
     ] = None
     filter_corner: Annotated[
         float | None,
