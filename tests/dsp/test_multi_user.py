@@ -233,14 +233,14 @@ def test_bursts_that_share_a_call_are_each_equalised_for_their_own_channel(burst
     assert together == pytest.approx(np.vstack(alone), abs=1e-3)
 
 
-@given(seed=st.integers(0, 2**32), users=st.integers(1, 3), antennas=st.integers(1, 4))
-def test_the_stack_holds_each_link_filtered_scaled_trimmed_and_moved(seed, users, antennas):
+@given(seed=st.integers(0, 2**32), users=st.integers(1, 3), antennas=st.integers(1, 4), room=st.integers(1, 40))
+def test_the_stack_holds_each_link_filtered_scaled_trimmed_and_moved(seed, users, antennas, room):
     rng, stacker, times = np.random.default_rng(seed), Stacker(), np.linspace(2, 9, 7)
     expected = np.zeros((users, antennas, 7, 80), complex)
     for user in range(users):
-        advance, shift = rng.uniform(-5, 5), int(rng.integers(8, 20))
+        advance, links = rng.uniform(-5, 5), np.zeros((antennas, 7, 80), complex)
         for antenna in range(antennas):
-            lines, width, first = rng.integers(1, [30, 40, 5]).tolist()
+            lines, width, first = rng.integers([1, 1, 2], [30, 40, 7]).tolist()
             taps = twins.complex_normal(rng, lines, width) * np.exp(-abs(np.arange(width) - width // 2))
             channel, gain = TapChannel(rng.uniform(-1, 1, lines), taps, first), complex(*rng.uniform(0.2, 2, 2))
             response = twins.complex_normal(rng, rng.choice([1, 5]))
@@ -248,11 +248,13 @@ def test_the_stack_holds_each_link_filtered_scaled_trimmed_and_moved(seed, users
             profile, delays = np.mean(abs(heard) ** 2, axis=0), first - len(response) // 2 + np.arange(heard.shape[1])
             negligible = 0.01 * min(0.3, 0.1 * profile.sum())
             kept = (profile.cumsum() >= negligible) & (profile[::-1].cumsum()[::-1] >= negligible)
-            span = stacker.add(channel, (2.0, 9.0), 0.3, response, gain, advance)
-            assert span == (delays[kept][0], delays[kept][-1] + 1, delays[profile.argmax()])
-            kept &= delays < 24
-            expected[user, antenna][:, delays[kept] + shift] = gain * heard[:, kept]
-        stacker.cut(-9, 24, shift)
+            stacker.add(channel, (2.0, 9.0), 0.3, response, gain, advance)
+            links[antenna][:, delays[kept]] = gain * heard[:, kept]
+        (delays,), strongest = links.any(axis=(0, 1)).nonzero(), (abs(links) ** 2).sum(axis=1).max(axis=0).argmax()
+        width = min(np.ptp(delays) + 1, room)
+        start = np.clip(strongest - width // 2, delays[0], delays[-1] + 1 - width)
+        expected[user, ..., (room - width) // 2 :][..., :width] = links[..., start : start + width]
+        assert stacker.fit(room) == (room - width) // 2 - start
     channel, scale = stacker.stack(users, antennas)
     assert np.sum(abs(channel.taps) ** 2) == pytest.approx(users)
     found = [[link.window(0, 80).at(times) for link in row] for row in channel.links(scale)]

@@ -13,7 +13,7 @@ import transceiver as tr
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.dsp.frontend.pulse import root_pulse
-from transceiver.dsp.frontend.shaper import Placement, Shaper
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.stacked import StackedChannel
 from transceiver.link import base_station, uplink_timing
 from transceiver.link.transmitter import Transmitter
@@ -43,15 +43,14 @@ class Notebook:
 )
 def test_the_parts_of_a_burst_are_the_sum_of_its_pulses(oversampling, start, stretch, cuts):
     samples, shaper = complex_normal(np.random.default_rng(1), 200), Shaper(oversampling, silence=3)
-    place = Placement(start, 0.21, stretch, 0.3, 0.4)
-    first = done = shaper.span(200, place)[0]
+    first = done = shaper.span(200, start, stretch)[0]
     parts, energy, peak = [], 0.0, 0.0
     for count, more in [*((cut, True) for cut in sorted(cuts)), (200, False)]:
-        stop = shaper.span(count, place, more)[1]
-        parts.append(np.empty(stop - done, np.complex64))
-        own_energy, own_peak = shaper.fill(parts[-1], done, samples[:count], place)
-        done, energy, peak = stop, energy + own_energy, max(peak, own_peak)
-    burst, positions = np.concatenate(parts), np.arange(first, done)
+        stop = shaper.span(count, start, stretch, more)[1]
+        parts.append(np.empty((1, stop - done), np.complex64))
+        own_energy, _ = shaper.fill(parts[-1], done, samples[None, :count], (start, 0.21, stretch, 0.3, 0.4))
+        done, energy, peak = stop, energy + own_energy, max(peak, shaper.levels[0, 1])
+    burst, positions = np.hstack(parts)[0], np.arange(first, done)
     pulses = root_pulse(PULSE_REACH)((positions[:, None] - start) / (oversampling * stretch) - np.arange(200))
     expected = 0.3 * np.exp(2j * np.pi * (0.21 * positions + 0.4)) * (pulses @ samples)
     assert np.sum(abs(burst - expected) ** 2) < 1e-5 * np.sum(abs(expected) ** 2)

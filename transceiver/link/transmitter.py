@@ -1,16 +1,15 @@
 """The last step before a radio: pulse shaping, back-off and clipping, and what they do to the signal."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from msgspec import Struct
 
 from transceiver.dsp.arrays import Array, by_antenna, power
 from transceiver.dsp.frontend.band import ROLL_OFF
-from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.dsp.frontend.reciprocity import Correction
-from transceiver.dsp.frontend.shaper import Placement, Shaper
+from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.metrics.intervals import decibels
 from transceiver.metrics.result import AntennaResult, Transmission
 from transceiver.phy.config import PhyConfig
@@ -21,8 +20,7 @@ _METER_EVERY = 16
 _METER_SIZE = 512
 
 
-@dataclass(slots=True)
-class _Written:
+class _Written(Struct):
     """What has been written of one. More is to follow while it `is_open`."""
 
     frequency: float
@@ -43,9 +41,9 @@ class Transmitter:
         # Between cycles there is no room for it: a radio's antenna switch stays on its transmitter to the burst's end.
         silence = _SHORT_SILENCE if config.cycle else config.edge + 14
         pulses = [partial(correction.pulse, antenna) if correction else None for antenna in range(antennas)]
-        self._shapers = [Shaper(config.oversampling, pulse, silence) for pulse in pulses]
+        self._shaper = Shaper(config.oversampling, pulses, silence)
         self._energies, self._peaks = [0.0] * antennas, [0.0] * antennas
-        self._level, self._antenna_axis = config.level, (antennas,) if antennas > 1 else ()
+        self._level, self._antennas = config.level, antennas
         self._free_from = -math.inf
         self._burst = self._last = _Written(0.0, [])
         self._samples = self._clipped = self._calls = self._metered = 0
@@ -65,59 +63,41 @@ class Transmitter:
         With `more` the burst is still being made. Call again with all its samples so far, until it is whole or this
         returns None. A burst that is too late, empty or not finite is not sent, or ends with the parts before.
         """
-        burst, place = self._burst, Placement(position, frequency, stretch, self._level, phase)
         if not -math.inf < position < math.inf:
             return None
-        start, stop = self._shapers[0].span(samples.shape[-1], place, more)
-        if not burst.is_open:
-            burst = _Written(frequency, [])
-        first = start + burst.length
-        part = np.empty((*self._antenna_axis, stop - first), np.complex64)
-        rows = zip(self._shapers, by_antenna(part), by_antenna(samples), strict=True)
-        levels = self._limited(part, burst, [shaper.fill(out, first, own, place) for shaper, out, own in rows])
-        if not levels or first < max(self._radio.earliest(), self._free_from):
+        burst, rows = self._burst if self._burst.is_open else _Written(frequency, []), by_antenna(samples)
+        start, stop = self._shaper.span(rows.shape[1], position, stretch, more)
+        first, place = (
+            start + burst.length,
+            (float(position), float(frequency), float(stretch), self._level, float(phase)),
+        )
+        part = np.empty((self._antennas, stop - first), np.complex64)
+        # The burst's mean power so far is held to the set level.
+        energy, clipped = self._shaper.fill(part, first, rows, place, self._level**2 * (stop - start) - burst.energy)
+        written = part if self._antennas > 1 else part[0]
+        if not 0 < energy < math.inf or first < self._free_from or first < self._radio.earliest():
             if burst.is_open:
                 burst.is_open = False
-                self._radio.write(first, part[..., :0])
+                self._radio.write(first, written[..., :0])
             return None
-        self._radio.write(first, part, more)
-        self._burst, self._free_from, self._samples = burst, stop, self._samples + stop - first
-        burst.length, burst.is_open = stop - start, more
+        self._radio.write(first, written, more)
+        self._burst, self._free_from = burst, stop
+        self._samples, self._clipped = self._samples + stop - first, self._clipped + clipped
+        burst.length, burst.energy, burst.is_open = stop - start, burst.energy + energy, more
         burst.parts.append(part)
-        for antenna, (energy, peak) in enumerate(levels):
-            burst.energy += energy
-            self._energies[antenna] += energy
+        for antenna, (own_energy, peak) in enumerate(self._shaper.levels.tolist()):
+            self._energies[antenna] += own_energy
             self._peaks[antenna] = max(self._peaks[antenna], peak)
         if burst.length > 0.9 * self._last.length:
             self._last = burst
         return start
-
-    def _limited(self, part: Array, burst: _Written, levels: list[tuple[float, float]]) -> list[tuple[float, float]]:
-        """Hold the burst's mean power so far to the set level, and clip. `levels` are each antenna's energy and peak.
-
-        Returns those as they are then, or none if the part cannot be sent.
-        """
-        total = sum(energy for energy, _ in levels)
-        allowed = self._level**2 * (burst.length + part.shape[-1]) - burst.energy
-        if not 0 < total < math.inf:
-            return []
-        if total > allowed:
-            values, scale = part.view(np.float32), allowed / total
-            values *= np.float32(math.sqrt(scale))
-            levels = [(energy * scale, peak * scale) for energy, peak in levels]
-        if max(peak for _, peak in levels) > FULL_SCALE**2:
-            values = part.view(np.float32)
-            self._clipped += int(np.count_nonzero((np.abs(values) > FULL_SCALE).view(np.uint16)))
-            np.clip(values, -FULL_SCALE, FULL_SCALE, out=values)
-            levels = [(float(row.sum()), float(row.max())) for row in power(by_antenna(part))]
-        return levels
 
     def meter(self) -> None:
         """Off the deadline path, measure the last of the long bursts now and then."""
         self._calls += 1
         if (self._metered and self._calls % _METER_EVERY) or (length := self._last.length) < 2 * _METER_SIZE:
             return
-        burst, frequency = by_antenna(np.concatenate(self._last.parts, axis=-1)), self._last.frequency
+        burst, frequency = np.concatenate(self._last.parts, axis=-1), self._last.frequency
         levels = power(burst)
         blocks = burst[:, : length // _METER_SIZE * _METER_SIZE].reshape(-1, _METER_SIZE)
         spectrum = power(np.fft.fft(blocks * np.blackman(_METER_SIZE).astype(np.float32))).sum(axis=0)

@@ -6,9 +6,11 @@ import numpy as np
 
 from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.link.base_station import BaseStation
+from transceiver.link.fast_cycles import fast_cycles
 from transceiver.link.payload import SeededBits
 from transceiver.link.policy import Scheme, make_scheme
 from transceiver.link.sender import Sender
+from transceiver.link.uplink_timing import UplinkTiming
 from transceiver.metrics.records import FrameRecord, Reception
 from transceiver.phy.bursts import Precoded, uplink_samples
 from transceiver.phy.config import PhyConfig
@@ -74,6 +76,8 @@ def warm_up(config: PhyConfig) -> None:
     if config.link.solver != "fast" and config.waveform.n > _MAX_DENSE_TO_WARM:
         scheme = scheme.with_slots(lambda own: own.of_kind("uplink")[:1])
     DryRun(config, scheme).compile()
+    if config.cycle:
+        fast_cycles(config, [UplinkTiming(own, lambda _: None) for own in config.per_user], scheme)
 
 
 def fitted_to_lead(settings: Settings) -> tuple[Settings, list[str]]:

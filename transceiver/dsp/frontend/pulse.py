@@ -5,8 +5,6 @@ frequencies are in radio samples and cycles per radio sample. The carrier is exp
 so its phase runs on from burst to burst.
 """
 
-import cmath
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,10 +23,6 @@ def raised_cosine(t: float) -> float:
     edge = 1 - (2 * ROLL_OFF * t) ** 2
     taper = np.pi / 4 if abs(edge) < 1e-9 else np.cos(np.pi * ROLL_OFF * t) / edge
     return taper if t == 0 else taper * np.sin(np.pi * t) / (np.pi * t)
-
-
-def carrier(frequency: float, position: int, phase: float) -> complex:
-    return cmath.exp(2j * math.pi * ((frequency * position + phase) % 1))
 
 
 def root_pulse(reach: int, correction: Callable[[Array], Array] | None = None) -> Callable[[Array], Array]:

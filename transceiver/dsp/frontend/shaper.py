@@ -4,15 +4,17 @@ It is a polyphase interpolator. Radio samples that are one AFDM sample apart sha
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import PULSE_REACH
-from transceiver.dsp.frontend.pulse import PHASES, carrier, root_pulse
+from transceiver.dsp.frontend.full_scale import FULL_SCALE
+from transceiver.dsp.frontend.pulse import PHASES, root_pulse
 from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.pinned import pinned
 from transceiver.dsp.kernels.simd import LANES, join, lane, lane_array, load, load_run, maximum, store
 
 # The AFDM samples of one pass over the taps. All have the sampling phase of its middle.
@@ -20,6 +22,23 @@ _ROWS = 4
 _PASS = _ROWS * LANES
 # A burst's length is a multiple of this.
 _GRAIN = 4
+
+
+Placement = tuple[float, float, float, float, float]
+"""(start, frequency, stretch, gain, phase): the pulse of sample i is centred on start + i · oversampling · stretch.
+
+The burst is multiplied by gain · exp(j2π(frequency · position + phase)).
+"""
+
+
+class _ShaperTables(NamedTuple):
+    """`pulses` are each antenna's taps at each sampling phase. See `Shaper` for `levels`."""
+
+    oversampling: int
+    pulses: Array
+    levels: Array
+    source: Array
+    work: Array
 
 
 @inner_kernel
@@ -46,16 +65,15 @@ def _shape(
     spacing: float,
     frequency: float,
     gain: complex,
-    source: Array,
-    work: Array,
+    tables: _ShaperTables,
     out: Array,
 ) -> tuple[float, float]:
     """out[m] is the signal at `start` + m / `spacing`, times gain · exp(j2π · frequency · m).
 
     At time 0 the first tap of `table`'s phase 0 meets samples[0]. Returns the energy of `out`, and its highest power.
     """
-    oversampling, taps, (real, imag) = round(spacing), table.shape[1], (source[0], source[1])
-    margin, ramp, branch = 2 * taps + _PASS, work[:_ROWS], work[_ROWS:]
+    oversampling, taps, (real, imag) = round(spacing), table.shape[1], (tables.source[0], tables.source[1])
+    margin, ramp, branch = 2 * taps + _PASS, tables.work[:_ROWS], tables.work[_ROWS:]
     for i in range(margin):
         real[i] = imag[i] = real[margin + len(samples) + i] = imag[margin + len(samples) + i] = 0
     for i in range(len(samples)):
@@ -90,17 +108,44 @@ def _shape(
     return total, peak
 
 
-class Placement(NamedTuple):
-    """Where a burst goes: the pulse of its sample i is centred on start + i · oversampling · stretch.
+@inner_kernel
+def _within_full_scale(value: Any) -> Any:
+    return min(max(value, -FULL_SCALE), FULL_SCALE)
 
-    It is multiplied by gain · exp(j2π(frequency · position + phase)).
-    """
 
-    start: float
-    frequency: float
-    stretch: float = 1.0
-    gain: float = 1.0
-    phase: float = 0.0
+@inner_kernel
+def _limit(out: Array, scale: float) -> tuple[float, float, int]:
+    """Scale `out`, and clip its I and Q. Returns its energy and highest power then, and how many were clipped."""
+    total, peak, clipped = 0.0, 0.0, 0
+    for i in range(len(out)):
+        x, y = out[i].real * np.float32(scale), out[i].imag * np.float32(scale)
+        clipped += max(abs(x), abs(y)) > FULL_SCALE
+        x, y = _within_full_scale(x), _within_full_scale(y)
+        out[i], total, peak = complex(x, y), total + (x * x + y * y), max(peak, x * x + y * y)
+    return total, peak, clipped
+
+
+@inner_kernel
+def _fill(
+    tables: _ShaperTables, out: Array, first: int, samples: Array, place: Placement, allowed: float
+) -> tuple[float, int]:
+    start, frequency, stretch, gain, phase = place
+    spacing, angle, levels = tables.oversampling * stretch, 2 * np.pi * ((frequency * first + phase) % 1), tables.levels
+    position = (first - start) / spacing - (tables.pulses.shape[2] // 2 - 1)
+    phasor = complex(gain * math.cos(angle), gain * math.sin(angle))
+    total = peak = 0.0
+    for antenna in range(len(out)):
+        levels[antenna, 0], levels[antenna, 1] = _shape(
+            samples[antenna], tables.pulses[antenna], position, spacing, frequency, phasor, tables, out[antenna]
+        )
+        total, peak = total + levels[antenna, 0], max(peak, levels[antenna, 1])
+    if not (allowed < np.inf and 0 < total < np.inf and (total > allowed or peak > FULL_SCALE**2)):
+        return total, 0
+    scale, total, clipped = math.sqrt(min(allowed / total, 1.0)), 0.0, 0
+    for antenna in range(len(out)):
+        levels[antenna, 0], levels[antenna, 1], count = _limit(out[antenna], scale)
+        total, clipped = total + levels[antenna, 0], clipped + count
+    return total, clipped
 
 
 class Shaper:
@@ -108,16 +153,22 @@ class Shaper:
 
     Args:
         oversampling: radio samples per AFDM sample.
-        correction: an extra complex response, as a function of cycles per AFDM sample.
+        corrections: for each antenna, an extra complex response as a function of cycles per AFDM sample, or None.
         silence: how many AFDM samples of zeros end each burst.
+
+    Attributes:
+        levels: each antenna's energy and highest power in what `fill` made last.
     """
 
-    def __init__(self, oversampling: int, correction: Callable[[Array], Array] | None = None, silence: int = 0) -> None:
+    def __init__(
+        self, oversampling: int, corrections: Sequence[Callable[[Array], Array] | None] = (None,), silence: int = 0
+    ) -> None:
         self._oversampling, self._silence = oversampling, silence
-        self._reach = PULSE_REACH if correction is None else PULSE_REACH + 3
+        self._reach = PULSE_REACH + 3 * any(corrections)
         offsets = np.arange(PHASES)[:, None] / PHASES + self._reach - 1 - np.arange(2 * self._reach)
-        self._table = root_pulse(self._reach, correction)(offsets).astype(np.complex64)
-        self._source, self._work = np.zeros((2, 0), np.float32), lane_array(2 * _ROWS, np.float32)
+        self._pulses = np.array([root_pulse(self._reach, each)(offsets) for each in corrections], np.complex64)
+        self.levels = np.zeros((len(corrections), 2))
+        self._make_room(0)
 
     def shape(
         self,
@@ -128,25 +179,31 @@ class Shaper:
         gain: float = 1.0,
         phase: float = 0.0,
     ) -> tuple[int, Array]:
-        """The position of a whole burst's first radio sample, and the radio samples as complex64. See `Placement`."""
-        first, stop = self.span(len(samples), place := Placement(start, frequency, stretch, gain, phase))
-        self.fill(burst := np.empty(stop - first, np.complex64), first, samples, place)
-        return first, burst
+        """The position of one antenna's first radio sample, and its whole burst as complex64. See `Placement`."""
+        first, stop = self.span(len(samples), start, stretch)
+        place = float(start), float(frequency), float(stretch), float(gain), float(phase)
+        self.fill(burst := np.empty((1, stop - first), np.complex64), first, samples[None], place)
+        return first, burst[0]
 
-    def span(self, count: int, place: Placement, more: bool = False) -> tuple[int, int]:
+    def span(self, count: int, start: float, stretch: float, more: bool = False) -> tuple[int, int]:
         """The first position of a burst of `count` samples, and its end: with `more`, as far as those decide it."""
-        spacing = self._oversampling * place.stretch
-        first, length = math.floor(place.start - self._reach * spacing), count + 2 * self._reach + self._silence
+        spacing = self._oversampling * stretch
+        first, length = math.floor(start - self._reach * spacing), count + 2 * self._reach + self._silence
         return first, first + int(max(count - 1 if more else length, 0) * spacing) // _GRAIN * _GRAIN
 
-    def fill(self, out: Array, first: int, samples: Array, place: Placement) -> tuple[float, float]:
-        """Set `out` to the radio samples from the position `first` on. Returns their energy, and their highest power.
+    def fill(
+        self, out: Array, first: int, samples: Array, place: Placement, allowed: float = math.inf
+    ) -> tuple[float, int]:
+        """Set `out` (antennas, count), which is complex64 and within the `span`, from the position `first` on.
 
-        `out` is complex64, and lies within the `span`.
+        If only so much energy is `allowed`, it is held to that and clipped to full scale. Returns its energy, and how
+        many of its samples were clipped.
         """
-        if self._source.shape[1] < (size := len(samples) + 8 * self._reach + 2 * _PASS):
-            self._source = np.zeros((2, size), np.float32)
-        start, frequency, stretch, gain, phase = place
-        spacing, samples = self._oversampling * float(stretch), np.ascontiguousarray(samples, np.complex64)
-        position, phasor = (first - start) / spacing - (self._reach - 1), gain * carrier(frequency, first, phase)
-        return _shape(samples, self._table, position, spacing, float(frequency), phasor, self._source, self._work, out)
+        if samples.shape[1] > self._room:
+            self._make_room(samples.shape[1])
+        return _fill(self._tables, out, first, np.ascontiguousarray(samples, np.complex64), place, allowed)
+
+    def _make_room(self, count: int) -> None:
+        self._room, source = count, np.zeros((2, count + 8 * self._reach + 2 * _PASS), np.float32)
+        work = lane_array(2 * _ROWS, np.float32)
+        self._tables = pinned(_ShaperTables(self._oversampling, self._pulses, self.levels, source, work))
