@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from msgspec.structs import replace
 
 from transceiver.link.base_station import BaseStation
+from transceiver.link.fast_cycles import fast_cycles
 from transceiver.link.loop import BsLoop, PlannedFrames
 from transceiver.link.payload import packings
 from transceiver.link.stream_reader import StreamReader
@@ -52,8 +53,10 @@ class RunReplay:
         self._timings = [UplinkTiming(own, playback.send_beacon) for own in config.per_user]
         self._statistics = statistics_for(settings, bs.recording)
         self._monitor = LinkMonitor(config, settings.run.patience, self._statistics.counted_bits)
+        # As in the run, so that even the roundings are the same.
+        fast = fast_cycles(config, self._timings, playback.schemes[0])
         self._loop = BsLoop(
-            BaseStation(config, self._timings, playback, playback.calibration),
+            BaseStation(config, self._timings, playback, playback.calibration, fast),
             playback,
             [payload_of(own, header) for own in config.per_user],
             playback.links,
