@@ -13,7 +13,7 @@ from transceiver.support.files import is_stream
 
 if TYPE_CHECKING:
     from transceiver.metrics.result import Direction, Frames, Result, Slots
-    from transceiver.traffic.counts import Data
+    from transceiver.traffic.counts import Data, Datagrams
 
 
 def finish(result: "Result", path: Path | None) -> int:
@@ -213,10 +213,18 @@ def _data_lines(data: "Data") -> Iterator[str]:
         state = "arrived whole" if file.whole else "not confirmed"
         yield f"File: {state}, {file.acknowledged:,} of {file.size:,} bytes, {file.retransmitted} packets sent again"
     for end, udp in data.udp.items():
-        yield (
-            f"UDP at the {'BS' if end == 'bs' else 'UE'}: {udp.taken} datagrams in ({udp.dropped} dropped), "
-            f"{udp.delivered} out ({udp.undeliverable} more had no taker)"
-        )
+        yield from _udp_lines("BS" if end == "bs" else "UE", udp)
+
+
+def _udp_lines(end: str, udp: "Datagrams") -> Iterator[str]:
+    yield (
+        f"UDP into the {end}: {udp.taken} datagrams ({udp.dropped} dropped from the queue, {udp.expired} expired "
+        f"unacknowledged), {udp.retransmitted} packets sent again"
+    )
+    if udp.senders > 1:
+        displaced = f", of which {udp.displaced} lost their place to a newer one" if udp.displaced else ""
+        yield f"UDP senders at the {end}: {udp.senders}{displaced}"
+    yield f"UDP out of the {end}: {udp.delivered} datagrams ({udp.undeliverable} more had no taker)"
 
 
 def _print_transmitters(result: "Result") -> None:

@@ -35,6 +35,9 @@ class Payload:
         """Those to send, (data symbols, bits in each). A user's data waits for the `planned` frames."""
         raise NotImplementedError
 
+    def restart(self) -> None:
+        """A UE begins, which knows nothing of what has been sent so far."""
+
     def score(self, record: SlotRecord) -> None:
         """Take what was decoded in the slot, if anything was, and note its counts."""
         if record.signals.decoded:

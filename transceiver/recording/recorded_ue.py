@@ -11,7 +11,7 @@ from transceiver.metrics.records import FrameRecord, UeReport
 from transceiver.phy.config import PhyConfig
 from transceiver.recording.journal import RecordingHeader, Step
 from transceiver.recording.stream import RecordedRadio, Stream
-from transceiver.traffic.bridge import Bridge
+from transceiver.traffic.replayed_bridge import ReplayedBridge
 from transceiver.traffic.transfer import FileReceiver
 
 Replayed = Iterator[tuple[UeReport, FrameRecord]]
@@ -70,6 +70,6 @@ def payload_of(config: PhyConfig, header: RecordingHeader) -> Payload:
     if not header.packets:
         return SeededBits(header.settings.run.seed)
     data = RealData(config, header.settings.link.fec, header.end)
-    room = data.outgoing.room
-    data.bridge, data.receiver = Bridge(None, None, room, 0), FileReceiver(None, room)
+    data.bridge = ReplayedBridge(data.outgoing, data.incoming, config.airtime_s)
+    data.receiver = FileReceiver(None, data.outgoing.room)
     return data

@@ -52,10 +52,11 @@ class RunReplay:
         self._timings = [UplinkTiming(own, playback.send_beacon) for own in config.per_user]
         self._statistics = statistics_for(settings, bs.recording)
         self._monitor = LinkMonitor(config, settings.run.patience, self._statistics.counted_bits)
+        self._payloads = [payload_of(own, header) for own in config.per_user]
         self._loop = BsLoop(
             BaseStation(config, self._timings, playback, playback.calibration),
             playback,
-            [payload_of(own, header) for own in config.per_user],
+            self._payloads,
             playback.links,
             PlannedFrames(settings.run.frames),
             [*(timing.alignment for timing in self._timings), self._statistics, self._monitor, *observers],
@@ -94,6 +95,7 @@ class RunReplay:
         timestamps, self._radios[end_name(user)] = self._radios["bs"].timestamps, radio
         self._timings[user].begin(self._reader, timestamps, radio.timestamps)
         self._monitor.setup.timestamps &= timestamps and radio.timestamps
+        self._payloads[user].restart()
         self._ues[user].join(frame)
 
     def _notes_on_ues(self) -> list[str]:

@@ -52,8 +52,7 @@ class Attendance:
 
     def _start(self, user: int, start: Start) -> None:
         del self._away_since[user]
-        if isinstance(payload := self._payloads[user], RealData) and payload.sender:
-            payload.sender.rewind()
+        self._payloads[user].restart()
         link = self._control.links[user]
         self._history.note_priority(end_name(user), link.priority)
         link.start(start, self._session.radio.info.lockstep)

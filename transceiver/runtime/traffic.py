@@ -16,8 +16,6 @@ from transceiver.support.errors import InputError, LinkError
 from transceiver.traffic.bridge import Bridge
 from transceiver.traffic.transfer import FileReceiver, FileSender
 
-# Datagrams that would have to wait longer than this are dropped.
-_BACKLOG_S = 2.0
 TEST_PAYLOADS = ("test bits", "test packets")
 
 
@@ -47,8 +45,7 @@ def open_payload(
         return seeded_payload(settings.run.seed, fec=kind == "test packets")
     data = stack.enter_context(closing(RealData(config, settings.link.fec, end)))
     outgoing = data.outgoing
-    backlog = outgoing.packets_per_burst * max(round(_BACKLOG_S / config.airtime_s), 1)
-    data.bridge = Bridge(traffic.udp_in, traffic.udp_out, outgoing.room, backlog)
+    data.bridge = Bridge(traffic.udp_in, traffic.udp_out, outgoing, data.incoming, config.airtime_s)
     if traffic.send:
         data.sender = FileSender(Path(traffic.send), outgoing.room, data.incoming.room)
     if traffic.receive:

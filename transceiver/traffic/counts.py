@@ -26,6 +26,10 @@ class Datagrams(Struct):
     dropped: int = 0
     delivered: int = 0
     undeliverable: int = 0
+    expired: int = 0
+    retransmitted: int = 0
+    senders: int = 0
+    displaced: int = 0
 
 
 class Data(Struct, frozen=True):

@@ -32,8 +32,10 @@ class Kind(IntEnum):
     FILE = 1
     FILE_END = 2
     ACK = 3
-    DATAGRAM = 8
-    """The three bits below this one are flags of the bridge."""
+    SEGMENTS = 4
+    SEGMENTS_ACK = 5
+    RELEASED_DATAGRAM = 8
+    """Only in recordings of release 0.1.0. The three bits below this one are its flags."""
 
 
 class Packet(NamedTuple):

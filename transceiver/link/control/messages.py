@@ -11,7 +11,7 @@ from transceiver.metrics.result import Diagnosis, Result
 from transceiver.radio.base import RadioInfo
 from transceiver.settings.schema import Settings
 
-VERSION = 4
+VERSION = 5
 MAX_BYTES = 64_000_000
 LAG = 5
 """A message about frame f takes effect at frame f + LAG."""
