@@ -1,7 +1,6 @@
 """The parsers of real data, on input that no sender of ours would make."""
 
 import hashlib
-import socket
 import zlib
 from contextlib import closing, suppress
 
@@ -11,10 +10,13 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from transceiver.support.errors import LinkError
-from transceiver.traffic.bridge import Bridge
+from transceiver.traffic.counts import Datagrams
 from transceiver.traffic.endpoint import Endpoint
 from transceiver.traffic.packets import Kind, Packet, Packing
+from transceiver.traffic.ports import Datagram
 from transceiver.traffic.reed_solomon import ReedSolomon
+from transceiver.traffic.replayed_bridge import ReplayedBridge
+from transceiver.traffic.segments import DatagramReceiver, DatagramSender
 from transceiver.traffic.transfer import FileReceiver, FileSender
 
 seeds = st.integers(0, 2**32)
@@ -62,7 +64,7 @@ def test_any_packets_leave_the_right_file_or_the_old_one(tmp_path_factory, arriv
     folder, packing = tmp_path_factory.mktemp("garbled"), Packing("downlink", 300, False)
     (folder / "b").write_bytes(b"old")
     with closing(Endpoint(packing, packing)) as ue, suppress(LinkError):
-        ue.receiver, ue.bridge = FileReceiver(folder / "b", packing.room), Bridge(None, None, packing.room, 0)
+        ue.receiver, ue.bridge = FileReceiver(folder / "b", packing.room), ReplayedBridge(packing, packing, 0.01)
         for frame, packet in enumerate(arriving):
             ue.take(frame, packing.pack(frame, [packet]))
             assert len(packing.unpack(frame, ue.fill(frame)).packets) == 1
@@ -83,23 +85,37 @@ def test_any_acknowledgements_keep_the_senders_counts_true(tmp_path_factory, ack
             assert not sender.whole or (sent, sender.counts().acknowledged) == ({0, 1, 2, 3}, 40)
 
 
-@given(st.lists(st.tuples(st.integers(8, 15), sequences), max_size=30))
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 9) | sequences), max_size=30))
 def test_a_datagram_is_only_ever_an_unbroken_run_of_packets(heads):
-    with socket.socket(type=socket.SOCK_DGRAM) as server:
-        server.bind(("127.0.0.1", 0))
-        server.settimeout(10)
-        with closing(Bridge(None, server.getsockname(), 16, 1)) as bridge:
-            for index, (kind, sequence) in enumerate(heads):
-                bridge.take(Packet(kind, sequence, bytes([index])))
-        for _ in range(bridge.counts.delivered):
-            kinds, numbers = zip(*(heads[index] for index in server.recv(100)), strict=True)
-            assert [kind & 1 for kind in kinds] == [1] + [0] * (len(kinds) - 1)
-            assert [kind & 2 for kind in kinds] == [0] * (len(kinds) - 1) + [2]
-            assert all(step == 1 for step in np.diff(numbers) % 2**32)
+    receiver, datagrams = DatagramReceiver(16, lifetime=4), []
+    for index, (flags, sequence) in enumerate(heads):
+        segment = bytes([flags, 3, 0, 0, index] if flags & 1 else [flags, 1, index])
+        datagrams += receiver.take(index, [Packet(Kind.SEGMENTS, sequence, segment)])
+    for datagram in datagrams:
+        flags, numbers = zip(*(heads[index] for index in datagram.data), strict=True)
+        assert [each & 1 for each in flags] == [1] + [0] * (len(flags) - 1)
+        assert [each & 2 for each in flags] == [0] * (len(flags) - 1) + [2]
+        assert all(step == 1 for step in np.diff(numbers) % 2**32)
+
+
+@given(st.lists(st.binary(max_size=16) | st.lists(st.integers(0, 4), max_size=16).map(bytes), max_size=10))
+def test_a_good_datagram_gets_through_after_any_segments(payloads):
+    arriving = [Packet(Kind.SEGMENTS, *each) for each in enumerate([*payloads, b"\x03\x04\x02\x05ok"])]
+    assert list(DatagramReceiver(16, lifetime=4).take(0, arriving))[-1] == Datagram(258, True, b"ok")
+
+
+@given(st.lists(st.tuples(sequences, st.binary(max_size=16)), max_size=20))
+def test_no_acknowledgement_makes_more_datagrams_expire_than_were_sent(acks):
+    waiting, counts = [Datagram(0, False, bytes(size)) for size in (0, 40, 3, 3, 70)], Datagrams()
+    sender = DatagramSender(lambda: waiting.pop() if waiting else None, 16, 16, 3, counts)
+    for frame, (sequence, held) in enumerate(acks):
+        sender.packets(frame, 2)
+        sender.take(frame, Packet(Kind.SEGMENTS_ACK, sequence, held))
+    sender.give_up()
+    assert 0 <= counts.expired <= 5 - len(waiting)
 
 
 def test_a_datagram_that_never_ends_is_given_up():
-    bridge = Bridge(None, None, 200, 0)
-    kinds = [Kind.DATAGRAM | 1, *[Kind.DATAGRAM] * 1000, Kind.DATAGRAM | 2]
-    assert not any(bridge.take(Packet(kind, number, bytes(200))) for number, kind in enumerate(kinds))
-    assert len(bridge._parts) <= 65_535
+    flags = [1, *[0] * 1000, 2]
+    arriving = [Packet(Kind.SEGMENTS, number, bytes([each, 200]) + bytes(200)) for number, each in enumerate(flags)]
+    assert not list(DatagramReceiver(16, lifetime=4).take(0, arriving))

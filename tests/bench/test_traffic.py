@@ -1,4 +1,3 @@
-import socket
 import zlib
 from contextlib import closing
 
@@ -8,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from transceiver.support.errors import InputError, LinkError
-from transceiver.traffic.bridge import Bridge
 from transceiver.traffic.endpoint import Endpoint
 from transceiver.traffic.packets import Kind, Packet, Packing
 from transceiver.traffic.reed_solomon import ReedSolomon
@@ -130,37 +128,3 @@ def test_a_wrong_digest_or_an_early_end_leaves_the_old_file_alone(tmp_path):
         with pytest.raises(LinkError, match="SHA-256"):
             receiver.take(Packet(Kind.FILE_END, 1, bytes(16)))
     assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("b", b"old")]
-
-
-def udp_socket():
-    end = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    end.bind(("127.0.0.1", 0))
-    end.settimeout(10)
-    return end
-
-
-def queued(bridge, datagrams):
-    while bridge.counts.taken < datagrams:
-        bridge.packets(0)
-    return bridge.packets(10_000)
-
-
-def test_a_datagram_that_lacks_a_packet_is_not_delivered_and_a_full_queue_is_counted(rng):
-    with (
-        udp_socket() as client,
-        udp_socket() as server,
-        closing(Bridge(("127.0.0.1", 0), None, 100, 12)) as near,
-        closing(Bridge(None, server.getsockname(), 100, 12)) as far,
-    ):
-        datagrams = [rng.bytes(size) for size in (0, 300, 100, 701, 5)]
-        for data in datagrams:
-            client.sendto(data, near._listening.getsockname())
-        packets = queued(near, 5)
-        assert (len(packets), near.counts.dropped) == (13, 1)
-        del packets[2]
-        assert sum(far.take(packet) for packet in packets) == 801
-        heard = [server.recvfrom(2000) for _ in range(3)]
-        assert [data for data, _ in heard] == [datagrams[0], datagrams[2], datagrams[3]]
-        server.sendto(b"reply", heard[0][1])
-        near.take(*queued(far, 1))
-        assert client.recv(2000) == b"reply"

@@ -106,6 +106,13 @@ def test_the_ues_recording_alone_replays_to_the_downlinks_counts(afdm):
     assert_holds(replay, fields(stored, "settings", "frames", "downlink"), measured, skip=PORTS)
 
 
+def test_a_recording_with_datagrams_replays_to_their_bytes(afdm):
+    unpack("recording-udp")
+    replay, stored = afdm("replay recording-udp"), read_json("result-udp.json")
+    assert_holds(replay, fields(stored, "frames"))
+    assert_holds(replay["data"], fields(stored["data"], "downlink", "uplink"))
+
+
 def test_a_recording_replays_with_another_estimator(afdm):
     unpack("recording")
     replay, stored = afdm("replay recording --estimator omp"), read_json("result.json")

@@ -18,6 +18,7 @@ from transceiver.metrics.run_statistics import RunStatistics, make_result
 from transceiver.metrics.stalls import Stalls
 from transceiver.radio.base import RadioInfo, end_name
 from transceiver.runtime.bs_session import BsSession
+from transceiver.runtime.traffic import udp_notes
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.traffic.counts import Datagrams, pooled_traffic, summed_datagrams
@@ -139,15 +140,15 @@ class SessionHistory(Observer):
         """A `running` one has no notes on the errors so far, which later frames may prove wrong."""
         totals, session = self._totals(), self.session
         result = make_result(self._settings, self._statistics, self.radios, diagnosis)
-        result = session.completed(result) if session else result
+        result = self._with_traffic(session.completed(result), totals) if session else result
         link_notes = session.monitor.notes(diagnosis) if session and not running else []
         if not running:
-            link_notes += self.stalls.notes() + self.lead.notes()
+            link_notes += self.stalls.notes() + self.lead.notes() + udp_notes(result.data, self._settings)
         elif not self._has_warned and self._statistics.planned > self._warn_after and (late := self.lead.notes()):
             self._has_warned = True
             self.note(f"in the first {self._statistics.planned} frames, {late[0]}")
         return replace(
-            self._with_traffic(result, totals),
+            result,
             transmit={name: counts.transmit for name, counts in totals.items()},
             timing=replace(result.timing, priority=dict(self._priority)),
             calibrated=self._calibrated,

@@ -14,8 +14,10 @@ from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError, LinkError
 from transceiver.traffic.bridge import Bridge
+from transceiver.traffic.counts import Data, summed_datagrams
 from transceiver.traffic.transfer import FileReceiver, FileSender
 
+_WARN_EXPIRED = 0.01
 TEST_PAYLOADS = ("test bits", "test packets")
 
 
@@ -76,7 +78,16 @@ def _why_not(sender: FileSender, settings: Settings, out_of_frames: bool, away_s
         return f"only {so_far}, and the UE has been away for {away_s:.0f} s. Keep an `afdm ue --receive` running."
     if out_of_frames:
         return f"only {so_far} in {run.frames} frames. Give a higher --frames."
-    return (
-        f"{so_far}, and then none for {run.patience} frames: too many packets have errors. "
-        f"Raise the SNR{'' if settings.link.fec else ', add --fec'}, or lower --modulation."
-    )
+    return f"{so_far}, and then none for {run.patience} frames: too many packets have errors. {_remedy(settings)}"
+
+
+def udp_notes(data: Data | None, settings: Settings) -> list[str]:
+    """A warning if sending again has not been enough."""
+    total = summed_datagrams(data.udp.values() if data else ())
+    if total.expired <= _WARN_EXPIRED * (sent := total.taken - total.dropped):
+        return []
+    return [f"{total.expired} of {sent} datagrams were sent and never acknowledged. {_remedy(settings)}"]
+
+
+def _remedy(settings: Settings) -> str:
+    return f"Raise the SNR{'' if settings.link.fec else ', add --fec'}, or lower --modulation."
