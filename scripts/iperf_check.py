@@ -2,8 +2,8 @@
 
     python scripts/iperf_check.py --seconds 30 [flags of afdm loopback]
 
-It measures the goodput with test bits first. It wants the machine to itself. It exits with 1 if a stream loses 1 % of
-its datagrams or more, or does not get the server's report.
+It measures the goodput with test bits first. It takes about three minutes, and wants the machine to itself.
+It exits with 1 if a stream loses 1 % of its datagrams or more, or does not get the server's report.
 """
 
 import argparse
@@ -78,8 +78,8 @@ def wait_until_up(link: subprocess.Popen[bytes], entry: int, server: socket.sock
     sys.exit("No datagram has crossed the link.")
 
 
-def measure(entry: int, exit_port: int, streams: int, size: int, rate_bps: float, seconds: float) -> bool:
-    """Print each stream's losses as the server reports them to the client, and return whether they are low enough."""
+def measure(entry: int, exit_port: int, streams: int, size: int, rate_bps: float, seconds: float) -> tuple[str, bool]:
+    """Each stream's losses as the server reports them to the client, and whether they are low enough."""
     iperf = ["iperf", "-u", "-l", str(size)]
     client = ["-c", HOST, "-p", entry, "-P", streams, "-b", round(rate_bps / streams), "-t", seconds]
     with running([*iperf, "-s", "-B", HOST, "-p", str(exit_port)], subprocess.DEVNULL):
@@ -88,8 +88,8 @@ def measure(entry: int, exit_port: int, streams: int, size: int, rate_bps: float
         time.sleep(_DRAIN_S)
     reports = [(int(lost), int(total)) for lost, total in re.findall(r"(\d+)/ *(\d+) \(", text)]
     losses = [f"{lost} of {total} lost" for lost, total in reports] + ["no report"] * (streams - len(reports))
-    print(f"iperf -P {streams} -l {size}, {rate_bps / 1e3:.0f} kbit/s in all: {', '.join(losses)}", flush=True)
-    return len(reports) == streams and all(lost < _MAX_LOSS * total for lost, total in reports)
+    line = f"iperf -P {streams} -l {size}, {rate_bps / 1e3:.0f} kbit/s in all: {', '.join(losses)}"
+    return line, len(reports) == streams and all(lost < _MAX_LOSS * total for lost, total in reports)
 
 
 def main() -> int:
@@ -105,9 +105,10 @@ def main() -> int:
     with running([*LINK, *flags, "--udp-in", str(entry), "--udp-out", str(exit_port)]) as link:
         with server:
             wait_until_up(link, entry, server)
-        passed = all([measure(entry, exit_port, *case, rate_bps, options.seconds) for case in CASES])  # noqa: C419
-    print("Passed." if passed else "Failed.")
-    return not passed
+        outcomes = [measure(entry, exit_port, *case, rate_bps, options.seconds) for case in CASES]
+    for line, passed in outcomes:
+        print(f"{'ok    ' if passed else 'FAILED'} {line}")
+    return int(not all(passed for _, passed in outcomes))
 
 
 if __name__ == "__main__":

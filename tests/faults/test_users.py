@@ -70,7 +70,7 @@ class Cell(ExitStack):
         self.callback(process.kill)
         return process
 
-    def run(self, script=None, traffic=(), bs_values=None, **arguments):
+    def run(self, script=None, traffic=(), bs_values=None, record=None, **arguments):
         """`script` is a generator that yields conditions on the result so far. The run is stopped when it ends."""
         waiting, deadline = [lambda _: True], time.monotonic() + 300
 
@@ -83,7 +83,7 @@ class Cell(ExitStack):
                     raise KeyboardInterrupt
 
         chosen = changed(self.settings, bs_values or {})
-        return BsRun(chosen, self._control, follow, RunOptions(traffic=traffic), **arguments).run()
+        return BsRun(chosen, self._control, follow, RunOptions(record=record, traffic=traffic), **arguments).run()
 
     def delivers(self, user, frames=10):
         """The condition that so many more frames have reached this user."""
@@ -193,7 +193,7 @@ def test_a_file_whose_ue_stays_away_fails_after_the_other_has_arrived(tmp_path, 
     assert not result.data.file.whole
 
 
-def test_each_user_has_datagrams_of_its_own(tmp_path):
+def test_each_user_has_datagrams_of_its_own_also_when_it_comes_back_and_in_a_replay(tmp_path, monkeypatch):
     def udp():
         end = cell.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         end.bind(("127.0.0.1", 0))
@@ -211,13 +211,29 @@ def test_each_user_has_datagrams_of_its_own(tmp_path):
             server.sendto(b"from %d" % user, sender)
         yield lambda result: result.data.udp["bs"].delivered == 2
         assert {client.recvfrom(100) for _ in servers} == {(b"from 0", entries[0]), (b"from 1", entries[1])}
+        fail_once(monkeypatch, 1, lambda _: True, LinkError("radio", "a loose cable."))
+        yield has_note("UE 1 came back")
+        yield cell.delivers(1)
+        # Both ends number their packets from 0 again.
+        client.sendto(b"again", entries[1])
+        yield lambda result: result.data.udp["ue1"].delivered == 3
+        servers[1].sendto(b"back", [servers[1].recvfrom(100) for _ in range(2)][1][1])
+        yield lambda result: result.data.udp["bs"].delivered == 3
+        assert client.recv(100) == b"back"
+        yield cell.delivers(1)
 
     with Cell(tmp_path, run__frames=ENDLESS, link__fec=True, channel__profile="awgn") as cell:
         client, servers, entries = udp(), [udp(), udp()], [("127.0.0.1", free_port()) for _ in range(2)]
         for user, server in enumerate(servers):
-            cell.thread(user, udp_out=server.getsockname())
-        result = cell.run(script(), tuple(Traffic(udp_in=entry) for entry in entries))
-    assert [(user.data.udp["bs"].taken, user.data.udp["bs"].delivered) for user in result.users] == [(1, 1), (2, 1)]
+            cell.thread(user, udp_out=server.getsockname(), record=str(tmp_path / "rec"))
+        result = cell.run(script(), tuple(Traffic(udp_in=entry) for entry in entries), record=str(tmp_path / "rec"))
+    assert [(user.data.udp["bs"].taken, user.data.udp["bs"].delivered) for user in result.users] == [(1, 1), (3, 2)]
+    assert run(["replay", str(tmp_path / "rec"), "--json", str(tmp_path / "again.json")]) == 0
+    again = [user["data"] for user in json.loads((tmp_path / "again.json").read_text())["users"]]
+    assert [(each["downlink"]["payload_bytes"], each["uplink"]["payload_bytes"]) for each in again] == [
+        (5, 6),
+        (15, 10),
+    ]
 
 
 def test_a_calibration_fails_when_one_ue_leaves(tmp_path, monkeypatch):

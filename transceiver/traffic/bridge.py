@@ -47,11 +47,9 @@ class Bridge:
         for packet in packets:
             if packet.kind == Kind.SEGMENTS_ACK:
                 self._sender.take(frame, packet)
-        size = 0
-        for datagram in self._receiver.take(frame, [packet for packet in packets if packet.kind == Kind.SEGMENTS]):
-            self._ports.write(datagram)
-            size += len(datagram.data)
-        return size
+        datagrams = list(self._receiver.take(frame, [packet for packet in packets if packet.kind == Kind.SEGMENTS]))
+        self._ports.write(frame, datagrams)
+        return sum(len(datagram.data) for datagram in datagrams)
 
     def drop_waiting(self) -> None:
         """The other end has gone. Drop and count the datagrams that were on their way to it."""

@@ -5,7 +5,8 @@ So a server tells the senders apart by their source ports, and what it writes ba
 
 import selectors
 import socket
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, cast
 
 from transceiver.support.errors import LinkError
@@ -18,6 +19,7 @@ MAX_SENDERS = 32
 _NUMBERS = 2**15
 # A flood must not keep a frame waiting. The system drops what is beyond this and its own buffer.
 _MAX_READS = 256
+_MAX_HOLD_FRAMES = 8
 
 
 class Datagram(NamedTuple):
@@ -45,6 +47,8 @@ class UdpPorts:
         self._senders: dict[Address, int] = {}
         # The numbers and sockets of the other end's, by place.
         self._forwarding: dict[int, tuple[int, socket.socket]] = {}
+        # Each with the frame in which it crossed the link.
+        self._unwritten: deque[tuple[int, Datagram]] = deque()
 
     def read(self) -> Iterator[Datagram]:
         """What has reached the sockets."""
@@ -62,20 +66,25 @@ class UdpPorts:
                 self._counts.taken += 1
                 yield Datagram(key.data if reply else self._number_of(address), reply, data)
 
-    def write(self, datagram: Datagram) -> None:
-        """Pass on one that has crossed the link."""
-        delivered = True
-        try:
-            if self._server and not datagram.reply:
-                self._forward(datagram, self._server)
-            else:
-                delivered = self._answer(datagram)
-        except OSError:
-            delivered = False
-        self._counts.delivered += delivered
-        self._counts.undeliverable += not delivered
+    def write(self, frame: int, datagrams: Iterable[Datagram]) -> None:
+        """Pass on those that have crossed the link in this frame, and those held back from earlier ones.
+
+        New senders begin a frame apart, unless that holds a datagram back for too long. A server such as iperf's hands
+        its socket to each new sender and then opens another, and loses what a second one sends in between.
+        """
+        self._unwritten.extend((frame, datagram) for datagram in datagrams)
+        one_has_begun = False
+        while self._unwritten:
+            crossed, datagram = self._unwritten[0]
+            if self._needs_a_socket(datagram):
+                if one_has_begun and frame - crossed < _MAX_HOLD_FRAMES:
+                    return
+                one_has_begun = True
+            self._deliver(self._unwritten.popleft()[1])
 
     def forget_far_senders(self) -> None:
+        while self._unwritten:
+            self._deliver(self._unwritten.popleft()[1])
         for place in list(self._forwarding):
             self._vacate(place)
 
@@ -94,6 +103,22 @@ class UdpPorts:
         self._senders[address] = number
         return number
 
+    def _needs_a_socket(self, datagram: Datagram) -> bool:
+        number, _ = self._forwarding.get(datagram.sender % MAX_SENDERS, (None, None))
+        return bool(self._server) and not datagram.reply and number != datagram.sender
+
+    def _deliver(self, datagram: Datagram) -> None:
+        delivered = True
+        try:
+            if self._server and not datagram.reply:
+                self._forward(datagram, self._server)
+            else:
+                delivered = self._answer(datagram)
+        except OSError:
+            delivered = False
+        self._counts.delivered += delivered
+        self._counts.undeliverable += not delivered
+
     def _answer(self, datagram: Datagram) -> bool:
         """With no server here, what is not a reply goes to the latest sender."""
         for address, number in reversed(self._senders.items()):
@@ -105,7 +130,7 @@ class UdpPorts:
 
     def _forward(self, datagram: Datagram, server: Address) -> None:
         place = datagram.sender % MAX_SENDERS
-        if place not in self._forwarding or self._forwarding[place][0] != datagram.sender:
+        if self._needs_a_socket(datagram):
             # Opened first, so that the server does not see the port of the sender before.
             end = _socket(server, listening=False)
             self._vacate(place)
