@@ -2,7 +2,7 @@
 
     python scripts/iperf_check.py --seconds 30 [flags of afdm loopback]
 
-It measures the goodput with test bits first. It takes about three minutes, and wants the machine to itself.
+It measures the goodput with uncoded test bits first. It takes under four minutes, and wants the machine to itself.
 It exits with 1 if a stream loses 1 % of its datagrams or more, or does not get the server's report.
 """
 
@@ -57,9 +57,12 @@ def running(words: list[str], output: int | None = None) -> Iterator[subprocess.
 def goodput_bps(flags: list[str]) -> float:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "result.json"
-        if subprocess.run([*LINK, *flags, "--frames", "1000", "--json", str(path)], check=False).returncode:
+        # With --fec and no traffic the packets would be idle.
+        uncoded = [flag for flag in flags if flag != "--fec"]
+        if subprocess.run([*LINK, *uncoded, "--frames", "1000", "--json", str(path)], check=False).returncode:
             sys.exit("The link does not work with test bits.")
-        return float(json.loads(path.read_text(encoding="utf-8"))["downlink"]["goodput_bps"])
+        goodput = json.loads(path.read_text(encoding="utf-8"))["downlink"]["goodput_bps"]
+    return float(goodput or sys.exit("The link carried no test bits. To ask for the code, give it as --fec."))
 
 
 def wait_until_up(link: subprocess.Popen[bytes], entry: int, server: socket.socket) -> None:

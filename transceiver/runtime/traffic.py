@@ -86,7 +86,10 @@ def udp_notes(data: Data | None, settings: Settings) -> list[str]:
     total = summed_datagrams(data.udp.values() if data else ())
     if total.expired <= _WARN_EXPIRED * (sent := total.taken - total.dropped):
         return []
-    return [f"{total.expired} of {sent} datagrams were sent and never acknowledged. {_remedy(settings)}"]
+    return [
+        f"{total.expired} of {sent} datagrams were sent and never acknowledged. Unless frames were late or a UE was "
+        f"away, too many packets have errors. {_remedy(settings)}"
+    ]
 
 
 def _remedy(settings: Settings) -> str:
