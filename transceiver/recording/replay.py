@@ -55,10 +55,11 @@ class RunReplay:
         self._monitor = LinkMonitor(config, settings.run.patience, self._statistics.counted_bits)
         # As in the run, so that even the roundings are the same.
         fast = fast_cycles(config, self._timings, playback.schemes[0])
+        self._payloads = [payload_of(own, header) for own in config.per_user]
         self._loop = BsLoop(
             BaseStation(config, self._timings, playback, playback.calibration, fast),
             playback,
-            [payload_of(own, header) for own in config.per_user],
+            self._payloads,
             playback.links,
             PlannedFrames(settings.run.frames),
             [*(timing.alignment for timing in self._timings), self._statistics, self._monitor, *observers],
@@ -97,6 +98,7 @@ class RunReplay:
         timestamps, self._radios[end_name(user)] = self._radios["bs"].timestamps, radio
         self._timings[user].begin(self._reader, timestamps, radio.timestamps)
         self._monitor.setup.timestamps &= timestamps and radio.timestamps
+        self._payloads[user].restart()
         self._ues[user].join(frame)
 
     def _notes_on_ues(self) -> list[str]:
