@@ -72,7 +72,8 @@ def test_it_passes_on_a_fixed_three_path_channel_at_20_db(make_rig, tmp_path, ki
 
 @pytest.mark.long
 def test_it_passes_on_a_b210_with_two_ues(make_rig, tmp_path):
-    rig = make_rig("usrp", antennas=2, users=2, channel__profile=three_paths(tmp_path, "usrp"), channel__snr=25)
+    air = {"channel__profile": three_paths(tmp_path, "usrp"), "channel__snr": 25, "frontend__tx_settling": "5us"}
+    rig = make_rig("usrp", antennas=2, users=2, **air)
     report = hil(tmp_path, write_rig(tmp_path, rig, **rig.short_frames()), "--transmit", "--require-hardware")
     assert report.status == 0, report.output
     assert list(report.outcomes.values()) == [[]] * (STEPS + 8)
