@@ -73,6 +73,8 @@ class VirtualRig:
             "channel.redraw": 0,
             "frontend.timestamps": True,
             "frontend.loss_interval": 0,
+            # Tests find a burst by its edge.
+            "frontend.tx_settling": 0,
             **self._array,
             **{name.replace("__", "."): value for name, value in air.items()},
         }
