@@ -32,11 +32,14 @@ MAX_TAP_SAMPLES = 1 << 27
 """Taps times a burst's AFDM samples. The block model holds 16 bytes for each."""
 
 _SIZES = ("radio.antennas", "link.users")
-# What the BS can change between two frames without telling the UE.
+# What the BS can change between two frames. The UE need know only the order of the waveforms.
 _RADIO_AXES = (
     "radio.tx_gain",
     "channel.snr",
     "radio.antennas",
+    "waveform.kind",
+    "waveform.c1",
+    "waveform.c2",
     "link.precoder",
     "link.estimator",
     "link.omp_atoms",

@@ -98,10 +98,12 @@ class Policy(Observer):
         finished: set it to plan no frame after the present one.
         steady: whether every frame has the scheme and the gains of the run's settings.
         tolerant: whether the run goes on through a bad stretch, once the link is up.
+        chirps: if the downlink's waveform alternates, the c1 and c2 of each. See `Start`.
     """
 
     finished = tolerant = False
     steady = True
+    chirps: tuple[tuple[float, float], ...] = ()
 
     def __init__(self, *schemes: Scheme) -> None:
         self.schemes, self.notes = schemes, list[str]()

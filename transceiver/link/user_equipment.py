@@ -60,7 +60,7 @@ class UserEquipment:
         self._foresee = foresee
         self._beacon = beacon_finder(config)
         self._search = BeaconSearch(config, self._beacon)
-        self._receiver = None if config.traits.conventional else DownlinkReceiver(config, timer)
+        self._receivers = [] if config.traits.conventional else [DownlinkReceiver(config, timer)]
         self._transmitter = Transmitter(config, radio)
         self._uplinks, self._pooled_uplink = config.schedule.of_kind("uplink"), config.schedule.pooled("uplink")
         self._clock: SteadyClock | None = None
@@ -72,6 +72,8 @@ class UserEquipment:
 
     def begin(self, start: Start) -> None:
         """Take note that the BS sends the beacon of `start.frame` about now."""
+        if self._receivers and start.chirps:
+            self._receivers = [DownlinkReceiver(self._config.with_chirps(*each), self._timer) for each in start.chirps]
         self._reader = StreamReader(self._config, self._radio)
         self.frame, self._start = start.frame, start
         self._anchor = start.frame, float(self._reader.read_to)
@@ -170,8 +172,9 @@ class UserEquipment:
         first, samples = self._reader.read(position, config.silence_ahead + config.edge + NOISE_SAMPLES, length)
         baseband = Baseband(samples, first, config.oversampling, timing.frequency, timing.stretch)
         record.signals.samples = samples
-        if self._receiver:
-            record.signals.decoded = self._receiver.receive(baseband, position, record.frame)
+        if self._receivers:
+            receiver = self._receivers[record.frame % len(self._receivers)]
+            record.signals.decoded = receiver.receive(baseband, position, record.frame)
             self.payload.score(record)
         decoded = record.signals.decoded
         clock.steer(timing, decoded.frequency / baseband.spacing if decoded else None)

@@ -69,7 +69,7 @@ class PhyConfig:
         antennas: int = 1,
         lead_in_s: float = 0.0,
     ) -> None:
-        self._shape, self._frame, self._backoff_db, self.lead_in_s = shape, frame, backoff_db, lead_in_s
+        self._shape, self._frame, self._backoff_db, self._lead_in_s = shape, frame, backoff_db, lead_in_s
         self.antennas, self.users, self.user = antennas, link.users, link.user or 0
         ocdm = 1 / (2 * shape.subcarriers)
         self.max_doppler = 0.16 if link.max_doppler is None else link.max_doppler / shape.spacing
@@ -105,10 +105,11 @@ class PhyConfig:
     @cached_property
     def per_user(self) -> tuple["PhyConfig", ...]:
         links = [msgspec.structs.replace(self.link, user=user) for user in range(self.users)]
-        radio = self.carrier_hz, self.oversampling, self._backoff_db, self.antennas, self.lead_in_s
-        return tuple(
-            self if link.user == self.user else PhyConfig(self._shape, self._frame, link, *radio) for link in links
-        )
+        return tuple(self if link.user == self.user else self._with(self._shape, link) for link in links)
+
+    def with_chirps(self, c1: float, c2: float) -> "PhyConfig":
+        """The same frame, in the waveform that has these chirp rates."""
+        return self._with(msgspec.structs.replace(self._shape, kind="afdm", c1=c1, c2=c2), self.link)
 
     @cached_property
     def pilot_root(self) -> int:
@@ -174,6 +175,10 @@ class PhyConfig:
     def radio_count(self, frame: int, start: int) -> int:
         """The BS's sample count at `start` AFDM samples into `frame`."""
         return frame * self.frame_samples + start * self.oversampling
+
+    def _with(self, shape: WaveformSettings, link: LinkSettings) -> "PhyConfig":
+        radio = self.carrier_hz, self.oversampling, self._backoff_db, self.antennas, self._lead_in_s
+        return PhyConfig(shape, self._frame, link, *radio)
 
     def _one_cycle(self, frame: FrameSettings) -> Schedule:
         beacon_start, beacon_length = (self.guard + self.lead_in) // 2, 3 * self.segment

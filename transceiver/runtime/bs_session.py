@@ -118,5 +118,5 @@ class BsSession:
 
     @property
     def _start(self) -> Start:
-        timestamps = self.radio.info.timestamps
-        return Start(self.loop.frame, timestamps, self._sounding, self._returned, steady=not self._sounding)
+        timestamps, chirps = self.radio.info.timestamps, self.loop.policy.chirps
+        return Start(self.loop.frame, timestamps, self._sounding, self._returned, not self._sounding, chirps)

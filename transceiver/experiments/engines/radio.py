@@ -49,7 +49,10 @@ class _FewerAntennas(DownlinkTransmitter):
 
 
 class _Stepping(Policy):
-    """At each level the schemes alternate frame by frame, until all of them are done."""
+    """At each level the schemes alternate frame by frame, until all of them are done.
+
+    Only the downlink's waveform alternates. The uplink has the first point's, so all are precoded from one estimate.
+    """
 
     tolerant, steady = True, False
 
@@ -76,6 +79,8 @@ class _Stepping(Policy):
                 users=[own._replace(receiver=other.receiver, noise_ratio=ratio) for own, other, ratio in users]
             )
         super().__init__(*self._schemes.values())
+        self._chirps_of_point = [_chirps(point.settings) for point in campaign.points]
+        self.chirps = tuple(dict.fromkeys(self._chirps_of_point))
         self._point_of_frame: dict[int, int] = {}
         self._closed: dict[int, dict[int, FrameRecord]] = {}
         self._settled_at, self._draining = 0, False
@@ -86,8 +91,10 @@ class _Stepping(Policy):
     def scheme(self, frame: int, planned: bool) -> Scheme:
         if self._draining and not self._point_of_frame:
             self._next_level(frame)
-        working = [index for index in self._steps[0] if not self._progress[index].failure] or self._steps[0]
-        index = working[frame % len(working)]
+        turn, waveform = divmod(frame, len(self.chirps))
+        due = [index for index in self._steps[0] if self._chirps_of_point[index] == self.chirps[waveform]]
+        working = [index for index in due if not self._progress[index].failure] or due
+        index = working[turn % len(working)]
         point, in_the_air = self._progress[index], list(self._point_of_frame.values()).count(index)
         if planned and frame >= self._settled_at and not self._draining and point.frames + in_the_air < point.budget:
             self._point_of_frame[frame] = index
@@ -138,7 +145,12 @@ class _Stepping(Policy):
 
 
 def _scheme_key(settings: Settings) -> object:
-    return settings.link, settings.radio.antennas
+    return settings.link, settings.waveform, settings.radio.antennas
+
+
+def _chirps(settings: Settings) -> tuple[float, float]:
+    waveform = phy_config(settings).waveform
+    return waveform.c1, waveform.c2
 
 
 def _most_antennas(campaign: Campaign) -> int:

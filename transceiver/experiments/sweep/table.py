@@ -20,6 +20,7 @@ Row = dict[str, Any]
 RESULTS = "results.csv"
 USER_BER = "ber_user_"
 _MAX_BYTES = 20_000_000
+_WAVEFORM_COLUMNS = {column(f"waveform.{name}") for name in ("kind", "c1", "c2")}
 _NUMBERS = ("bits", "errors", "ber", "ber_low", "ber_high", "frames", "frames_lost")
 
 
@@ -61,6 +62,7 @@ def _method(point: Point, engine: Engine) -> list[str]:
     return [
         experiment.direction,
         {"block": "block model", "link": "full link", "radio": f"full link with stepped {stepped}"}[engine],
+        *["one uplink waveform for all"] * (engine == "radio" and not _WAVEFORM_COLUMNS.isdisjoint(point.labels)),
         *["perfect CSI"] * perfect,
         *["one channel matrix per frame"] * paper,
         *[f"estimator's grid of {' and '.join(assumed)} sized from the true channel"]

@@ -1,10 +1,10 @@
 """The control messages. They carry the session, settings, schedule and counts: never payload or a channel."""
 
 import zlib
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Diagnosis, Result
@@ -18,6 +18,7 @@ LAG = 5
 BATCH = LAG - 1
 """While nothing changes, one message each way serves this many frames."""
 PayloadKind = Literal["test bits", "test packets", "packets", "file"]
+_ChirpRate = Annotated[float, Meta(ge=-1e3, le=1e3)]
 
 
 class _Message(Struct, tag=True, frozen=True):
@@ -70,6 +71,7 @@ class Start(_Message, frozen=True):
 
     `sounding` asks for known symbols in the uplink, and `return_samples` for the raw downlink in each report.
     `steady` asks for a `SteadyClock`. Recordings from before there was one lack it, and are replayed as they ran.
+    With `chirps`, the downlink of frame f has the c1 and c2 at f modulo their number, and not those of the settings.
     """
 
     frame: int
@@ -77,6 +79,7 @@ class Start(_Message, frozen=True):
     sounding: bool = False
     return_samples: bool = False
     steady: bool = False
+    chirps: Annotated[tuple[tuple[_ChirpRate, _ChirpRate], ...], Meta(max_length=2000)] = ()
 
 
 class Tick(_Message, frozen=True):
