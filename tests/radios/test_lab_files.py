@@ -156,10 +156,10 @@ def test_the_pluto_script_shows_its_changes_before_it_makes_them(configure):
         assert configure(*words)[0].returncode == 2
 
 
-@pytest.mark.parametrize("name", ["usrp-cable", "pluto-cable"])
-def test_the_example_rigs_load(name):
+@pytest.mark.parametrize(("name", "gain"), [("usrp-cable", 50), ("pluto-cable", 65)])
+def test_the_example_rigs_load(name, gain):
     ue = read_rig(ROOT / "hil_tests" / "rigs" / f"{name}.toml").resolved("ue", transmit=True)
-    assert (ue.radio.frequency, ue.radio.attenuation, ue.radio.tx_gain, radio_warnings(ue)) == (2.45e9, 40, 50, [])
+    assert (ue.radio.frequency, ue.radio.attenuation, ue.radio.tx_gain, radio_warnings(ue)) == (2.45e9, 40, gain, [])
 
 
 @pytest.mark.parametrize(
