@@ -19,6 +19,10 @@ VIRTUAL_KEY = "afdm_virtual"
 """A virtual device has this among its attributes, so that no result of it is taken for hardware's."""
 KERNEL_BUFFERS = 4
 """How many blocks a stream without timestamps holds in its buffers."""
+USRP_TAIL = 48
+"""Zeros after each burst. A USRP switches its transmitter off as a burst's last sample enters the filters."""
+BURST_GAP = USRP_TAIL + 4
+"""The least samples between two bursts. After the tail, a USRP is idle for a moment."""
 _RETRY_PAUSES_S = (0.25, 0.5, 1.0, 2.0)
 
 Opened = TypeVar("Opened")
@@ -124,7 +128,7 @@ def opened_patiently(open_it: Callable[[], Opened], arguments: dict[str, str]) -
         except LinkError:
             raise
         except (OSError, RuntimeError):
-            # By chance, so that two ends that began together fall out of step.
+            # At random, so that two ends that began together fall out of step.
             time.sleep(random.uniform(pause_s / 2, pause_s))
     return open_it()
 

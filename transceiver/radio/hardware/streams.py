@@ -11,7 +11,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.dsp.frontend.full_scale import zero_invalid
 from transceiver.radio.base import Event, Gap, Late
-from transceiver.radio.driver import KERNEL_BUFFERS, Driver, driver_errors, stream_shape
+from transceiver.radio.driver import BURST_GAP, KERNEL_BUFFERS, USRP_TAIL, Driver, driver_errors, stream_shape
 from transceiver.radio.joiner import Joiner
 from transceiver.support import signals
 from transceiver.support.errors import LinkError
@@ -21,9 +21,6 @@ _HISTORY_S = 1.0
 _TIMED_BLOCK_S, _COUNTED_BLOCK_S = 2e-3, 6e-3
 # How long a timed burst takes to reach the radio. The Pluto's timestamp firmware drops a late one and reports nothing.
 _TX_LATENCY_S = {"usrp": 0.5e-3, "pluto": 3e-3, "other": 3e-3}
-# A USRP switches its transmitter off as a burst's last sample enters the filters, so zeros must push the signal out.
-# It is idle for a moment before it can begin another burst. Both are in samples.
-_USRP_TAIL, _USRP_PAUSE = 48, 4
 # SoapyPlutoSDR ignores the timeout of a call, and waits for libiio's own 5 s.
 _LONGEST_CALL_S = 6.0
 # The time on an underflow can be this many samples before the part that was missing, since filters lie in between.
@@ -112,7 +109,7 @@ class Streams:
         self._joiner = Joiner(self._write_joined) if driver.timed and driver.identity.family != "usrp" else None
         # The count at which the radio's open burst goes on, and the first at which it can begin another.
         self._open_at: int | None = None
-        self._free_from, self._tail = 0, np.zeros(stream_shape(channels, _USRP_TAIL), np.complex64)
+        self._free_from, self._tail = 0, np.zeros(stream_shape(channels, USRP_TAIL), np.complex64)
         self._events: list[Event] = []
         self._wanted = self._fed = self._ahead = self._origin_ns = self.stale = 0
         self._feeding, self._lockstep = False, driver.identity.virtual == "lockstep"
@@ -280,9 +277,9 @@ class Streams:
             self._end_burst()
 
     def _end_burst(self) -> None:
-        """Even one that has failed. A USRP that has run dry drops all up to an end, so it would swallow the next."""
+        """Send a USRP the tail, also after a failure: it drops all up to a burst's end, and would swallow the next."""
         if (start := self._open_at) is not None:
-            self._open_at, self._free_from = None, start + _USRP_TAIL + _USRP_PAUSE
+            self._open_at, self._free_from = None, start + BURST_GAP
             self._send(self._tail, start)
 
     def _run(self) -> None:
