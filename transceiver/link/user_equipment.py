@@ -112,6 +112,7 @@ class UserEquipment:
             transmit=self._transmitter.summary(),
             sounding=returned,
             udp=self.payload.datagrams,
+            beacon_offset=clock.remote.frequency - timing.frequency,
         )
 
     def _receive_beacon(self, clock: RemoteClock, frame: int) -> tuple[bool, Baseband, float]:

@@ -58,7 +58,11 @@ class ReturnedSamples(Struct, frozen=True):
 
 
 class UeReport(Struct, frozen=True, tag="Report"):
-    """The UE's side of a frame, as it goes to the BS. `radio` is there once its gain or its losses have changed."""
+    """The UE's side of a frame, as it goes to the BS. `radio` is there once its gain or its losses have changed.
+
+    `beacon_offset` is the beacons' mean frequency less the UE's carrier, in cycles per radio sample. Only the view
+    reads it.
+    """
 
     frame: int
     beacon: bool = False
@@ -70,6 +74,7 @@ class UeReport(Struct, frozen=True, tag="Report"):
     sounding: ReturnedSamples | None = None
     radio: RadioInfo | None = None
     udp: Datagrams | None = None
+    beacon_offset: float | None = None
 
 
 class PredictionQuality(NamedTuple):
