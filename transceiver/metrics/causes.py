@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.pilots import MIN_PILOTS
 from transceiver.metrics.records import FrameRecord, Observer, SlotRecord
 from transceiver.metrics.result import Diagnosis
@@ -20,6 +22,7 @@ _FIRST_FRAMES, _LATER_EVERY, _SPAN_EVERY = 48, 7, 3
 _MISFIT = 2.0
 # Radios without timestamps know the lead to about this.
 _LEAD_UNCERTAINTY_S = 2e-3
+_WITHIN_SLOT = np.array([0.2, 0.5, 0.8])
 
 
 @dataclass
@@ -64,6 +67,10 @@ class Evidence(Observer):
         self._add("spread", uplink.prediction.spread)
         first = not self._weights["span"]
         if (channel := uplink.signals.channel) is not None and (first or record.frame % _SPAN_EVERY == 0):
+            times = uplink.slot.length / n * _WITHIN_SLOT
+            level, *moments = doppler_moments(channel, times)
+            for name, moment in zip(("doppler", "doppler squared"), moments, strict=True):
+                self._add(name, moment, level)
             profile = channel.profile(np.array([0, uplink.slot.length / n]))
             paths = np.flatnonzero(profile > max(_PATH_LEVEL * profile.max(), uplink.levels.noise))
             self._add("span", float(paths[-1] - paths[0]) if len(paths) else 0.0)
@@ -132,7 +139,7 @@ class Evidence(Observer):
                 )
 
     def _downlink_faults(self) -> Iterator[Diagnosis]:
-        config, spread_hz = self._config, self._mean("spread") * self._config.spacing_hz
+        config, spread_hz = self._config, self.doppler_spread_hz
         if not config.traits.precodes:
             return
         if config.antennas > 1 and not self._setup.antennas_calibrated:
@@ -176,6 +183,16 @@ class Evidence(Observer):
         )
 
     @property
+    def doppler_spread_hz(self) -> float:
+        """The half-width of the channel's Doppler spectrum.
+
+        The tracker's is right for rays. For fading it is a model's, which is chosen too wide rather than too narrow.
+        There the channel's own RMS spread gives it: that of Jakes fading is the highest Doppler over √2.
+        """
+        variance = max(self._mean("doppler squared") - self._mean("doppler") ** 2, 0.0)
+        return min(self._mean("spread"), math.sqrt(2 * variance)) * self._config.spacing_hz
+
+    @property
     def white_share(self) -> float:
         """How much of what the estimator takes for noise is there in the silent slot too."""
         return 1 / max(self._misfit, 1.0)
@@ -197,6 +214,12 @@ class Evidence(Observer):
 
     def _mean(self, name: str) -> float:
         return self._sums[name] / self._weights[name] if self._weights[name] else 0.0
+
+
+def doppler_moments(channel: TapChannel, times: Array) -> tuple[float, float, float]:
+    """Its power summed over `times`, and that weighted by the Doppler and by its square, in subcarrier spacings."""
+    taps, slopes = channel.at(times), channel._replace(taps=channel.taps * channel.doppler[:, None]).at(times)
+    return float(power(taps).sum()), float(np.vdot(taps, slopes).real), float(power(slopes).sum())
 
 
 def _is_sampled(frames: int) -> bool:

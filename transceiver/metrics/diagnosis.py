@@ -58,7 +58,7 @@ class UserMonitor(Observer):
         self._recent: deque[Stage | None] = deque()
         self._examples: dict[Stage, FrameRecord] = {}
         self._up, self.worked, self._streak, self._good = False, False, 0, 0
-        self._error = self._power = self._spread = self._unpredictable = 0.0
+        self._error = self._power = 0.0
 
     def on_frame(self, record: FrameRecord) -> None:
         self.evidence.on_frame(record)
@@ -84,8 +84,6 @@ class UserMonitor(Observer):
         if stage == "prediction" and (prediction := record.uplink.prediction):
             self._error += prediction.error
             self._power += prediction.power
-            self._spread += prediction.spread
-            self._unpredictable += 1
 
     def diagnosis(self, final: bool = False) -> Diagnosis | None:
         """Why there is no link, if there is none. At the `final` call a short run is judged too."""
@@ -154,9 +152,10 @@ class UserMonitor(Observer):
                 f"computing and the latency of both streams. {remedy}"
             )
         if stage == "prediction":
+            spread_hz = self.evidence.doppler_spread_hz
+            opening = f"Its Doppler spread is about ±{spread_hz:.0f} Hz, and the" if spread_hz >= 1 else "The"
             return (
-                f"the channel cannot be predicted over the lead of {lead_ms:.3g} ms in {frames}. Its Doppler spread is "
-                f"about ±{self._spread / self._unpredictable * self._config.spacing_hz:.0f} Hz, and the expected "
+                f"the channel cannot be predicted over the lead of {lead_ms:.3g} ms in {frames}. {opening} expected "
                 f"error is {10 * math.log10(self._error / self._power):.1f} dB where {link.modulation} needs "
                 f"{10 * math.log10(_allowed_error(self._config)):.1f} dB. {prediction_remedy(self._config)}"
             )

@@ -28,7 +28,8 @@ class Instruments:
             self.capture = Capture(Path(options.record), end, settings, radio)
             self.radio = self.capture.radio
         users = range(settings.link.users) if end == "bs" else [settings.link.user or 0]
-        probes = [Probe(options.view, end, settings, user, diagnose) for user in users if options.view]
+        # The diagnosis covers all users, so one probe is enough to ask for it.
+        probes = [Probe(options.view, end, settings, n, None if n else diagnose) for n in users if options.view]
         self.observers: list[Probe | Capture] = [*probes, *([self.capture] if self.capture else [])]
 
     def close(self) -> None:

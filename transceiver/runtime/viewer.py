@@ -10,7 +10,10 @@ from transceiver.radio.tuning import expected_source
 from transceiver.runtime.process import spawn
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import LinkError
-from transceiver.view.feed import Feed, Status
+from transceiver.view.feed import Feed, Status, encode
+
+# The view has a low priority, so a busy host can keep it waiting for seconds.
+_LONGEST_END_S = 20.0
 
 
 class Viewer:
@@ -39,11 +42,9 @@ class Viewer:
 
     def close(self, trouble: Diagnosis | None = None) -> None:
         """Leave the page with the run's end, and stop the process."""
-        self._feed.send(replace(self._status, state="ended", trouble=trouble or self._status.trouble))
-        try:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(3)
-        finally:
-            self._process.kill()
-            self._process.communicate()
-            self._feed.close()
+        last = replace(self._status, state="ended", trouble=trouble or self._status.trouble)
+        with contextlib.closing(self._feed), self._process, contextlib.suppress(subprocess.TimeoutExpired):
+            try:
+                self._process.communicate(encode(last), _LONGEST_END_S)
+            finally:
+                self._process.kill()

@@ -4,26 +4,30 @@ import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 import numpy as np
 import zmq
 from msgspec import Struct
 
-from transceiver.dsp.arrays import Array, by_antenna
+from transceiver.dsp.arrays import Array, by_antenna, energy
+from transceiver.dsp.channel import TapChannel
+from transceiver.metrics.diagnosis import is_unpredictable
 from transceiver.metrics.intervals import decibels
 from transceiver.metrics.records import FrameRecord, Levels, Observer, SlotRecord
 from transceiver.metrics.result import Diagnosis, Result
-from transceiver.phy.schedule import Slot
+from transceiver.phy.config import NOISE_SAMPLES
 from transceiver.radio.base import Role
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support import sockets
 
-MAX_BYTES = 4_000_000
+MAX_BYTES = 32_000_000
 _EVERY_S = 0.2
-_MAX_SAMPLES, _MAX_POINTS = 8192, 2560
+_MAX_SAMPLES, _MAX_POINTS, _MAX_SLOTS = 8192, 2560, 16
+# A run ends with a few frames that have no burst. Only more in a row than this replace the last burst's pictures.
+_EMPTY_FRAMES = 16
 
 
 class Status(Struct, frozen=True, tag=True):
@@ -37,30 +41,47 @@ class Status(Struct, frozen=True, tag=True):
     trouble: Diagnosis | None = None
 
 
-class EndUpdate(Struct, frozen=True, tag=True):
-    """From one end about one user, a few times a second.
+class TrackedSlot(Struct, frozen=True, array_like=True):
+    """The tracker's `TapChannel` over the uplink slot that starts `start` AFDM samples into its frame."""
 
-    Arrays are complex64, and are the first antenna's. Figures cover the frames since the last update.
+    start: int
+    doppler: bytes
+    taps: bytes
+    first: int
+
+    @classmethod
+    def of(cls, start: int, channel: TapChannel) -> "TrackedSlot":
+        return cls(start, np.asarray(channel.doppler, float).tobytes(), _raw(channel.taps), int(channel.first))
+
+    def channel(self) -> TapChannel:
+        doppler = np.frombuffer(self.doppler)
+        taps = np.frombuffer(self.taps, np.complex64).reshape(len(doppler), -1)
+        return TapChannel(doppler, taps.astype(complex), self.first)
+
+
+class EndUpdate(Struct, frozen=True, tag=True):
+    """From one end about one user, a few times a second. Arrays are complex64, and are of the latest frame.
 
     Attributes:
-        samples: a stretch of the radio's stream.
-        points: the UE's values before its decisions.
-        taps: the estimator's snapshots of one frame over its whole window, (pilots, taps).
-        pilot_times: theirs, in AFDM samples.
-        figures: by the name of the series that each belongs to.
+        samples: a stretch of the radio's stream, for each antenna.
+        figures: over the frames since the last update, by the name of the series that each belongs to.
+        points: the downlink's values before the decisions, if this end has them.
+        slots: for each antenna, those in which the tracker had a channel.
+        beacon_offset: see `UeReport`. It is None while precoded downlinks steer the UE onto the BS's carrier.
     """
 
     end: Role
     settings: Settings
-    samples: bytes
+    samples: list[bytes]
     figures: dict[str, float | None]
-    points: bytes = b""
-    taps: bytes = b""
-    pilot_times: list[int] = []
+    points: bytes | None = None
+    slots: list[list[TrackedSlot]] = []
+    beacon_offset: float | None = None
     trouble: Diagnosis | None = None
     user: int = 0
 
 
+encode = msgspec.msgpack.Encoder(enc_hook=float).encode
 decode = msgspec.msgpack.Decoder(Status | EndUpdate).decode
 
 
@@ -71,51 +92,97 @@ class Feed:
         self._socket = sockets.open_socket(zmq.PUSH, MAX_BYTES)
         self._socket.setsockopt(zmq.SNDHWM, 8)
         sockets.connect(self._socket, address, "output", "--view")
-        self._encode = msgspec.msgpack.Encoder(enc_hook=float).encode
 
     def send(self, message: Status | EndUpdate) -> None:
         """Send it without waiting."""
         with contextlib.suppress(zmq.Again):
-            self._socket.send(self._encode(message), zmq.NOBLOCK)
+            self._socket.send(encode(message), zmq.NOBLOCK)
 
     def close(self) -> None:
         self._socket.close()
 
 
 class Probe(Observer):
-    """Sends one user's records to the view at `address`. At the BS, `diagnose` is its monitor's `diagnosis_so_far`."""
+    """Sends one user's records to the view at `address`. At the BS, `diagnose` is its monitor's `diagnosis_so_far`.
+
+    In most frames it only adds up a few numbers.
+    """
 
     def __init__(
         self, address: str, end: Role, settings: Settings, user: int, diagnose: Callable[[], Diagnosis | None] | None
     ) -> None:
         self._feed, self._end, self._settings, self._diagnose = Feed(address), end, settings, diagnose
         self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
-        self._slowest_s = self._due_at = 0.0
         self._config, self._user = phy_config(settings).per_user[user], user
-        self._snapshots: list[tuple[Slot, Any]] = []
-        self._values: Array | None = None
+        self._slowest_s, self._patience = 0.0, 0
+        # The users' updates fall into different frames.
+        self._phase_s, self._due_at = _EVERY_S * user / settings.link.users, 0.0
+        self._closed: FrameRecord | None = None
 
     def on_closed(self, record: FrameRecord) -> None:
-        if record.user == self._user and record.beacon_found:
-            self._add_snr("downlink_snr", record.downlink.levels)
+        if record.user == self._user and not record.overrun:
+            self._closed = record
+            self._add_snr("downlink_snr", record.downlink.levels if record.beacon_found else None)
 
     def on_frame(self, record: FrameRecord) -> None:
-        if record.user != self._user:
+        if record.user != self._user or record.overrun:
             return
-        uplink, downlink = record.uplink, record.downlink
+        uplink = record.uplink
         self._add_snr("uplink_snr", uplink.levels if uplink.found else None)
-        if uplink.prediction:
-            self._add("prediction", uplink.prediction.error, uplink.prediction.power)
-        self._slowest_s = max(self._slowest_s, downlink.turnaround_s or 0.0)
-        uplinks = record.uplinks_in_one_window()
-        self._snapshots = [(up.slot, up.signals.snapshots) for up in uplinks if up.signals.snapshots] or self._snapshots
-        self._values = downlink.signals.decoded.values if downlink.signals.decoded else self._values
-        if time.monotonic() >= self._due_at:
-            trouble = self._diagnose() if self._diagnose else record.trouble
-            self._send(uplink.signals.samples if self._end == "bs" else self._downlink_samples(downlink), trouble)
+        if prediction := uplink.prediction:
+            self._add("prediction", prediction.error, prediction.power)
+            self._add("measured_prediction", prediction.tested_error, prediction.tested_power)
+        self._slowest_s = max(self._slowest_s, record.downlink.turnaround_s or 0.0)
+        if (now := time.monotonic()) >= self._due_at:
+            has_burst = uplink.found if self._end == "bs" else self._has_burst(record.downlink)
+            self._patience = _EMPTY_FRAMES if has_burst else max(self._patience - 1, 0)
+            if has_burst or not self._patience:
+                self._feed.send(self._update(record))
+                self._sums.clear()
+                self._slowest_s, self._due_at = 0.0, now + _EVERY_S - (now - self._phase_s) % _EVERY_S
 
     def close(self) -> None:
         self._feed.close()
+
+    def _update(self, record: FrameRecord) -> EndUpdate:
+        figures = {name: decibels(top / bottom) if bottom else None for name, (top, bottom) in self._sums.items()}
+        if self._end == "ue":
+            samples, points = _middles(self._downlink_samples(record.downlink)), self._points()
+            return EndUpdate("ue", self._settings, samples, figures, points, trouble=record.trouble, user=self._user)
+        figures["turnaround"] = 1e3 * self._slowest_s or None
+        slots: list[list[TrackedSlot]] = [[] for _ in range(self._config.antennas)]
+        for uplink in record.uplinks_in_one_window()[-_MAX_SLOTS:]:
+            for own, channel in zip(slots, uplink.signals.channels, strict=False):
+                own.append(TrackedSlot.of(uplink.slot.start, channel))
+        samples, trouble = _middles(record.uplink.signals.samples), self._diagnose() if self._diagnose else None
+        return EndUpdate(
+            "bs", self._settings, samples, figures, self._points(), slots, self._beacon_offset(), trouble, self._user
+        )
+
+    def _points(self) -> bytes | None:
+        """A conventional downlink is decoded at the BS, and any other at the UE."""
+        if self._config.traits.conventional != (self._end == "bs"):
+            return None
+        if not (decoded := self._closed and self._closed.downlink.signals.decoded):
+            return b""
+        points = decoded.values.ravel()[:: -(-decoded.values.size // _MAX_POINTS)]
+        # The values of a slot that was lost are zeros.
+        return _raw(points[points != 0])
+
+    def _beacon_offset(self) -> float | None:
+        config, record = self._config, self._closed
+        if record is None or record.report is None:
+            return None
+        precoded = config.traits.precodes and config.link.predict and not record.downlink.fallback
+        steered = precoded and record.downlink.counts and not is_unpredictable(config, record.uplink.prediction)
+        return None if steered else record.report.beacon_offset
+
+    def _has_burst(self, downlink: SlotRecord) -> bool:
+        """Where the UE does not decode it, its end must be louder than the silence before it."""
+        if not self._config.traits.conventional or (samples := downlink.signals.samples) is None:
+            return downlink.signals.decoded is not None
+        count = NOISE_SAMPLES * self._config.oversampling // 2
+        return energy(samples[-4 * count :]) > 1.5 * 4 * energy(samples[count // 2 :][:count])
 
     def _downlink_samples(self, downlink: SlotRecord) -> Array | None:
         """With cycles, only those of the last slot: between the slots, the UE's own uplinks leak in."""
@@ -123,27 +190,6 @@ class Probe(Observer):
         if samples is None or not (config.cycle and downlink.levels):
             return samples
         return samples[-(config.downlink.length + config.edge) * config.oversampling :]
-
-    def _send(self, samples: Array | None, trouble: Diagnosis | None) -> None:
-        figures = {name: decibels(top / bottom) if bottom else None for name, (top, bottom) in self._sums.items()}
-        if self._end == "bs":
-            figures["turnaround"] = 1e3 * self._slowest_s or None
-        if samples is not None:
-            samples = by_antenna(samples)[0]
-            samples = samples[max(len(samples) - _MAX_SAMPLES, 0) // 2 :][:_MAX_SAMPLES]
-        points = None if self._values is None else self._values.ravel()[:: -(-self._values.size // _MAX_POINTS)]
-        config, taps, times = self._config, [], []
-        for slot, snapshots in self._snapshots:
-            taps.append(whole := np.zeros((len(snapshots.taps), config.taps), np.complex64))
-            whole[:, snapshots.first : snapshots.first + snapshots.taps.shape[1]] = snapshots.taps
-            times += (slot.start + slot.known_rows * config.waveform.length).tolist()
-        # The values of a slot that was lost are zeros.
-        points = None if points is None else points[points != 0]
-        arrays = _raw(samples), figures, _raw(points), _raw(np.array(taps)), times
-        self._feed.send(EndUpdate(self._end, self._settings, *arrays, trouble, self._user))
-        self._sums.clear()
-        self._slowest_s, self._snapshots, self._values = 0.0, [], None
-        self._due_at = time.monotonic() + _EVERY_S
 
     def _add_snr(self, name: str, levels: Levels | None) -> None:
         if levels:
@@ -154,5 +200,10 @@ class Probe(Observer):
         sums[0], sums[1] = sums[0] + top, sums[1] + bottom
 
 
-def _raw(values: Array | None) -> bytes:
-    return b"" if values is None else np.asarray(values, np.complex64).tobytes()
+def _middles(samples: Array | None) -> list[bytes]:
+    rows = () if samples is None else by_antenna(samples)
+    return [_raw(row[max(len(row) - _MAX_SAMPLES, 0) // 2 :][:_MAX_SAMPLES]) for row in rows]
+
+
+def _raw(values: Array) -> bytes:
+    return np.asarray(values, np.complex64).tobytes()

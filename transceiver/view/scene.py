@@ -1,8 +1,12 @@
 """Turns the command's status and the ends' updates into all that the page draws."""
 
+import contextlib
+import math
 import time
 from collections import defaultdict, deque
+from collections.abc import Callable
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import msgspec
@@ -10,69 +14,120 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.signal import welch
 
-from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.arrays import Array
 from transceiver.dsp.modulation import QAM_STEP
+from transceiver.metrics.causes import doppler_moments
+from transceiver.metrics.intervals import decibels
 from transceiver.metrics.result import Diagnosis, UserResult
 from transceiver.phy.config import PhyConfig
 from transceiver.settings.phy_config import phy_config
+from transceiver.view.channel_picture import channel_picture, pilot_times
 from transceiver.view.feed import EndUpdate, Status
 
-_KEPT_POINTS, _SPECTRUM_BINS, _DOPPLER_BINS, _CLEAN_STEPS = 300, 256, 129, 24
-_OVERSAMPLING, _MAX_PARTS = 8, 63
+_KEPT_POINTS, _SPECTRUM_BINS = 300, 256
+# The large numbers of a running link cover this time.
+_RECENT_S = 5.0
+# The UE's carrier offset is the mean over this many updates.
+_OFFSET_UPDATES = 50
 
 
 class _UserScene:
-    """One user's latest of each picture, and the last minute or so of each series."""
+    """One user's latest of each picture, and the last minute or so of each series.
+
+    Attributes:
+        undrawn: for each picture that has newer data, the call that draws it.
+    """
 
     def __init__(self, began: float) -> None:
         self._began = began
         self._series: dict[str, deque[tuple[float, float | None]]] = defaultdict(lambda: deque(maxlen=_KEPT_POINTS))
-        self._pictures: dict[str, Any] = {"spectra": {}}
-        self._before: UserResult | None = None
-        self._has_bs = False
+        self._counts = deque[tuple[float, UserResult]]()
+        self._offsets_hz = deque[float](maxlen=_OFFSET_UPDATES)
+        self._pictures: dict[str, Any] = {}
+        self._antennas: list[dict[str, Any]] = []
+        self.undrawn: dict[int | str, Callable[[], None]] = {}
 
     def shown(self) -> dict[str, Any]:
-        return {**self._pictures, "series": {name: list(points) for name, points in self._series.items()}}
+        series = {name: list(points) for name, points in self._series.items()}
+        return {**self._pictures, "antennas": self._antennas, "series": series, "recent": self._recent()}
 
     def take_counts(self, counts: UserResult) -> None:
-        for name in ("downlink", "uplink") if self._before else ():
-            now, before = getattr(counts, name), getattr(self._before, name)
-            bits = now.bits - before.bits
-            self._add(f"{name}_ber", (now.errors - before.errors) / bits if bits > 0 else None)
-        self._before = counts
+        if self._counts:
+            before = self._counts[-1][1]
+            if counts.frames.planned < before.frames.planned:
+                # A UE has gone on to another BS.
+                self._counts.clear()
+            elif counts.frames.planned > before.frames.planned:
+                for way in ("downlink", "uplink"):
+                    self._add(f"{way}_ber", _between(before, counts, way)["ber"])
+        self._counts.append((now := self._now(), counts))
+        while len(self._counts) > 2 and self._counts[1][0] <= now - _RECENT_S:
+            self._counts.popleft()
 
     def take_update(self, update: EndUpdate, config: PhyConfig) -> None:
-        self._has_bs |= update.end == "bs"
         # The BS has the UE's levels too, so with both ends here the UE's own would come twice.
-        if update.end == "bs" or not self._has_bs:
+        if update.end == "bs" or not self._antennas:
             for name, value in update.figures.items():
                 self._add(name, value)
-        if len(samples := np.frombuffer(update.samples, np.complex64)) >= _SPECTRUM_BINS:
-            self._pictures["spectra"][update.end] = _rounded(spectrum_db(samples), 1)
-            self._pictures["sample_rate_hz"] = config.rate_hz * config.oversampling
+        self._pictures["sample_rate_hz"] = config.rate_hz * config.oversampling
+        if update.points is not None:
+            self.undrawn["points"] = partial(self._draw_points, update.points)
         if update.end == "ue":
-            self._pictures["points"] = _rounded(np.frombuffer(update.points, np.float32), 2)
-        elif update.taps:
-            taps = np.frombuffer(update.taps, np.complex64).reshape(len(update.pilot_times), -1)
-            reach_hz = config.doppler_reach * config.spacing_hz
-            levels = np.maximum(delay_doppler_db(taps, np.array(update.pilot_times) / config.rate_hz, reach_hz), -99)
-            self._pictures["map"] = {"db": _rounded(levels, 0), "reach_hz": reach_hz, "tap_us": 1e6 / config.rate_hz}
-        else:
-            self._pictures["map"] = None
+            self.undrawn["ue"] = partial(self._draw_ue, update)
+            return
+        self._follow_carrier(update, config)
+        self._antennas += [{} for _ in update.slots[len(self._antennas) :]]
+        for antenna in range(len(update.slots)):
+            self.undrawn[antenna] = partial(self._draw_antenna, update, antenna, config)
+
+    def _follow_carrier(self, update: EndUpdate, config: PhyConfig) -> None:
+        """A UE's carrier offset adds to the uplink's mean Doppler, and comes off the beacons'."""
+        if update.beacon_offset is None:
+            self._offsets_hz.clear()
+        elif latest := [slots[-1].channel() for slots in update.slots if slots]:
+            level, moment, _ = map(sum, zip(*(doppler_moments(c, pilot_times(config)) for c in latest), strict=True))
+            beacon_hz = update.beacon_offset * config.rate_hz * config.oversampling
+            if level and math.isfinite(offset_hz := (moment / level * config.spacing_hz - beacon_hz) / 2):
+                self._offsets_hz.append(offset_hz)
+
+    def _draw_points(self, points: bytes) -> None:
+        self._pictures["points"] = _rounded(np.frombuffer(points, np.float32), 2)
+
+    def _draw_ue(self, update: EndUpdate) -> None:
+        self._pictures["spectrum"] = _spectrum(update, 0)
+
+    def _draw_antenna(self, update: EndUpdate, antenna: int, config: PhyConfig) -> None:
+        picture = channel_picture(update.slots[antenna], config, fmean(self._offsets_hz or [0]))
+        self._antennas[antenna] = {"spectrum": _spectrum(update, antenna), **picture}
+
+    def _recent(self) -> dict[str, Any] | None:
+        """The figures of each direction over the last few seconds."""
+        if len(self._counts) < 2:
+            return None
+        (since, before), (until, latest) = self._counts[0], self._counts[-1]
+        recent: dict[str, Any] = {"seconds": until - since, "lost": latest.frames.lost - before.frames.lost}
+        for way in ("downlink", "uplink"):
+            snrs = [10 ** (db / 10) for at, db in self._series.get(f"{way}_snr", ()) if at >= since and db is not None]
+            recent[way] = {**_between(before, latest, way), "snr_db": decibels(fmean(snrs)) if snrs else None}
+        return recent
 
     def _add(self, name: str, value: float | None) -> None:
-        self._series[name].append((round(time.monotonic() - self._began, 2), value))
+        self._series[name].append((self._now(), value))
+
+    def _now(self) -> float:
+        return round(time.monotonic() - self._began, 2)
 
 
 class Scene:
-    """The run's state, and what is drawn for each user."""
+    """The run's state, and what is drawn for each user. To `take` is quick, and only the latest pictures are drawn."""
 
     def __init__(self) -> None:
         self._users: dict[int, _UserScene] = defaultdict(partial(_UserScene, time.monotonic()))
         self._shown: dict[str, Any] = {}
         self._trouble: Diagnosis | None = None
         self._troubles_at_ends: dict[tuple[str, int], Diagnosis | None] = {}
-        self.ended = False
+        self._own_user = self._turn = 0
+        self._ended = False
 
     def take(self, message: Status | EndUpdate) -> None:
         if isinstance(message, Status):
@@ -85,17 +140,29 @@ class Scene:
         self._troubles_at_ends[message.end, message.user] = trouble
         self._users[message.user].take_update(message, phy_config(message.settings))
 
+    def draw(self, budget_s: float = math.inf) -> None:
+        """Draw the pictures that have newer data until the time is up. The users take turns."""
+        until, users = time.monotonic() + budget_s, list(self._users.values())
+        while any(user.undrawn for user in users) and time.monotonic() < until:
+            self._turn += 1
+            if undrawn := users[self._turn % len(users)].undrawn:
+                with contextlib.suppress(ValueError):
+                    undrawn.pop(next(iter(undrawn)))()
+
     def text(self) -> str:
         """The scene as JSON."""
-        at_ends = [] if self.ended else [self._troubles_at_ends[key] for key in sorted(self._troubles_at_ends)]
+        at_ends = [] if self._ended else [self._troubles_at_ends[key] for key in sorted(self._troubles_at_ends)]
         trouble = next(filter(None, [self._trouble, *at_ends]), None)
-        users = {user: own.shown() for user, own in self._users.items()}
-        return msgspec.json.encode({**self._shown, "users": users, "diagnosis": trouble}).decode()
+        own = _of_one_link(self._users[self._own_user].shown())
+        users = {number: user.shown() for number, user in self._users.items()}
+        return msgspec.json.encode({**self._shown, **own, "users": users, "diagnosis": trouble}).decode()
 
     def _take_status(self, status: Status) -> None:
         result = status.result
         config = phy_config(settings := result.settings if result else status.settings)
-        self.ended, self._trouble = status.state == "ended", status.trouble
+        self._ended, self._trouble = status.state == "ended", status.trouble
+        self._own_user = (result and result.user) or 0
+        ideal = _rounded(np.asarray(config.constellation.points, complex).view(float), 4)
         self._shown = {
             "command": status.command,
             "state": status.state,
@@ -104,9 +171,33 @@ class Scene:
             "result": result,
             "lead_ms": 1e3 * config.least_lead_s,
             "regions": {"order": config.constellation.order, "qam_step": QAM_STEP if config.qam else None},
+            "ideal_points": ideal,
         }
         for user, counts in enumerate(result.users if result else ()):
             self._users[user].take_counts(counts)
+
+
+def _of_one_link(user: dict[str, Any]) -> dict[str, Any]:
+    """The keys at the top of the JSON, for programs that know only one user and one antenna."""
+    antenna = user["antennas"][0] if user["antennas"] else {}
+    spectra = {end: own["spectrum"] for end, own in (("bs", antenna), ("ue", user)) if own.get("spectrum")}
+    kept = {
+        key: own[key] for own in (user, antenna) for key in ("series", "sample_rate_hz", "points", "map") if key in own
+    }
+    return {**kept, "spectra": spectra}
+
+
+def _between(before: UserResult, after: UserResult, way: str) -> dict[str, Any]:
+    """One direction's figures over the frames that were counted from one result to another."""
+    old, new = getattr(before, way), getattr(after, way)
+    bits, errors, frames = new.bits - old.bits, new.errors - old.errors, after.frames.planned - before.frames.planned
+    carried = new.goodput_bps * after.frames.planned - old.goodput_bps * before.frames.planned
+    return {"ber": errors / bits if bits > 0 else None, "goodput_bps": max(carried, 0) / frames if frames else None}
+
+
+def _spectrum(update: EndUpdate, antenna: int) -> list[float] | None:
+    samples = np.frombuffer(update.samples[antenna] if update.samples else b"", np.complex64)
+    return _rounded(spectrum_db(samples), 1) if len(samples) >= _SPECTRUM_BINS else None
 
 
 def spectrum_db(samples: Array) -> Array:
@@ -123,31 +214,6 @@ def spectrum_db(samples: Array) -> Array:
         scaling="spectrum",
     )
     return 10 * np.log10(np.fft.fftshift(spectrum) + 1e-14)
-
-
-def delay_doppler_db(taps: Array, times_s: Array, reach_hz: float) -> Array:
-    """Each tap's spectrum over the pilots (pilots, width), as (width, Dopplers), in dB below the peak.
-
-    The gaps between pilots would give each path ghosts, so the spectrum is built peak by peak (Högbom's CLEAN).
-    """
-    # Pilots that span a long time resolve more than the picture does, so each of its bins is searched in parts.
-    step_hz = 2 * reach_hz / (_DOPPLER_BINS - 1)
-    parts = min(2 * int(_OVERSAMPLING * step_hz * np.ptp(times_s) / 2) + 1, _MAX_PARTS)
-    doppler_hz = (np.arange(_DOPPLER_BINS * parts) - parts // 2) * step_hz / parts - reach_hz
-    steering = np.exp(2j * np.pi * np.outer(doppler_hz, times_s))
-    left, rows = np.nan_to_num(taps).T.astype(complex), np.arange(taps.shape[1])
-    lines = np.zeros((len(rows), len(steering)), complex)
-    for _ in range(_CLEAN_STEPS if len(taps) > 1 else 0):
-        spectra = left @ steering.conj().T / len(taps)
-        peaks = power(spectra).argmax(axis=1)
-        lines[rows, peaks] += (taken := 0.7 * spectra[rows, peaks])
-        left -= taken[:, None] * steering[peaks]
-    levels = np.abs(lines).reshape(len(rows), -1, parts).sum(axis=2)
-    if len(taps) == 1:
-        # One pilot tells nothing of Doppler.
-        levels = np.abs(left).repeat(_DOPPLER_BINS, axis=1)
-    levels = np.array([np.convolve(row, [0.2, 0.7, 1, 0.7, 0.2], "same") for row in levels]) + 1e-15
-    return 20 * np.log10(levels / levels.max())
 
 
 def _rounded(values: Array, digits: int) -> list[Any]:

@@ -1,7 +1,8 @@
 """The view's process: `python -m transceiver.view.server PORT`.
 
-It prints the page's and the feed's addresses on one line, and serves until the run ends or its standard input closes.
-Each browser has a thread and gets only the latest scene, so a slow one holds up nobody.
+It prints the page's and the feed's addresses on one line, and serves until its standard input closes. The run's last
+status comes that way, where it cannot be dropped. Each browser has a thread and gets only the latest scene, so a slow
+one holds up nobody.
 """
 
 import contextlib
@@ -11,8 +12,11 @@ import socket
 import sys
 import threading
 import time
+from concurrent.futures import Future
+from functools import partial
 from http import HTTPStatus
 from importlib.resources import files
+from typing import NamedTuple
 
 import msgspec
 import zmq
@@ -28,10 +32,19 @@ from transceiver.view.scene import Scene
 _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/plots.js": ("plots.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "numbers", "panels", "plots")},
 }
 _POLL_S = 0.1
+# So long may the browsers take to confirm that they have the last scene.
+_FAREWELL_S = 5.0
+
+
+class _Published(NamedTuple):
+    text: str
+    is_last: bool = False
+
+
+_NO_SCENE = _Published("")
 
 
 class _Site:
@@ -39,7 +52,8 @@ class _Site:
 
     def __init__(self, port: int) -> None:
         self._hosts = [f"127.0.0.1:{port}", f"localhost:{port}"]
-        self.scene = ""
+        self.scene = _NO_SCENE
+        self.browsers: set[ServerConnection] = set()
 
     def answer(self, connection: ServerConnection, request: Request) -> Response | None:
         """A file or a refusal, or None to open the WebSocket."""
@@ -64,18 +78,47 @@ class _Site:
 
     def stream(self, connection: ServerConnection) -> None:
         """Send each new scene. Whatever the browser says is dropped."""
-        sent = ""
+        self.browsers.add(connection)
+        sent = _NO_SCENE
         with contextlib.suppress(ConnectionClosed):
-            while True:
-                if (scene := self.scene) is not sent:
-                    connection.send(sent := scene)
+            while not sent.is_last:
                 with contextlib.suppress(TimeoutError):
-                    connection.recv(_POLL_S)
+                    connection.recv(_POLL_S / 2)
+                if (scene := self.scene) is not sent and scene.text:
+                    connection.send((sent := scene).text)
+            # The browser answers this once it has read all before it.
+            connection.close()
+        self.browsers.remove(connection)
 
 
-def _leave_with_parent() -> None:
-    sys.stdin.buffer.read()
-    os._exit(0)
+def _await_the_end(last: Future[bytes]) -> None:
+    """A command that was killed leaves no status."""
+    if not (status := sys.stdin.buffer.read()):
+        os._exit(0)
+    last.set_result(status)
+
+
+def _take(scene: Scene, message: bytes) -> None:
+    with contextlib.suppress(msgspec.DecodeError, ValueError):
+        scene.take(feed.decode(message))
+
+
+def _follow(site: _Site, inbox: zmq.Socket[bytes], last: Future[bytes]) -> None:
+    """Publish the run's scenes, up to its last. While nobody looks, nothing is drawn."""
+    scene, ended = Scene(), False
+    while not ended:
+        time.sleep(_POLL_S)
+        ended, until = last.done(), time.monotonic() + 5 * _POLL_S
+        has_news = ended or inbox.poll(0) or site.scene is _NO_SCENE
+        while inbox.poll(0) and time.monotonic() < until:
+            _take(scene, inbox.recv())
+        if ended:
+            _take(scene, last.result())
+        if not (site.browsers or ended):
+            site.scene = _NO_SCENE
+        elif has_news:
+            scene.draw(_POLL_S)
+            site.scene = _Published(scene.text(), ended)
 
 
 def _main(port: int) -> None:
@@ -87,20 +130,15 @@ def _main(port: int) -> None:
     except OSError:
         listener = socket.create_server(("127.0.0.1", 0))
     port = listener.getsockname()[1]
-    site, scene, inbox = _Site(port), Scene(), sockets.open_socket(zmq.PULL, feed.MAX_BYTES)
+    site, inbox, last = _Site(port), sockets.open_socket(zmq.PULL, feed.MAX_BYTES), Future[bytes]()
     server = serve(site.stream, sock=listener, process_request=site.answer, compression=None, max_size=1024)
-    for job in (server.serve_forever, _leave_with_parent):
+    for job in (server.serve_forever, partial(_await_the_end, last)):
         threading.Thread(target=job, daemon=True).start()
     print(f"http://127.0.0.1:{port}/", sockets.bind(inbox, "tcp://127.0.0.1:0", "output", "--view"), flush=True)
-    while not scene.ended:
-        inbox.poll()
-        while not scene.ended and inbox.poll(0):
-            with contextlib.suppress(msgspec.DecodeError, ValueError):
-                scene.take(feed.decode(inbox.recv()))
-        site.scene = scene.text()
-        time.sleep(_POLL_S)
-    # Time for the last scene to reach the browsers.
-    time.sleep(2 * _POLL_S)
+    _follow(site, inbox, last)
+    until = time.monotonic() + _FAREWELL_S
+    while site.browsers and time.monotonic() < until:
+        time.sleep(_POLL_S / 10)
     os._exit(0)
 
 

@@ -1,99 +1,100 @@
-// Shows each scene that the server sends. Text is only ever set as text.
+// Shows each scene that the server sends. Nothing is kept from one to the next, so a new run starts clean.
 
-import { BLUE, ORANGE, RED, constellation, curves, heat, notice } from "./plots.js";
+import { byId, element, fill, showAllUsers, showCounters, showNumbers } from "./numbers.js";
+import { showPanels } from "./panels.js";
 
-const byId = (id) => document.getElementById(id);
-const BER_FLOOR = -6;
-let scene = null, connected = false;
+const darkSystem = matchMedia("(prefers-color-scheme: dark)");
+let scene = null, connected = false, pointer = null, isDue = false;
 
 function badge(id, text, look = "") {
   byId(id).textContent = text;
   byId(id).className = `badge ${look}`;
 }
 
+function stateOf({ state, diagnosis, result }) {
+  const failed = diagnosis && diagnosis.stage !== "interrupted";
+  if (state === "ended") return failed ? ["The run has failed", "alarm"] : ["The run has ended"];
+  if (!connected) return ["Connection lost", "alarm"];
+  if (failed) return [isDown(result) ? "The link is down" : "The link is failing", "alarm"];
+  return result?.frames.planned ? ["Running", "good"] : ["Starting", "caution"];
+}
+
+const isDown = (result) => result?.outages.at(-1)?.duration_s === null;
+
+// It calls a radio silent only after a run that could mute it.
+function transmissionOf({ state, source, diagnosis, result, settings }) {
+  if (source !== "hardware") return ["No radio is transmitting"];
+  if (state === "ended" && diagnosis?.stage !== "radio") return ["This radio has stopped transmitting"];
+  if (state === "ended" || !connected) return ["The radio may still be transmitting", "alarm"];
+  if (state === "starting" || isDown(result)) return ["May transmit at any moment", "alarm"];
+  return [`Transmitting at ${settings.radio.frequency / 1e6} MHz`, "alarm"];
+}
+
 function showHeader() {
-  const { link, channel, waveform, frame, radio, run } = scene.settings;
-  const hardware = scene.source === "hardware", ended = scene.state === "ended";
-  const imposed = scene.result?.imposed_channel;
-  badge("source", hardware ? `Hardware${imposed ? ", emulated channel" : ""}` : "Emulated", hardware ? "" : "emulated");
-  if (!hardware || ended) badge("transmit", "No radio is transmitting");
-  else if (!connected) badge("transmit", "The radio may still be transmitting", "on-air");
-  else if (scene.state === "starting") badge("transmit", "About to transmit", "on-air");
-  else badge("transmit", `Transmitting at ${radio.frequency / 1e6} MHz`, "on-air");
-  const state = { starting: "Starting", running: "Running", ended: "The run has ended" }[scene.state];
-  byId("state").textContent = connected || ended ? state : "Connection lost";
-  const parts = [link.modulation, `N = ${waveform.subcarriers}`, link.estimator, link.precoder];
+  const { link, channel, waveform, frame, radio, run } = scene.settings, { diagnosis, result } = scene;
+  const hardware = scene.source === "hardware", imposed = result?.imposed_channel;
+  const virtual = Object.values(result?.radios ?? {}).some(({ details }) => details.virtual);
+  badge("state", ...stateOf(scene));
+  if (hardware) badge("source", imposed ? "Hardware, emulated channel" : "Hardware");
+  else badge("source", virtual ? "Emulated, on virtual radios" : "Emulated", "caution");
+  badge("transmit", ...transmissionOf(scene));
+  document.title = `${byId("state").textContent} · AFDM link`;
+  const parts = [waveform.kind.toUpperCase(), link.modulation.toUpperCase(), `N = ${waveform.subcarriers}`, link.estimator, link.precoder];
   if (radio.antennas > 1) parts.push(`${radio.antennas} antennas`);
   if (link.users > 1) parts.push(`${link.users} users`);
   if (frame.cycle) parts.push(`${+(1e3 * frame.cycle).toPrecision(4)} ms cycle`);
-  if (!hardware || imposed) {
-    const speed = (!imposed && channel.user_speed) || `${Math.round(3.6 * channel.speed)} km/h`;
-    parts.push(`${imposed ?? channel.profile} channel`, speed, `${channel.snr} dB`);
+  const emulator = !hardware && !virtual && result;
+  if (emulator || imposed) {
+    const profile = imposed ?? channel.profile, speed = (!imposed && channel.user_speed) || `${Math.round(3.6 * channel.speed)} km/h`;
+    // A file can give its own Dopplers.
+    parts.push(`${profile.split(/[\\/]/).pop()} channel`, ...(/^awgn$|\./.test(profile) ? [] : [speed]), `${channel.snr} dB`);
   }
-  if (!hardware) parts.push(run.realtime ? "real time" : "lock-step");
+  if (emulator) parts.push(run.realtime ? "real time" : "lock-step");
   byId("settings").textContent = parts.join(" · ");
-  const where = radio.antennas > 1 ? " at antenna 0" : "";
-  byId("map-title").textContent = `Delay and Doppler${where} from ${link.estimator.split(":").pop().toUpperCase()}, top 30 dB`;
-  byId("diagnosis").hidden = !scene.diagnosis;
-  byId("diagnosis").textContent = scene.diagnosis ? `${scene.diagnosis.stage}: ${scene.diagnosis.message}` : "";
+  byId("diagnosis").hidden = !diagnosis;
+  byId("diagnosis").className = diagnosis?.stage === "interrupted" ? "calm" : "";
+  fill(byId("diagnosis"), diagnosis ? [`${diagnosis.stage}: ${diagnosis.message}`] : []);
+  byId("notes").hidden = !result?.notes.length;
+  fill(byId("notes").querySelector("ul"), result?.notes.map((note) => element("li", note)) ?? []);
 }
 
-// Returns the user that is chosen. A UE's own page has only that one.
-function showUsers() {
-  const count = scene.settings.link.users, select = byId("user");
-  const users = scene.command === "ue" ? [scene.result?.user ?? 0] : [...Array(count).keys()];
-  if (String([...select.options].map((option) => option.value)) !== String(users)) {
-    select.replaceChildren(...users.map((user) => new Option(`UE ${user}`, user)));
-  }
-  byId("chooser").hidden = count === 1;
+// Offers these numbers, and returns the one that is chosen.
+function choice(id, name, numbers, isShown = numbers.length > 1) {
+  const select = byId(id);
+  fill(select, numbers.map((number) => new Option(`${name} ${number}`, number)));
+  select.hidden = !isShown;
   return Number(select.value);
 }
 
-function showCounters(result, user) {
-  const { stages, settings, users } = result, { frames, slots, data } = users[user] ?? result, several = users.length > 1;
-  const rows = { planned: frames.planned, delivered: frames.delivered, lost: frames.lost };
-  if (several) users.forEach(({ downlink }, each) => (rows[`UE ${each} downlink BER`] = downlink.ber?.toExponential(1) ?? "no bits"));
-  for (const [name, count] of Object.entries(stages)) rows[several ? `${name}, all users` : name] = count;
-  if (settings.frame.cycle) for (const [name, count] of Object.entries(slots)) rows[`slots ${name}`] = count;
-  if (data) rows["downlink packet errors"] = `${data.downlink.packet_errors} of ${data.downlink.packets}`;
-  if (data?.file) rows["file bytes"] = `${data.file.acknowledged} of ${data.file.size}`;
-  byId("counters").replaceChildren(...Object.entries(rows).flatMap(([name, count]) => [
-    Object.assign(document.createElement("dt"), { textContent: name.replace("_", " ").replace(/^(bs|ue)/, (end) => end.toUpperCase()) }),
-    Object.assign(document.createElement("dd"), { textContent: count }),
-  ]));
-}
-
 function draw() {
+  isDue = false;
   if (!scene?.state) return;
   showHeader();
-  const user = showUsers(), own = scene.users[user] ?? { series: {}, spectra: {} };
-  if (scene.result) showCounters(scene.result, user);
-  const series = (name) => own.series[name] ?? [];
-  const both = (name, change = (value) => value) => [["downlink", BLUE], ["uplink", ORANGE]].map(([way, colour]) => ({
-    name: way, colour, points: series(`${way}_${name}`).map(([at, value]) => [at, value === null ? null : change(value)]),
-  }));
-  const spectra = [["ue", BLUE], ["bs", ORANGE]].map(([end, colour]) => ({
-    name: `at the ${end.toUpperCase()}`, colour,
-    points: (own.spectra[end] ?? []).map((db, i, all) => [((i / all.length - 0.5) * own.sample_rate_hz) / 1e6, db]),
-  }));
-  const turnaround = series("turnaround"), lead = turnaround.map(([at]) => [at, scene.lead_ms]);
-  const { map, points } = own;
-  const panels = {
-    constellation: ["ue", (canvas) => points?.length && constellation(canvas, points, scene.regions)],
-    map: ["bs", (canvas) => map && heat(canvas, map.db, -30, [-map.reach_hz / 1e3, map.reach_hz / 1e3], map.tap_us, "Doppler, kHz", "delay, µs")],
-    spectrum: [null, (canvas) => curves(canvas, spectra, [-70, -30], "MHz from the oscillator")],
-    ber: [null, (canvas) => curves(canvas, both("ber", (ber) => Math.max(Math.log10(ber), BER_FLOOR)), [BER_FLOOR, 0], "seconds",
-      (power) => (power === BER_FLOOR ? "none" : `1e${power}`))],
-    snr: [null, (canvas) => curves(canvas, both("snr"), [0, 30], "seconds")],
-    prediction: ["bs", (canvas) => curves(canvas, [{ name: "over the channel's power", colour: BLUE, points: series("prediction") }], [-40, 0], "seconds")],
-    turnaround: ["bs", (canvas) => curves(canvas, [{ name: "slowest slot", colour: BLUE, points: turnaround }, { name: "lead", colour: RED, points: lead }],
-      [0, 1.2 * scene.lead_ms], "seconds")],
-  };
-  for (const [id, [end, paint]] of Object.entries(panels)) {
-    const elsewhere = end && ![end, "loopback"].includes(scene.command), drawn = !elsewhere && paint(byId(id));
-    if (!drawn) notice(byId(id), elsewhere ? `Shown by afdm ${end} --view` : "Nothing received");
-    byId(id).classList.toggle("drawn", Boolean(drawn));
-  }
+  const { link, radio, frame } = scene.settings, { result } = scene, upTo = (count) => [...Array(count).keys()];
+  // A UE's own page has only that user, and none of the BS's antennas.
+  const user = choice("user", "UE", scene.command === "ue" ? [result?.user ?? 0] : upTo(link.users), link.users > 1);
+  const antenna = choice("antenna", "Antenna", upTo(scene.command === "ue" ? 1 : radio.antennas));
+  const own = scene.users[user] ?? { series: {}, antennas: [] }, where = byId("antenna").hidden ? "" : ` at antenna ${antenna}`;
+  byId("map-title").textContent = `Delay and Doppler${where}`;
+  byId("rays-title").textContent = `The tracker's rays${where}`;
+  document.querySelector("main").classList.toggle("stale", !connected && scene.state !== "ended");
+  showNumbers(result?.users[user], scene.state === "running" && !isDown(result) ? own.recent : null, frame.cycle);
+  showAllUsers(result?.users ?? []);
+  showCounters(result, user);
+  showPanels(scene, own, antenna, pointer);
+}
+
+// A slow browser skips scenes, and never falls behind.
+function drawSoon() {
+  if (!isDue) requestAnimationFrame(draw);
+  isDue = true;
+}
+
+function applyLooks() {
+  const { dataset, style } = document.documentElement;
+  dataset.theme = byId("theme").value || (darkSystem.matches ? "dark" : "light");
+  style.setProperty("--zoom", byId("zoom").value);
+  drawSoon();
 }
 
 function connect() {
@@ -101,16 +102,34 @@ function connect() {
   socket.onmessage = ({ data }) => {
     scene = JSON.parse(data);
     connected = true;
-    draw();
+    drawSoon();
   };
   // The next run on this port takes over the page.
   socket.onclose = () => {
     connected = false;
-    draw();
+    drawSoon();
     setTimeout(connect, 500);
   };
 }
 
-addEventListener("resize", draw);
-byId("user").addEventListener("change", draw);
+for (const id of ["theme", "zoom"]) {
+  try {
+    byId(id).value = localStorage[id] ?? byId(id).value;
+    byId(id).addEventListener("change", () => (localStorage[id] = byId(id).value));
+  } catch {
+    // The browser blocks storage, so the choice lasts until the page is loaded again.
+  }
+}
+// A finger's last place counts until the next touch.
+for (const kind of ["pointermove", "pointerdown", "pointerout"]) {
+  addEventListener(kind, (event) => {
+    if (kind === "pointerout" && event.pointerType === "touch") return;
+    pointer = kind !== "pointerout" && event.target.matches("canvas") ? event : null;
+    drawSoon();
+  });
+}
+addEventListener("change", applyLooks);
+addEventListener("resize", drawSoon);
+darkSystem.addEventListener("change", applyLooks);
+applyLooks();
 connect();
