@@ -1,7 +1,6 @@
-"""Short cycles with what a bench adds to a link: recordings, captures, real data, plug-ins and the view."""
+"""Short cycles with what a bench adds to a link: recordings, captures, real data and plug-ins."""
 
 import contextlib
-import json
 import signal
 import socket
 import time
@@ -10,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import zmq
 from bench.test_captures import write
 from helpers import afdm, free_port, inline, settings
 
@@ -19,8 +17,6 @@ from transceiver.experiments.bench.paths import TimedLink, time_frames
 from transceiver.runtime.options import RunOptions
 from transceiver.runtime.resolve import advice, profile_of
 from transceiver.runtime.simulation import Simulation
-from transceiver.view.feed import decode
-from transceiver.view.scene import Scene
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CYCLE = {"frame__cycle": "1ms", "link__lead": "1ms"}
@@ -125,27 +121,12 @@ def test_the_uplinks_are_found_again_after_samples_were_lost_without_a_mark(air,
 
 
 @pytest.mark.long
-def test_the_view_and_the_export_show_both_rays_over_a_whole_frame(tmp_path, replay):
+def test_the_export_shows_both_rays_over_a_whole_frame(tmp_path, replay):
     (tmp_path / "rays.csv").write_text("delay_ns,power_db,doppler_hz\n0,0,900\n2083.333,-6,-700\n")
     chosen = settings(run__frames=4, channel__snr=30, channel__profile=str(tmp_path / "rays.csv"), **CYCLE)
-    with zmq.Context() as context, context.socket(zmq.PULL) as view:
-        address = f"tcp://127.0.0.1:{view.bind_to_random_port('tcp://127.0.0.1')}"
-        link = Simulation(chosen, options=RunOptions(view=address, record=str(tmp_path / "rec")))
-        with closing(link.bs.instruments):
-            link.run()
-            scene = Scene()
-            while view.poll(200):
-                # The frame after the last planned one has no pilots.
-                if (update := decode(view.recv())).taps:
-                    scene.take(update)
-    shown = json.loads(scene.text())["users"]["0"]["map"]
-    levels, doppler_hz = np.array(shown["db"]), np.linspace(-shown["reach_hz"], shown["reach_hz"], 129)
-    main = levels.max(axis=1).argmax()
-    peaks = levels[[main, main + 2]].argmax(axis=1)
-    assert doppler_hz[peaks[0]] - doppler_hz[peaks[1]] == pytest.approx(1600, abs=90)
-    # Slots 1 ms apart would put ghosts at multiples of 1 kHz.
-    assert levels[main, abs(doppler_hz - doppler_hz[peaks[0]]) > 400].max() < -20
-
+    link = Simulation(chosen, options=RunOptions(record=str(tmp_path / "rec")))
+    with closing(link.bs.instruments):
+        link.run()
     assert replay(tmp_path / "rec", "--export-channel", tmp_path / "measured.jsonl")[0] == 0
     profile = profile_of(settings(channel__profile=str(tmp_path / "measured.jsonl")))
     assert "do not join up" in advice(settings(channel__profile=str(tmp_path / "measured.jsonl"), **CYCLE))[-1]

@@ -37,7 +37,7 @@ class Viewer:
     def show(self, result: Result) -> None:
         outage = ongoing(result.outages)
         trouble = result.diagnosis or (outage and Diagnosis(outage.stage, f"{outage.message} Linking up again."))
-        self._status = replace(self._status, state="running", result=result, trouble=trouble)
+        self._status = Status(self._status.command, "running", result.source, result.settings, result, trouble)
         self._feed.send(self._status)
 
     def close(self, trouble: Diagnosis | None = None) -> None:

@@ -9,7 +9,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 import zmq
-from msgspec import Struct
+from msgspec import Struct, field
 
 from transceiver.dsp.arrays import Array, by_antenna, energy
 from transceiver.dsp.channel import TapChannel
@@ -30,7 +30,13 @@ _MAX_SAMPLES, _MAX_POINTS, _MAX_SLOTS = 8192, 2560, 16
 _EMPTY_FRAMES = 16
 
 
-class Status(Struct, frozen=True, tag=True):
+class _Message(Struct, frozen=True, tag=True, kw_only=True):
+    """It has the time at which it was made, since a busy view reads several at once."""
+
+    made_at: float = field(default_factory=time.monotonic)
+
+
+class Status(_Message, frozen=True):
     """From the command. `source` is what is expected until there is a result."""
 
     command: str
@@ -59,7 +65,7 @@ class TrackedSlot(Struct, frozen=True, array_like=True):
         return TapChannel(doppler, taps.astype(complex), self.first)
 
 
-class EndUpdate(Struct, frozen=True, tag=True):
+class EndUpdate(_Message, frozen=True):
     """From one end about one user, a few times a second. Arrays are complex64, and are of the latest frame.
 
     Attributes:
@@ -114,7 +120,7 @@ class Probe(Observer):
         self._feed, self._end, self._settings, self._diagnose = Feed(address), end, settings, diagnose
         self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
         self._config, self._user = phy_config(settings).per_user[user], user
-        self._slowest_s, self._patience = 0.0, 0
+        self._slowest_s, self._may_skip = 0.0, 0
         # The users' updates fall into different frames.
         self._phase_s, self._due_at = _EVERY_S * user / settings.link.users, 0.0
         self._closed: FrameRecord | None = None
@@ -135,8 +141,8 @@ class Probe(Observer):
         self._slowest_s = max(self._slowest_s, record.downlink.turnaround_s or 0.0)
         if (now := time.monotonic()) >= self._due_at:
             has_burst = uplink.found if self._end == "bs" else self._has_burst(record.downlink)
-            self._patience = _EMPTY_FRAMES if has_burst else max(self._patience - 1, 0)
-            if has_burst or not self._patience:
+            self._may_skip = _EMPTY_FRAMES if has_burst else max(self._may_skip - 1, 0)
+            if has_burst or not self._may_skip:
                 self._feed.send(self._update(record))
                 self._sums.clear()
                 self._slowest_s, self._due_at = 0.0, now + _EVERY_S - (now - self._phase_s) % _EVERY_S
@@ -181,8 +187,8 @@ class Probe(Observer):
         """Where the UE does not decode it, its end must be louder than the silence before it."""
         if not self._config.traits.conventional or (samples := downlink.signals.samples) is None:
             return downlink.signals.decoded is not None
-        count = NOISE_SAMPLES * self._config.oversampling // 2
-        return energy(samples[-4 * count :]) > 1.5 * 4 * energy(samples[count // 2 :][:count])
+        count = NOISE_SAMPLES * self._config.oversampling
+        return energy(samples[-count:]) > 1.5 * energy(samples[:count])
 
     def _downlink_samples(self, downlink: SlotRecord) -> Array | None:
         """With cycles, only those of the last slot: between the slots, the UE's own uplinks leak in."""

@@ -27,8 +27,8 @@ from transceiver.view.feed import EndUpdate, Status
 _KEPT_POINTS, _SPECTRUM_BINS = 300, 256
 # The large numbers of a running link cover this time.
 _RECENT_S = 5.0
-# The UE's carrier offset is the mean over this many updates.
-_OFFSET_UPDATES = 50
+# The channel's mean Doppler is that of this many updates.
+_DOPPLER_UPDATES = 25
 
 
 class _UserScene:
@@ -38,11 +38,10 @@ class _UserScene:
         undrawn: for each picture that has newer data, the call that draws it.
     """
 
-    def __init__(self, began: float) -> None:
-        self._began = began
+    def __init__(self) -> None:
         self._series: dict[str, deque[tuple[float, float | None]]] = defaultdict(lambda: deque(maxlen=_KEPT_POINTS))
         self._counts = deque[tuple[float, UserResult]]()
-        self._offsets_hz = deque[float](maxlen=_OFFSET_UPDATES)
+        self._mean_dopplers_hz, self._carrier_offset_hz = deque[float](maxlen=_DOPPLER_UPDATES), 0.0
         self._pictures: dict[str, Any] = {}
         self._antennas: list[dict[str, Any]] = []
         self.undrawn: dict[int | str, Callable[[], None]] = {}
@@ -51,7 +50,7 @@ class _UserScene:
         series = {name: list(points) for name, points in self._series.items()}
         return {**self._pictures, "antennas": self._antennas, "series": series, "recent": self._recent()}
 
-    def take_counts(self, counts: UserResult) -> None:
+    def take_counts(self, counts: UserResult, at_s: float) -> None:
         if self._counts:
             before = self._counts[-1][1]
             if counts.frames.planned < before.frames.planned:
@@ -59,16 +58,17 @@ class _UserScene:
                 self._counts.clear()
             elif counts.frames.planned > before.frames.planned:
                 for way in ("downlink", "uplink"):
-                    self._add(f"{way}_ber", _between(before, counts, way)["ber"])
-        self._counts.append((now := self._now(), counts))
-        while len(self._counts) > 2 and self._counts[1][0] <= now - _RECENT_S:
+                    self._series[f"{way}_ber"].append((at_s, _between(before, counts, way)["ber"]))
+        self._counts.append((at_s, counts))
+        while len(self._counts) > 2 and self._counts[1][0] <= at_s - _RECENT_S:
             self._counts.popleft()
 
-    def take_update(self, update: EndUpdate, config: PhyConfig) -> None:
+    def take_update(self, update: EndUpdate, at_s: float) -> None:
+        config = phy_config(update.settings)
         # The BS has the UE's levels too, so with both ends here the UE's own would come twice.
         if update.end == "bs" or not self._antennas:
             for name, value in update.figures.items():
-                self._add(name, value)
+                self._series[name].append((at_s, value))
         self._pictures["sample_rate_hz"] = config.rate_hz * config.oversampling
         if update.points is not None:
             self.undrawn["points"] = partial(self._draw_points, update.points)
@@ -81,14 +81,15 @@ class _UserScene:
             self.undrawn[antenna] = partial(self._draw_antenna, update, antenna, config)
 
     def _follow_carrier(self, update: EndUpdate, config: PhyConfig) -> None:
-        """A UE's carrier offset adds to the uplink's mean Doppler, and comes off the beacons'."""
+        """The UE's carrier offset adds to the uplink's Doppler and comes off the beacons', so their mean is true."""
         if update.beacon_offset is None:
-            self._offsets_hz.clear()
+            self._carrier_offset_hz = 0.0
         elif latest := [slots[-1].channel() for slots in update.slots if slots]:
-            level, moment, _ = map(sum, zip(*(doppler_moments(c, pilot_times(config)) for c in latest), strict=True))
+            level, moment, _ = np.sum([doppler_moments(channel, pilot_times(config)) for channel in latest], axis=0)
             beacon_hz = update.beacon_offset * config.rate_hz * config.oversampling
-            if level and math.isfinite(offset_hz := (moment / level * config.spacing_hz - beacon_hz) / 2):
-                self._offsets_hz.append(offset_hz)
+            if level and math.isfinite(mean_hz := (moment / level * config.spacing_hz + beacon_hz) / 2):
+                self._mean_dopplers_hz.append(mean_hz)
+                self._carrier_offset_hz = fmean(self._mean_dopplers_hz) - beacon_hz
 
     def _draw_points(self, points: bytes) -> None:
         self._pictures["points"] = _rounded(np.frombuffer(points, np.float32), 2)
@@ -97,7 +98,7 @@ class _UserScene:
         self._pictures["spectrum"] = _spectrum(update, 0)
 
     def _draw_antenna(self, update: EndUpdate, antenna: int, config: PhyConfig) -> None:
-        picture = channel_picture(update.slots[antenna], config, fmean(self._offsets_hz or [0]))
+        picture = channel_picture(update.slots[antenna], config, self._carrier_offset_hz)
         self._antennas[antenna] = {"spectrum": _spectrum(update, antenna), **picture}
 
     def _recent(self) -> dict[str, Any] | None:
@@ -111,34 +112,29 @@ class _UserScene:
             recent[way] = {**_between(before, latest, way), "snr_db": decibels(fmean(snrs)) if snrs else None}
         return recent
 
-    def _add(self, name: str, value: float | None) -> None:
-        self._series[name].append((self._now(), value))
-
-    def _now(self) -> float:
-        return round(time.monotonic() - self._began, 2)
-
 
 class Scene:
     """The run's state, and what is drawn for each user. To `take` is quick, and only the latest pictures are drawn."""
 
     def __init__(self) -> None:
-        self._users: dict[int, _UserScene] = defaultdict(partial(_UserScene, time.monotonic()))
+        self._users: dict[int, _UserScene] = defaultdict(_UserScene)
         self._shown: dict[str, Any] = {}
         self._trouble: Diagnosis | None = None
         self._troubles_at_ends: dict[tuple[str, int], Diagnosis | None] = {}
         self._own_user = self._turn = 0
-        self._ended = False
+        self._began, self._ended = time.monotonic(), False
 
     def take(self, message: Status | EndUpdate) -> None:
+        at_s = round(message.made_at - self._began, 2)
         if isinstance(message, Status):
-            self._take_status(message)
+            self._take_status(message, at_s)
             return
         trouble = message.trouble
         # The BS's diagnosis names the user by itself.
         if trouble and message.end == "ue" and message.settings.link.users > 1:
             trouble = replace(trouble, message=f"UE {message.user}: {trouble.message}")
         self._troubles_at_ends[message.end, message.user] = trouble
-        self._users[message.user].take_update(message, phy_config(message.settings))
+        self._users[message.user].take_update(message, at_s)
 
     def draw(self, budget_s: float = math.inf) -> None:
         """Draw the pictures that have newer data until the time is up. The users take turns."""
@@ -157,7 +153,7 @@ class Scene:
         users = {number: user.shown() for number, user in self._users.items()}
         return msgspec.json.encode({**self._shown, **own, "users": users, "diagnosis": trouble}).decode()
 
-    def _take_status(self, status: Status) -> None:
+    def _take_status(self, status: Status, at_s: float) -> None:
         result = status.result
         config = phy_config(settings := result.settings if result else status.settings)
         self._ended, self._trouble = status.state == "ended", status.trouble
@@ -174,7 +170,7 @@ class Scene:
             "ideal_points": ideal,
         }
         for user, counts in enumerate(result.users if result else ()):
-            self._users[user].take_counts(counts)
+            self._users[user].take_counts(counts, at_s)
 
 
 def _of_one_link(user: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import socket
 import sys
 import threading
 import time
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from functools import partial
 from http import HTTPStatus
 from importlib.resources import files
@@ -105,9 +105,11 @@ def _take(scene: Scene, message: bytes) -> None:
 
 def _follow(site: _Site, inbox: zmq.Socket[bytes], last: Future[bytes]) -> None:
     """Publish the run's scenes, up to its last. While nobody looks, nothing is drawn."""
-    scene, ended = Scene(), False
+    scene, ended, used_s = Scene(), False, time.thread_time()
     while not ended:
-        time.sleep(_POLL_S)
+        # It rests for twice as long as it has worked, and so takes at most a third of a core.
+        before_s, used_s = used_s, time.thread_time()
+        wait([last], max(_POLL_S, 2 * (used_s - before_s)))
         ended, until = last.done(), time.monotonic() + 5 * _POLL_S
         has_news = ended or inbox.poll(0) or site.scene is _NO_SCENE
         while inbox.poll(0) and time.monotonic() < until:

@@ -63,7 +63,8 @@ export function showNumbers(counts, recent, hasCycles) {
   const span = recent ? `last ${Math.round(recent.seconds)} s` : "whole run";
   const tiles = FIGURES.map(([key, title, text]) => {
     const { downlink, uplink } = recent ?? counts ?? {};
-    const whole = recent ? `Whole run ${text(counts.downlink[key])} · ` : "";
+    const bits = key === "ber" && counts ? `In ${countText(counts.downlink.bits)} bits · ` : "";
+    const whole = recent ? `Whole run ${text(counts.downlink[key])} · ` : bits;
     return tile(`large-${key}`, title, span, text(downlink?.[key]), `${whole}Uplink ${text(uplink?.[key])}`);
   });
   const { frames, slots } = counts ?? {};

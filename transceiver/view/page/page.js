@@ -50,7 +50,7 @@ function showHeader() {
     parts.push(`${profile.split(/[\\/]/).pop()} channel`, ...(/^awgn$|\./.test(profile) ? [] : [speed]), `${channel.snr} dB`);
   }
   if (emulator) parts.push(run.realtime ? "real time" : "lock-step");
-  byId("settings").textContent = parts.join(" · ");
+  byId("settings").textContent = parts.map((part) => part.replace(/ (dB|km\/h|ms)/, "\u00a0$1")).join(" · ");
   byId("diagnosis").hidden = !diagnosis;
   byId("diagnosis").className = diagnosis?.stage === "interrupted" ? "calm" : "";
   fill(byId("diagnosis"), diagnosis ? [`${diagnosis.stage}: ${diagnosis.message}`] : []);

@@ -24,7 +24,7 @@ function constellation(plot, pointer, points, { regions, ideal_points }) {
     }
   }
   plot.dots(pairs(points), "downlink");
-  for (const point of ideal) plot.ring(point);
+  for (const point of ideal) plot.ring(point, 0.3);
   const at = pointer && plot.under(pointer);
   return at ? [[`I ${signed(2)(at[0])}`], [`Q ${signed(2)(at[1])}`]] : [["○ ideal points"], ["— decision boundaries"]];
 }
@@ -41,7 +41,7 @@ function delayDoppler(plot, pointer, { map, rays }) {
   const longest = Math.max((db.length / 2) * tap_us, ...all.map(([, y]) => y + tap_us));
   plot.axes({ range: [-widest, widest], label: "Doppler, kHz" }, { range: [-1.5 * tap_us, longest], label: "delay, µs" }, { spare: 3.6 });
   plot.heat(db, kHz, us, MAP_FLOOR);
-  marks.forEach((mark, i) => plot.ring(mark, String(i + 1)));
+  marks.forEach((mark, i) => plot.ring(mark, 0.7, String(i + 1)));
   const at = pointer && plot.under(pointer);
   if (!at) return [[carrier_offset_hz ? `Less the UE's carrier offset, about ${signed(0, " Hz")(carrier_offset_hz)}` : "Delay from the first path"]];
   const row = nearest(us, at[1]), level = Math.abs(us[row] - at[1]) < tap_us ? db[row][nearest(kHz, at[0])] : MAP_FLOOR;
@@ -73,7 +73,7 @@ function spectrum(plot, pointer, own, antenna) {
 }
 
 // The time plots, which share one axis. Only the last has its numbers.
-function history(series, leadMs) {
+function history(series, { lead_ms: leadMs, source, settings }) {
   const all = Object.values(series), began = Math.min(...all.map((points) => points[0][0]));
   const now = Math.max(began + LEAST_S, ...all.map((points) => points.at(-1)[0]));
   const x = { range: [Math.max(began, now - SHOWN_S), now], value: fixed(1, " s"), hasLatest: true };
@@ -83,7 +83,9 @@ function history(series, leadMs) {
     place: (value) => Math.max(Math.log10(value), BER_FLOOR), text: (power) => (power === BER_FLOOR ? "none" : power ? `1e${power}` : "1"),
   };
   const errors = [["expected", "downlink", series.prediction], ["measured", "text", series.measured_prediction]];
-  const times = [["slowest slot", "downlink", series.turnaround], ["lead", "bad", series.turnaround?.map(([at]) => [at, leadMs])]];
+  // In lock-step the air waits for the BS.
+  const lead = source === "hardware" || settings.run.realtime ? ["lead", "bad"] : ["lead (lock-step)", "muted"];
+  const times = [["slowest slot", "downlink", series.turnaround], [...lead, series.turnaround?.map(([at]) => [at, leadMs])]];
   const plots = {
     ber: [both("ber"), ber],
     snr: [both("snr"), { range: [0, 30], value: fixed(1) }],
@@ -114,7 +116,7 @@ export function showPanels(scene, own, antennaNumber, pointer) {
     constellation: (plot, at) => constellation(plot, at, own.points, scene),
     map: (plot, at) => delayDoppler(plot, at, antenna),
     spectrum: (plot, at) => spectrum(plot, at, own, antenna),
-    ...history(own.series, scene.lead_ms),
+    ...history(own.series, scene),
   };
   const absences = { constellation: shownBy(scene.settings.link.precoder === "mmse-receiver" ? "bs" : "ue"), map: shownBy("bs") };
   for (const [id, paint] of Object.entries(panels)) {

@@ -88,14 +88,13 @@ export class Plot {
     });
   }
 
-  // With a label, a ring is for a dark picture.
-  ring([x, y], label = "") {
-    const radius = (label ? 0.7 : 0.35) * this.em;
+  // White on black, so that it stands out on any ground. A label needs a dark one.
+  ring([x, y], size, label = "") {
+    const radius = size * this.em;
     this.#inside((pen) => {
-      Object.assign(pen, { strokeStyle: label ? "#fff" : colourOf("text"), lineWidth: this.em / 8 });
       pen.arc(this.x(x), this.y(y), radius, 0, 2 * Math.PI);
-      pen.stroke();
-      this.#write(label, this.x(x) + 1.4 * radius, this.y(y), "left", "#fff");
+      for (const [strokeStyle, share] of [["#000", 0.3], ["#fff", 0.13]]) Object.assign(pen, { strokeStyle, lineWidth: share * this.em }).stroke();
+      this.#write(label, this.x(x) + radius + this.em / 2, this.y(y), "left", "#fff");
     });
   }
 
