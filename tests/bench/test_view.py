@@ -194,16 +194,15 @@ def test_the_last_counts_arrive_from_a_view_that_was_held_up():
     """Its feed is full, so that all else is dropped, and it goes on only once the run has ended."""
     end = cut_short(settings(), None, None)
     end = replace(end, frames=replace(end.frames, planned=1234))
-    with closing(viewer := Viewer("bs", settings(), 0)), closing(Feed(viewer.address)) as feed:
-        browser = connect(f"{viewer.url.replace('http', 'ws')}scene", proxy=None, max_queue=None)
-        browser.recv(60)
-        (server := psutil.Process(viewer._process.pid)).suspend()
-        for _ in range(500):
-            feed.send(update := EndUpdate("ue", end.settings, [bytes(65_536)], {}))
-            viewer._feed.send(update)
-        viewer.show(end)
-        threading.Timer(0.5, server.resume).start()
-    with browser:
+    viewer = Viewer("bs", settings(), 0)
+    with connect(f"{viewer.url.replace('http', 'ws')}scene", proxy=None, max_queue=None) as browser:
+        with closing(viewer):
+            browser.recv(60)
+            (server := psutil.Process(viewer._process.pid)).suspend()
+            for _ in range(2000):
+                viewer._feed.send(EndUpdate("ue", end.settings, [bytes(65_536)], {}))
+            viewer.show(end)
+            threading.Timer(0.5, server.resume).start()
         last = json.loads(list(browser)[-1])
     assert (last["state"], last["result"]["frames"]["planned"]) == ("ended", 1234)
 
@@ -227,6 +226,8 @@ def test_the_selector_shows_each_users_constellation_channel_and_ber(launch, pag
     scenes = []
     page.on("websocket", lambda socket: socket.on("framereceived", scenes.append))
     page.goto(address_of(link))
+    page.wait_for_selector("#antenna")
+    assert (page.input_value("#user"), page.input_value("#antenna")) == ("0", "0")
     for user in ("1", "0"):
         page.select_option("#user", user)
         for panel in PANELS:

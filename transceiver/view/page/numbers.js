@@ -57,21 +57,22 @@ const BAD = new Set(["lost", ...Object.keys(TROUBLES)]);
 
 // While the link runs they are `recent`, and the whole run's stand below them.
 export function showNumbers(counts, recent, hasCycles) {
-  const tile = (id, title, span, value, hint, className = "") => element("section", [
-    element("h2", [`${title} `, element("small", span)]), element("output", value, { id, className }), element("p", hint, { className: "hint" }),
+  const tile = (id, title, span, value, hints, className = "") => element("section", [
+    element("h2", [`${title} `, element("small", span)]), element("output", value, { id, className }),
+    element("p", hints.filter(Boolean).map((hint) => element("span", hint)), { className: "hint" }),
   ]);
   const span = recent ? `last ${Math.round(recent.seconds)} s` : "whole run";
   const tiles = FIGURES.map(([key, title, text]) => {
     const { downlink, uplink } = recent ?? counts ?? {};
-    const bits = key === "ber" && counts ? `In ${countText(counts.downlink.bits)} bits · ` : "";
-    const whole = recent ? `Whole run ${text(counts.downlink[key])} · ` : bits;
-    return tile(`large-${key}`, title, span, text(downlink?.[key]), `${whole}Uplink ${text(uplink?.[key])}`);
+    const bits = key === "ber" && counts ? `In ${countText(counts.downlink.bits)} bits` : "";
+    const whole = recent ? `Whole run ${text(counts.downlink[key])}` : bits;
+    return tile(`large-${key}`, title, span, text(downlink?.[key]), [whole, `Uplink ${text(uplink?.[key])}`]);
   });
   const { frames, slots } = counts ?? {};
-  const lostSlots = hasCycles && slots ? ` · ${percent(slots.lost, slots.planned)} of slots` : "";
-  const hint = frames ? `${percent(frames.lost, frames.planned)} of ${countText(frames.planned)}${lostSlots}` : "None planned yet";
+  const lostSlots = hasCycles && slots && `${percent(slots.lost, slots.planned)} of the slots`;
+  const hints = frames ? [`${percent(frames.lost, frames.planned)} of ${countText(frames.planned)}`, lostSlots] : ["None planned yet"];
   const isLosing = (recent ?? frames)?.lost > 0;
-  fill(byId("numbers"), [...tiles, tile("large-lost", "Lost frames", "whole run", countText(frames?.lost), hint, isLosing ? "bad" : "")]);
+  fill(byId("numbers"), [...tiles, tile("large-lost", "Lost frames", "whole run", countText(frames?.lost), hints, isLosing ? "bad" : "")]);
 }
 
 export function showAllUsers(users) {

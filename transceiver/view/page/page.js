@@ -60,10 +60,13 @@ function showHeader() {
 
 // Offers these numbers, and returns the one that is chosen.
 function choice(id, name, numbers, isShown = numbers.length > 1) {
-  const select = byId(id);
+  const select = byId(id), chosen = Number(select.value);
   fill(select, numbers.map((number) => new Option(`${name} ${number}`, number)));
+  const number = numbers.includes(chosen) ? chosen : numbers[0];
+  // Setting it would disturb a list that is open.
+  if (select.value !== String(number)) select.value = number;
   select.hidden = !isShown;
-  return Number(select.value);
+  return number;
 }
 
 function draw() {

@@ -3,7 +3,7 @@
 import { berText, byId, element, fillTable, fixed } from "./numbers.js";
 import { Plot, minus } from "./plots.js";
 
-const BER_FLOOR = -6, MAP_FLOOR = -30, SHOWN_S = 60, LEAST_S = 10;
+const BER_FLOOR = -6, MAP_FLOOR = -30, SHOWN_S = 60, LEAST_S = 10, GAP_S = 4;
 const pairs = (values) => Array.from({ length: values.length / 2 }, (_, i) => values.slice(2 * i, 2 * i + 2));
 const nearest = (values, wanted) => values.reduce((best, value, i) => (Math.abs(value - wanted) < Math.abs(values[best] - wanted) ? i : best), 0);
 const signed = (digits, unit = "") => (value) => `${+value?.toFixed(digits) > 0 ? "+" : ""}${fixed(digits, unit)(value)}`;
@@ -73,7 +73,9 @@ function spectrum(plot, pointer, own, antenna) {
 }
 
 // The time plots, which share one axis. Only the last has its numbers.
-function history(series, { lead_ms: leadMs, source, settings }) {
+function history(given, { lead_ms: leadMs, source, settings }) {
+  const withGaps = (points) => points.flatMap(([at, value], i) => (at - points[i - 1]?.[0] > GAP_S ? [[at - GAP_S / 2, null], [at, value]] : [[at, value]]));
+  const series = Object.fromEntries(Object.entries(given).map(([name, points]) => [name, withGaps(points)]));
   const all = Object.values(series), began = Math.min(...all.map((points) => points[0][0]));
   const now = Math.max(began + LEAST_S, ...all.map((points) => points.at(-1)[0]));
   const x = { range: [Math.max(began, now - SHOWN_S), now], value: fixed(1, " s"), hasLatest: true };
