@@ -35,8 +35,9 @@ class Viewer:
         self._feed.send(self._status)
 
     def show(self, result: Result) -> None:
-        outage = ongoing(result.outages)
-        trouble = result.diagnosis or (outage and Diagnosis(outage.stage, f"{outage.message} Linking up again."))
+        trouble = result.diagnosis
+        if not trouble and (outage := ongoing(result.outages)):
+            trouble = Diagnosis(outage.stage, f"{outage.message} Linking up again.")
         self._status = Status(self._status.command, "running", result.source, result.settings, result, trouble)
         self._feed.send(self._status)
 

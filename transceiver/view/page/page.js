@@ -24,7 +24,8 @@ const isDown = (result) => result?.outages.at(-1)?.duration_s === null;
 // It calls a radio silent only after a run that could mute it.
 function transmissionOf({ state, source, diagnosis, result, settings }) {
   if (source !== "hardware") return ["No radio is transmitting"];
-  if (state === "ended" && diagnosis?.stage !== "radio") return ["This radio has stopped transmitting"];
+  const radioFailed = [diagnosis, isDown(result) && result.outages.at(-1)].some((each) => each?.stage === "radio");
+  if (state === "ended" && !radioFailed) return ["This radio has stopped transmitting"];
   if (state === "ended" || !connected) return ["The radio may still be transmitting", "alarm"];
   if (state === "starting" || isDown(result)) return ["May transmit at any moment", "alarm"];
   return [`Transmitting at ${settings.radio.frequency / 1e6} MHz`, "alarm"];
