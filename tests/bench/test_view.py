@@ -189,6 +189,22 @@ def test_only_its_own_page_is_served():
 
 
 @pytest.mark.long
+def test_a_browser_that_is_busy_is_sent_only_the_end():
+    viewer, result = Viewer("bs", settings(), 0), cut_short(settings(), None, None)
+    url = f"{viewer.url.replace('http', 'ws')}scene"
+    with connect(url, proxy=None) as busy, connect(url, proxy=None) as quick:
+        with closing(viewer):
+            busy.send("next")
+            for sessions in range(8):
+                viewer.show(replace(result, sessions=sessions))
+                while (json.loads(quick.recv(60)).get("result") or {}).get("sessions") != sessions:
+                    pass
+        states = [json.loads(scene).get("state") for scene in busy]
+    assert len(states) <= 3
+    assert states[-1] == "ended"
+
+
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
 def test_the_last_counts_arrive_from_a_view_that_was_held_up():
     """Its feed is full, so that all else is dropped, and it goes on only once the run has ended."""

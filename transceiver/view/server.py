@@ -77,15 +77,17 @@ class _Site:
         return Response(HTTPStatus.OK, "OK", Headers(headers), body)
 
     def stream(self, connection: ServerConnection) -> None:
-        """Send each new scene. Whatever the browser says is dropped."""
+        """Send each new scene. A browser that has said anything must ask for each but the last, so none queue up."""
         self.browsers.add(connection)
-        sent = _NO_SCENE
+        sent, asks, is_ready = _NO_SCENE, False, True
         with contextlib.suppress(ConnectionClosed):
             while not sent.is_last:
                 with contextlib.suppress(TimeoutError):
                     connection.recv(_POLL_S / 2)
-                if (scene := self.scene) is not sent and scene.text:
-                    connection.send((sent := scene).text)
+                    asks = is_ready = True
+                if (scene := self.scene) is not sent and scene.text and (is_ready or scene.is_last):
+                    connection.send(scene.text)
+                    sent, is_ready = scene, not asks
             # The browser answers this once it has read all before it.
             connection.close()
         self.browsers.remove(connection)

@@ -88,7 +88,6 @@ function draw() {
   showPanels(scene, own, antenna, pointer);
 }
 
-// A slow browser skips scenes, and never falls behind.
 function drawSoon() {
   if (!isDue) requestAnimationFrame(draw);
   isDue = true;
@@ -103,10 +102,14 @@ function applyLooks() {
 
 function connect() {
   const socket = new WebSocket(`ws://${location.host}/scene`);
+  // It asks for each scene once the last is drawn, so a slow browser skips some and never falls behind.
+  const ask = () => socket.readyState === WebSocket.OPEN && socket.send("next");
+  socket.onopen = ask;
   socket.onmessage = ({ data }) => {
     scene = JSON.parse(data);
     connected = true;
     drawSoon();
+    requestAnimationFrame(ask);
   };
   // The next run on this port takes over the page.
   socket.onclose = () => {
