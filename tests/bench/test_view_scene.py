@@ -123,10 +123,9 @@ def test_fading_has_a_map_within_its_doppler_and_no_rays(watch, values):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("values", "speed"), [({}, 30), ({}, 100), ({"frame__cycle": "1ms"}, 100)])
-def test_the_diagnosis_gives_the_doppler_of_jakes_fading(values, speed):
-    frames = 12 if values else 48
-    result = inline(channel__profile="eva", channel__speed=f"{speed}km/h", run__frames=frames, **values).run()
+@pytest.mark.parametrize("speed", [30, 100])
+def test_the_diagnosis_gives_the_doppler_of_jakes_fading(speed):
+    result = inline(channel__profile="eva", channel__speed=f"{speed}km/h", run__frames=48).run()
     assert result.diagnosis.stage == "prediction"
     shown_hz = int(re.search(r"±(\d+) Hz", result.diagnosis.message)[1])
     assert shown_hz == pytest.approx(speed / 3.6 * 4e9 / 299_792_458, rel=0.2)

@@ -67,10 +67,10 @@ class Evidence(Observer):
         self._add("spread", uplink.prediction.spread)
         first = not self._weights["span"]
         if (channel := uplink.signals.channel) is not None and (first or record.frame % _SPAN_EVERY == 0):
-            times = uplink.slot.length / n * _WITHIN_SLOT
-            level, *moments = doppler_moments(channel, times)
-            for name, moment in zip(("doppler", "doppler squared"), moments, strict=True):
-                self._add(name, moment, level)
+            if not self._config.cycle:
+                level, moment, second_moment = doppler_moments(channel, uplink.slot.length / n * _WITHIN_SLOT)
+                self._add("doppler", moment, level)
+                self._add("doppler squared", second_moment, level)
             profile = channel.profile(np.array([0, uplink.slot.length / n]))
             paths = np.flatnonzero(profile > max(_PATH_LEVEL * profile.max(), uplink.levels.noise))
             self._add("span", float(paths[-1] - paths[0]) if len(paths) else 0.0)
@@ -186,11 +186,12 @@ class Evidence(Observer):
     def doppler_spread_hz(self) -> float:
         """The half-width of the channel's Doppler spectrum.
 
-        The tracker's is right for rays. For fading it is a model's, which is chosen too wide rather than too narrow.
-        There the channel's own RMS spread gives it: that of Jakes fading is the highest Doppler over √2.
+        The tracker's is right for rays, and with cycles. For fading in the long frame it is a model's, and up to twice
+        too wide. There the channel's own RMS spread gives it: that of Jakes fading is the highest Doppler over √2.
         """
         variance = max(self._mean("doppler squared") - self._mean("doppler") ** 2, 0.0)
-        return min(self._mean("spread"), math.sqrt(2 * variance)) * self._config.spacing_hz
+        jakes = math.inf if self._config.cycle else math.sqrt(2 * variance)
+        return min(self._mean("spread"), jakes) * self._config.spacing_hz
 
     @property
     def white_share(self) -> float:

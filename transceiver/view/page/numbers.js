@@ -24,7 +24,7 @@ export function fillTable(table, heads, rows) {
 
 const known = (format) => (value) => (value === null || value === undefined ? "–" : format(value));
 export const fixed = (digits, unit = "") => known((value) => `${minus(value.toFixed(digits))}${unit}`);
-export const berText = known((ber) => (ber ? ber.toExponential(1) : "0"));
+export const berText = known((ber) => (ber >= 0.01 ? ber.toPrecision(2) : ber ? ber.toExponential(1) : "0"));
 const dbText = fixed(1, " dB"), countText = known((count) => count.toLocaleString("en"));
 const rateText = known((bps) => (bps < 999_500 ? `${+(bps / 1e3).toPrecision(3)} kbit/s` : `${(bps / 1e6).toFixed(2)} Mbit/s`));
 const percent = (part, whole) => `${+((100 * part) / (whole || 1)).toPrecision(2)} %`;

@@ -43,7 +43,7 @@ function delayDoppler(plot, pointer, { map, rays }) {
   plot.heat(db, kHz, us, MAP_FLOOR);
   marks.forEach((mark, i) => plot.ring(mark, 0.7, String(i + 1)));
   const at = pointer && plot.under(pointer);
-  if (!at) return [[carrier_offset_hz ? `Less the UE's carrier offset, about ${signed(0, " Hz")(carrier_offset_hz)}` : "Delay from the first path"]];
+  if (!at) return [[carrier_offset_hz ? `Less the UE's offset, ≈ ${signed(0, " Hz")(carrier_offset_hz)}` : "Delay from the first path"]];
   const row = nearest(us, at[1]), level = Math.abs(us[row] - at[1]) < tap_us ? db[row][nearest(kHz, at[0])] : MAP_FLOOR;
   return [[fixed(1, " µs")(at[1])], [signed(0, " Hz")(1e3 * at[0])], [level > MAP_FLOOR ? `${minus(level)} dB` : `under ${minus(MAP_FLOOR)} dB`]];
 }
