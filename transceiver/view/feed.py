@@ -73,7 +73,8 @@ class EndUpdate(_Message, frozen=True):
         figures: over the frames since the last update, by the name of the series that each belongs to.
         points: the downlink's values before the decisions, if this end has them.
         slots: for each antenna, those in which the tracker had a channel.
-        beacon_offset: see `UeReport`. It is None while precoded downlinks steer the UE onto the BS's carrier.
+        beacon_offset: see `UeReport`.
+        steered: whether the UE's latest downlink was precoded well, which steers it onto the BS's carrier.
     """
 
     end: Role
@@ -83,6 +84,7 @@ class EndUpdate(_Message, frozen=True):
     points: bytes | None = None
     slots: list[list[TrackedSlot]] = []
     beacon_offset: float | None = None
+    steered: bool = False
     trouble: Diagnosis | None = None
     user: int = 0
 
@@ -160,9 +162,18 @@ class Probe(Observer):
         for uplink in record.uplinks_in_one_window()[-_MAX_SLOTS:]:
             for own, channel in zip(slots, uplink.signals.channels, strict=False):
                 own.append(TrackedSlot.of(uplink.slot.start, channel))
-        samples, trouble = _middles(record.uplink.signals.samples), self._diagnose() if self._diagnose else None
+        closed = self._closed
         return EndUpdate(
-            "bs", self._settings, samples, figures, self._points(), slots, self._beacon_offset(), trouble, self._user
+            "bs",
+            self._settings,
+            _middles(record.uplink.signals.samples),
+            figures,
+            self._points(),
+            slots,
+            beacon_offset=closed.report.beacon_offset if closed and closed.report else None,
+            steered=closed is not None and self._has_steered(closed),
+            trouble=self._diagnose() if self._diagnose else None,
+            user=self._user,
         )
 
     def _points(self) -> bytes | None:
@@ -175,13 +186,10 @@ class Probe(Observer):
         # The values of a slot that was lost are zeros.
         return _raw(points[points != 0])
 
-    def _beacon_offset(self) -> float | None:
-        config, record = self._config, self._closed
-        if record is None or record.report is None:
-            return None
+    def _has_steered(self, record: FrameRecord) -> bool:
+        config = self._config
         precoded = config.traits.precodes and config.link.predict and not record.downlink.fallback
-        steered = precoded and record.downlink.counts and not is_unpredictable(config, record.uplink.prediction)
-        return None if steered else record.report.beacon_offset
+        return precoded and record.downlink.found and not is_unpredictable(config, record.uplink.prediction)
 
     def _has_burst(self, downlink: SlotRecord) -> bool:
         """Where the UE does not decode it, its end must be louder than the silence before it."""

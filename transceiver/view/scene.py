@@ -27,8 +27,8 @@ from transceiver.view.feed import EndUpdate, Status
 _KEPT_POINTS, _SPECTRUM_BINS = 300, 256
 # The large numbers of a running link cover this time.
 _RECENT_S = 5.0
-# The channel's mean Doppler is that of this many updates.
-_DOPPLER_UPDATES = 25
+# The channel's mean Doppler is that of this many updates. The UE's carrier is steered if it was in most of this many.
+_DOPPLER_UPDATES, _STEERED_UPDATES = 25, 5
 
 
 class _UserScene:
@@ -42,6 +42,7 @@ class _UserScene:
         self._series: dict[str, deque[tuple[float, float | None]]] = defaultdict(lambda: deque(maxlen=_KEPT_POINTS))
         self._counts = deque[tuple[float, UserResult]]()
         self._mean_dopplers_hz, self._carrier_offset_hz = deque[float](maxlen=_DOPPLER_UPDATES), 0.0
+        self._steered = deque[bool](maxlen=_STEERED_UPDATES)
         self._pictures: dict[str, Any] = {}
         self._antennas: list[dict[str, Any]] = []
         self.undrawn: dict[int | str, Callable[[], None]] = {}
@@ -82,14 +83,16 @@ class _UserScene:
 
     def _follow_carrier(self, update: EndUpdate, config: PhyConfig) -> None:
         """The UE's carrier offset adds to the uplink's Doppler and comes off the beacons', so their mean is true."""
-        if update.beacon_offset is None:
-            self._carrier_offset_hz = 0.0
-        elif latest := [slots[-1].channel() for slots in update.slots if slots]:
+        self._steered.append(update.steered)
+        latest = [slots[-1].channel() for slots in update.slots if slots]
+        if latest and update.beacon_offset is not None:
             level, moment, _ = np.sum([doppler_moments(channel, pilot_times(config)) for channel in latest], axis=0)
             beacon_hz = update.beacon_offset * config.rate_hz * config.oversampling
             if level and math.isfinite(mean_hz := (moment / level * config.spacing_hz + beacon_hz) / 2):
                 self._mean_dopplers_hz.append(mean_hz)
                 self._carrier_offset_hz = fmean(self._mean_dopplers_hz) - beacon_hz
+        if 2 * sum(self._steered) > len(self._steered):
+            self._carrier_offset_hz = 0.0
 
     def _draw_points(self, points: bytes) -> None:
         self._pictures["points"] = _rounded(np.frombuffer(points, np.float32), 2)
