@@ -44,6 +44,17 @@ def _mixer(gain: float, image: complex, dc: complex) -> tuple[Any, Any, Any, Any
 
 
 @inner_kernel
+def _settle(burst: Array, count: int, sent: int, rise: Array) -> None:
+    """Give the `count` samples of a `burst` the amplifier's `rise`, which began `sent` samples before them.
+
+    The amplifier comes after the filter, whose output begins FILTER_REACH samples early.
+    """
+    for i in range(-FILTER_REACH, min(len(rise) - sent, count + FILTER_REACH) if len(rise) else -FILTER_REACH):
+        for plane in burst:
+            plane[MARGIN + i] *= rise[sent + i] if sent + i >= 0 else np.float32(0)
+
+
+@inner_kernel
 def _transmit(
     samples: Array,
     steps: float,
@@ -51,13 +62,14 @@ def _transmit(
     gain: float,
     image: complex,
     dc: complex,
-    dc_from: int,
+    sent: int,
+    rise: Array,
     converted: Array,
     out: Array,
 ) -> float:
-    """Converter, filter and mixer. `converted` and `out` are planes with room for the margins. Returns the energy.
+    """Converter, filter, mixer and amplifier. `converted` and `out` are planes with margins. Returns the energy.
 
-    The mixer's DC lasts as long as the filter's output, but for the first `dc_from` samples of that.
+    The mixer's DC lasts as long as the filter's output. A part `sent` before has brought that of the samples they share.
     """
     in_phase, quadrature, scale = converted[0][MARGIN:], converted[1][MARGIN:], np.float32(steps)
     energy = np.float32(0)
@@ -69,10 +81,11 @@ def _transmit(
     start, count = MARGIN - FILTER_REACH, len(samples) + 2 * FILTER_REACH
     add_filtered(converted, start + len(taps) // 2, taps, out, start, start + count)
     in_phase, quadrature = out[0][start:], out[1][start:]
-    a, b, d, p, q = _mixer(gain, image, gain * dc)
+    (a, b, d, p, q), dc_from = _mixer(gain, image, gain * dc), 2 * FILTER_REACH * (sent > 0)
     for i in range(count):
         x, y, on = in_phase[i], quadrature[i], np.float32(i >= dc_from)
         in_phase[i], quadrature[i] = a * x + b * y + p * on, b * x + d * y + q * on
+    _settle(out, len(samples), sent, rise)
     return float(energy)
 
 
@@ -144,13 +157,15 @@ class Antenna:
         self._image = amplitude(faults.iq_image) * complex(np.exp(1j * np.pi * turns[2]))
         self._dc = amplitude(faults.dc_offset) * complex(np.exp(1j * np.pi * turns[3]))
         self._steps = float(2**faults.bits // 2)
+        settling = faults.tx_settling * tuning.sample_rate
+        self._rise = -np.expm1(-np.arange(math.ceil(_SETTLED * settling), dtype=np.float32) / (settling or 1))
         self.burst = self._converted = np.zeros((2, 0), np.float32)
 
-    def transmit(self, samples: Array, gain: float, goes_on: bool) -> None:
-        """Make `burst`. If it `goes_on` from an earlier part, that has brought the DC of the samples they share."""
+    def transmit(self, samples: Array, gain: float, sent: int) -> None:
+        """Make `burst`. So many samples of it have been `sent` before these."""
         if (room := len(samples) + 2 * MARGIN) > self.burst.shape[1]:
             self.burst, self._converted = np.zeros((2, 2, room), np.float32)
-        mixer = gain, self._image, self._dc, 2 * FILTER_REACH * goes_on
+        mixer = gain, self._image, self._dc, sent, self._rise
         if not _transmit(samples, self._steps, self.filters[0], *mixer, self._converted, self.burst) < math.inf:
             raise InputError("a burst holds NaN or infinity.")
 
@@ -200,8 +215,6 @@ class Frontend:
         self._nominal_gain, self.rx_gain = faults.nominal_tx_gain, tuning.rx_gain or 0.0
         self.tx_gain = self._nominal_gain if tuning.tx_gain is None else tuning.tx_gain
         self.mirrored = faults.mirrored and is_ue
-        settling = faults.tx_settling * rate
-        self._rise = -np.expm1(-np.arange(math.ceil(_SETTLED * settling), dtype=np.float32) / (settling or 1))
 
     def carrier(self, time: float) -> float:
         """How many cycles its oscillators have gained at a true time."""
@@ -216,10 +229,4 @@ class Frontend:
         gain = 10 ** ((self.tx_gain - self._nominal_gain) / 20) / self.tuning.level
         rows = samples.conj() if self.mirrored else samples
         for index, antenna in enumerate(self.antennas):
-            antenna.transmit(rows[index, first:stop], gain, sent > 0)
-            if len(self._rise) and sent < len(self._rise) + FILTER_REACH:
-                # The amplifier comes after the filter, whose output begins FILTER_REACH samples early.
-                early = min(sent, FILTER_REACH)
-                rise = self._rise[sent - early : sent + stop - first + FILTER_REACH]
-                antenna.burst[:, : MARGIN - early] = 0
-                antenna.burst[:, MARGIN - early : MARGIN - early + len(rise)] *= rise
+            antenna.transmit(rows[index, first:stop], gain, sent)

@@ -12,6 +12,7 @@ from transceiver.emulator.channel.propagation import MAX_BLOCK, TAPS, block_leng
 from transceiver.emulator.channel.users import UserChannel
 from transceiver.emulator.noise import WhiteNoise, generator
 from transceiver.radio.base import Event, Late, Radio, RadioInfo, Tuning
+from transceiver.radio.driver import BURST_GAP
 from transceiver.radio.joiner import Joiner
 from transceiver.radio.own_bursts import OwnBursts
 from transceiver.settings.schema import ChannelSettings, snr_db
@@ -134,7 +135,8 @@ class ImposedChannel:
         self._radio.close()
 
     def _write_whole(self, start: int, samples: Array) -> None:
-        first = max(start - self._quiet, self._written_to)
+        # The noise before a burst leaves room for a USRP to end the last.
+        first = max(start - self._quiet, min(self._written_to + BURST_GAP, start), self._written_to)
         count = start + samples.shape[-1] + self._memory - first
         self._send(first, self._apply_channel(by_antenna(samples), start, first, count, start), start)
         oldest = start - _REMEMBERED_FRAMES * self._tuning.frame_samples

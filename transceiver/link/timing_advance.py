@@ -68,8 +68,11 @@ class TimingAdvance(Observer):
             self.offset, self.moved = self.offset - self._move.samples, self.moved + self._move.samples
             self._move = None
 
-    def follow(self, frame: int, sought: float, found: float) -> bool:
-        """Take an uplink that was `found` near where it was `sought`, and return whether a stream has slipped."""
+    def follow(self, frame: int, sought: float, found: float, is_sure: bool = True) -> bool:
+        """Take an uplink that was `found` near where it was `sought`, and return whether a stream has slipped.
+
+        The UE is not moved for one that may be off by whole symbols (not `is_sure`).
+        """
         config, length = self._config, self._config.frame_samples
         if slipped := self._has_found and abs(sought - self.offset) > 2 * config.taps * config.oversampling:
             # A search can reach the uplink of the frame before, or after.
@@ -77,7 +80,7 @@ class TimingAdvance(Observer):
             self._slip += round(found - self.offset)
             sought = found
         self.offset, self._has_found = sought + 0.1 * (found - sought), True
-        if self._move is None:
+        if self._move is None and is_sure:
             self._plan_move(frame)
         return slipped
 

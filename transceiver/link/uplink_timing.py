@@ -96,7 +96,9 @@ class UplinkTiming:
         # Looking back finds an earlier uplink, which shows where this one is.
         turn = config.uplink_period * oversampling
         nominal += turn * round((position - due) / turn) * (searching and config.users > 1)
-        slipped = burst is not None and self.alignment.follow(frame, position - nominal, burst.position - nominal)
+        slipped = burst is not None and self.alignment.follow(
+            frame, position - nominal, burst.position - nominal, not self._missed
+        )
 
         index = max(round(position) - first, 0)
         power = burst.power if burst else baseband.mean_power(position, 0, slot.length)
