@@ -242,7 +242,7 @@ def test_the_link_runs_on_the_timestamp_firmware(make_rig):
 def test_the_link_comes_back_after_its_host_has_stalled(make_rig, kind, role, latency_s):
     rig = make_rig(kind)
     for board in rig.boards.values():
-        board.defects.latency_s, board.defects.takes_tx_bufflen = latency_s, True
+        board.defects.latency_s = latency_s
     rig.boards[role].defects.stall_after_s = 4.2
     _, result, _ = link(rig, run__frames=60)
     assert (result.diagnosis, result.frames.planned, rig.boards[role].defects.stall_after_s) == (None, 60, math.inf)

@@ -69,7 +69,7 @@ def _transmit(
 ) -> float:
     """Converter, filter, mixer and amplifier. `converted` and `out` are planes with margins. Returns the energy.
 
-    The mixer's DC lasts as long as the filter's output. A part `sent` before has brought that of the samples they share.
+    The mixer's DC lasts as long as the filter's output. A part `sent` before has brought it where they overlap.
     """
     in_phase, quadrature, scale = converted[0][MARGIN:], converted[1][MARGIN:], np.float32(steps)
     energy = np.float32(0)
