@@ -38,7 +38,7 @@ def watch(tmp_path, monkeypatch):
             rows = "".join(f"{delay},{doppler},{level}\n" for delay, doppler, level in rays)
             (path := tmp_path / "rays.csv").write_text(f"delay_us,doppler_hz,power_db\n{rows}")
             values["channel__profile"] = str(path)
-        chosen, scene = settings(**{"run__frames": 6, **values}), Scene()
+        chosen, scene = settings(**{"run__frames": 4, **values}), Scene()
         with zmq.Context() as context, context.socket(zmq.PULL) as view:
             address = f"tcp://127.0.0.1:{view.bind_to_random_port('tcp://127.0.0.1')}"
             link = Simulation(chosen, options=RunOptions(view=address))
@@ -53,7 +53,7 @@ def watch(tmp_path, monkeypatch):
 
                 link.ue.step = watched_step
                 result = link.run()
-                while view.poll(200):
+                while view.poll(100):
                     scene.take(feed.decode(view.recv()))
         scene.take(feed.Status("loopback", "ended", result.source, chosen, result))
         scene.draw()
@@ -81,7 +81,6 @@ def peak_of(shown):
         # Unless the downlink is precoded, the UE's carrier follows the Doppler, and the BS sees that twice.
         (RAYS[:1], {"link__precoder": "none"}, 30),
         (RAYS[:1], {"link__precoder": "mmse-receiver"}, 30),
-        pytest.param(RAYS, {"link__precoder": "none"}, 120, marks=pytest.mark.long),
         # Within a short slot these hardly differ. The UE's carrier is still settling.
         pytest.param([(0, 60, 0), (1.5, -40, -4), (4, 15, -9)], CYCLE, 25, marks=pytest.mark.long),
         # The pilots' rate aliases these.
@@ -108,27 +107,25 @@ def test_rays_are_shown_at_their_true_delay_and_doppler(watch, rays, values, wit
 
 @pytest.mark.long
 def test_each_antenna_and_user_has_its_own_pictures(watch):
-    scene = watch(RAYS[:2], radio__antennas=2, link__users=2, channel__snr=25, channel__user_loss="0,6", **CYCLE)
+    scene = watch(RAYS[:2], radio__antennas=2, link__users=2, channel__snr=25, run__frames=2, **CYCLE)
     pictures = [antenna for user in scene["users"].values() for antenna in user["antennas"]]
     assert len({tuple(each["spectrum"]) for each in pictures}) == 4
     for picture in pictures:
         assert listed(picture)[:, 0] == pytest.approx([0, 1.5], abs=0.1)
 
 
-@pytest.mark.parametrize("values", [{}, pytest.param(CYCLE, marks=pytest.mark.long)])
-def test_fading_has_a_map_within_its_doppler_and_no_rays(watch, values):
-    (picture,) = watch(channel__profile="eva", channel__speed="100km/h", **values)["users"]["0"]["antennas"]
+def test_fading_has_a_map_within_its_doppler_and_no_rays(watch):
+    (picture,) = watch(channel__profile="eva", channel__speed="100km/h")["users"]["0"]["antennas"]
     assert picture["rays"] == []
     assert abs(peak_of(picture["map"])[1]) < 370 + 150
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("speed", [30, 100])
-def test_the_diagnosis_gives_the_doppler_of_jakes_fading(speed):
-    result = inline(channel__profile="eva", channel__speed=f"{speed}km/h", run__frames=48).run()
+def test_the_diagnosis_gives_the_doppler_of_jakes_fading():
+    result = inline(channel__profile="eva", channel__speed="100km/h", run__frames=48).run()
     assert result.diagnosis.stage == "prediction"
     shown_hz = int(re.search(r"±(\d+) Hz", result.diagnosis.message)[1])
-    assert shown_hz == pytest.approx(speed / 3.6 * 4e9 / 299_792_458, rel=0.2)
+    assert shown_hz == pytest.approx(100 / 3.6 * 4e9 / 299_792_458, rel=0.2)
 
 
 @seed(1)

@@ -30,13 +30,13 @@ _MAX_SAMPLES, _MAX_POINTS, _MAX_SLOTS = 8192, 2560, 16
 _EMPTY_FRAMES = 16
 
 
-class _Message(Struct, frozen=True, tag=True, kw_only=True):
+class _Timed(Struct, frozen=True, tag=True, kw_only=True):
     """It has the time at which it was made, since a busy view reads several at once."""
 
     made_at: float = field(default_factory=time.monotonic)
 
 
-class Status(_Message, frozen=True):
+class Status(_Timed, frozen=True):
     """From the command. `source` is what is expected until there is a result."""
 
     command: str
@@ -65,7 +65,7 @@ class TrackedSlot(Struct, frozen=True, array_like=True):
         return TapChannel(doppler, taps.astype(complex), self.first)
 
 
-class EndUpdate(_Message, frozen=True):
+class EndUpdate(_Timed, frozen=True):
     """From one end about one user, a few times a second. Arrays are complex64, and are of the latest frame.
 
     Attributes:
