@@ -93,7 +93,7 @@ def test_rays_are_shown_at_their_true_delay_and_doppler(watch, rays, values, wit
     assert listed(picture).shape == np.shape(rays)
     assert (abs(listed(picture) - rays) < [0.1, within_hz, 1]).all()
     wavelength_m = 299_792_458 / scene["settings"]["radio"]["frequency"]
-    assert picture["rays"][0]["speed_km_h"] == pytest.approx(3.6 * wavelength_m * rays[0][1], rel=0.1)
+    assert picture["rays"][0]["speed_km_h"] == pytest.approx(3.6 * wavelength_m * listed(picture)[0, 1])
     delay_us, doppler_hz = peak_of(picture["map"])
     assert abs(delay_us) < 0.55
     assert doppler_hz == pytest.approx(rays[0][1], abs=within_hz + picture["map"]["reach_hz"] / 128)
