@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from transceiver.dsp.banded import Workspace, solve
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.kernels import fft
+from transceiver.dsp.kernels.pinned import unpinned
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, pack_columns, store, with_sign
 from transceiver.dsp.stacked import StackedChannel
 from transceiver.dsp.waveform.afdm import Waveform
@@ -61,7 +62,7 @@ def test_the_lane_daft_matches_the_dense_transform(n, prefix, c1, count):
 def test_the_solver_is_compiled_to_vector_arithmetic():
     fresh = numba.njit(solve.py_func)
     channel = StackedChannel.of(Waveform(), [[TapChannel(np.zeros(1), np.ones((1, 3), complex))]])
-    band = Workspace(Waveform(), np.float32).band(channel)
+    band = unpinned(Workspace(Waveform(), np.float32).band(channel))
     fresh(band, band.signal)
     products = re.findall(r"= fmul [a-z ]*(<8 x float>|float|double)", fresh.inspect_llvm(fresh.signatures[0]))
     assert set(products) == {"<8 x float>"}
