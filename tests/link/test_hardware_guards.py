@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from transceiver.radio.base import Tuning
-from transceiver.radio.driver import Identity, Tuned
+from transceiver.radio.driver import OWN_REFERENCES, Identity, Tuned
 from transceiver.radio.hardware.radio import HardwareRadio
 from transceiver.radio.safety import Permit
 from transceiver.support.errors import LinkError
@@ -22,6 +22,7 @@ class Stub:
     """It hears a tone of `heard` amplitude at a receive gain of 60 dB."""
 
     identity, timed, block = Identity("other", "stub", "1", "", "lockstep"), True, 1024
+    references = OWN_REFERENCES
 
     def __init__(self):
         self.gains, self.sent, self.heard, self._count = {}, [], 0.0, 0
@@ -48,7 +49,7 @@ class Stub:
         self._count += len(samples)
         return samples, round((self._count - len(samples)) * 1e9 / RATE)
 
-    def send(self, samples, time_ns, first, last):
+    def send(self, samples, time_ns, last):
         self.sent.append(samples.copy())
         return len(samples)
 
