@@ -83,7 +83,7 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
     # The baselines and the cost are those of PSK.
     slp = compare_solvers(config, problems) if len(problems) > 1 and size <= 512 and not config.qam else {}
     is_usual = (config.waveform.n, config.antennas, config.constellation.order) == (64, 1, 4)
-    solve_us = (slp if is_usual and slp else _usual_solvers(settings.run.seed, frames))["osqp"].per_symbol_us.p50
+    solve_us = (slp if is_usual and slp else usual_solvers(settings.run.seed, frames))["osqp"].per_symbol_us.p50
     say("Timing SBL.")
     sbl = compare_estimators(settings.run.seed, settings.channel.snr, frames)
     say(f"Timing N = 64 against N = {_LARGE_N}.")
@@ -124,7 +124,7 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
     )
 
 
-def _usual_solvers(seed: int, frames: int) -> dict[str, SolverTiming]:
+def usual_solvers(seed: int, frames: int) -> dict[str, SolverTiming]:
     """On the default link's problems, so that hosts can be compared whatever the settings."""
     bursts = max(3, min(frames // 4, 100))
     time_frames(bursts, timed := TimedLink(changed(Settings(), {"run.seed": seed}), bursts, kept=bursts))
