@@ -42,7 +42,7 @@ def secrets_held_by(root):
 def test_the_signal_path_cannot_reach_the_seed_the_true_channel_or_the_expected_bits(precoder):
     link = inline(run__seed=SEED, run__frames=3, link__precoder=precoder)
     assert link.run().frames.delivered == 3
-    assert secrets_held_by([link.bs.loop.station, link.bs.loop.policy, link.ue._receiver]) == set()
+    assert secrets_held_by([link.bs.loop.station, link.bs.loop.policy, link.ue._receivers]) == set()
     assert secrets_held_by(lambda: link) >= {"seed", "Settings", "ChannelSettings", "SeededBits", "Air"}
 
 

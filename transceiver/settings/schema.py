@@ -79,9 +79,9 @@ class RadioSettings(Section, frozen=True):
     clock_source: Annotated[
         Reference | None, about("Of a USRP's 10 MHz reference. Auto: as the driver opens it, which is internal.")
     ] = None
-    time_source: Annotated[
-        Reference | None, about("Of a USRP's pulse per second. Auto: as the driver opens it, which uses none.")
-    ] = None
+    time_source: Annotated[Reference | None, about("Of a USRP's pulse per second. Auto: as the driver opens it.")] = (
+        None
+    )
 
 
 class ControlSettings(Section, frozen=True):
