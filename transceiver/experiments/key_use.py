@@ -113,7 +113,8 @@ def _why_not_on_engine(name: str, settings: Settings, engine: Engine) -> str | N
     if engine == "radio" and name.startswith((*_AIR, "channel.profile", "channel.user_")):
         return "on radios the channel and the front ends are not the sweep's. Give it to `afdm emulator`"
     if engine == "radio" and name.startswith("channel.") and not imposed_profile(settings):
-        return "on radios the channel is not the sweep's. Give it to `afdm emulator`, add --impose-channel"
+        steps = ", sweep radio.tx_gain" * (name == "channel.snr")
+        return f"on radios the channel is not the sweep's. Give it to `afdm emulator`, add --impose-channel{steps}"
     return None
 
 
