@@ -32,7 +32,7 @@ def test_three_commands_carry_a_file_and_a_replay_counts_each_slot_alike(
     radio = ("--radio", f"emulator:127.0.0.1:{free_port()}")
     both = (*radio, "--control", free_port(), "--record", "rec")
     # At this speed the BS leaves some of a frame's slots plain.
-    launch("emulator", *radio, "--channel", "eva", "--speed", "55km/h")
+    launch("emulator", *radio, "--channel", "eva", "--speed", "70km/h")
     ue = launch("ue", *both, "--receive", "b.bin")
     live = afdm(tmp_path, "bs", *both, *FLAGS, "--send", "a.bin", "--fec").result
     assert (ue.wait(60), (tmp_path / "b.bin").read_bytes() == data) == (0, True)

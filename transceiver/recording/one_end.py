@@ -303,12 +303,12 @@ class _BitsFromAnyFrame(SeededBits):
             self._shift = self._matching_shift(record, decoded, 0, _SEARCHED_FRAMES * (self.tries <= MAX_TRIES))
         if self._shift is None:
             return None
-        counts = super()._count(replace_fields(record, frame=record.frame + self._shift), decoded)
+        counts = super()._count(replace(record, frame=record.frame + self._shift), decoded)
         if counts and counts.errors > GUESSING * record.slot.bits:
             shift = self._matching_shift(record, decoded, record.frame + self._shift, _SKIPPED_FRAMES)
             if shift is not None:
                 self._shift, self.skipped = shift, self.skipped + shift - self._shift
-                return super()._count(replace_fields(record, frame=record.frame + shift), decoded)
+                return super()._count(replace(record, frame=record.frame + shift), decoded)
         return counts
 
     def _matching_shift(self, record: SlotRecord, decoded: Decoded, first: int, count: int) -> int | None:
