@@ -1,6 +1,8 @@
 """Ways to run the product from a test."""
 
+import contextlib
 import json
+import secrets
 import socket
 import subprocess
 import sys
@@ -86,9 +88,11 @@ def slot_with(errors, **more):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """One below those that the system hands out, so that no connection takes it before its server does."""
+    while True:
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", 20_000 + secrets.randbelow(12_000)))
+            return probe.getsockname()[1]
 
 
 def bursts_of(link):

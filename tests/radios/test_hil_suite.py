@@ -59,7 +59,9 @@ def hil(folder, *words):
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_passes_on_a_fixed_three_path_channel_at_20_db(make_rig, tmp_path, kind):
     rig = make_rig(kind, channel__profile=three_paths(tmp_path, kind), channel__snr=20)
-    report = hil(tmp_path, write_rig(tmp_path, rig, **rig.short_frames()), "--transmit", "--require-hardware")
+    # A PlutoSDR's lead needs the usual pilots.
+    frames = rig.short_frames() | ({} if kind == "usrp" else {"frame__uplink_symbols": 48, "frame__pilots": 32})
+    report = hil(tmp_path, write_rig(tmp_path, rig, **frames), "--transmit", "--require-hardware")
     assert report.status == 0, report.output
     unusual = {name: [part.tag for part in parts] for name, parts in report.outcomes.items() if parts}
     rises = {name: ["skipped"] for name in report.outcomes if "rise" in name}
