@@ -72,12 +72,13 @@ def test_with_a_cycle_a_link_keeps_one_channel_running():
     assert [settings(**values).channel.redraw for values in ({}, CYCLE, {**CYCLE, "channel__redraw": 9})] == [1, 0, 9]
 
 
-@pytest.mark.parametrize("lead_ms", [1, pytest.param(4, marks=pytest.mark.long)])
-def test_no_downlink_sample_depends_on_an_uplink_sample_younger_than_the_lead(lead_ms):
+@pytest.mark.parametrize(("lead_ms", "antennas"), [(1, 2), pytest.param(4, 1, marks=pytest.mark.long)])
+def test_no_downlink_sample_depends_on_an_uplink_sample_younger_than_the_lead(lead_ms, antennas):
     """Two runs differ only in what the BS receives from one moment on."""
 
     def sent(from_count):
-        link, bursts = inline(**{**EVA, "link__lead": f"{lead_ms}ms"}), {}
+        array = {"radio__antennas": antennas, "radio__calibration": "off"}
+        link, bursts = inline(**{**EVA, **array, "link__lead": f"{lead_ms}ms"}), {}
         radio = link.radios["bs"]
         read, write = radio.read, radio.write
         radio.read = lambda start, count: (
