@@ -2,26 +2,32 @@
 
     python scripts/bench_release.py OTHER_VENV/bin/afdm
 
-Both are driven through their commands alone, with the usrp front end. It takes about six minutes, needs a POSIX
-system, and wants the machine to itself.
+Both are driven through their commands alone, with the usrp front end. It takes about five minutes, and wants the
+machine to itself.
 """
 
 import argparse
+import itertools
 import json
 import os
+import re
 import socket
 import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 OURS = str(Path(sys.executable).with_name("afdm"))
 FRONT_END = ("--frontend", "usrp")
 QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-SHORT_RUN = 100
+TURN_S = 0.3
 
 
 def free_address() -> str:
@@ -29,46 +35,68 @@ def free_address() -> str:
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-def processor_seconds(afdm: str, flags: list[str], frames: int) -> dict[str, float]:
-    """Of each process of one run in lock-step, where none of them waits by polling."""
-    radio, control = ["--radio", f"emulator:{free_address()}"], ["--control", f"tcp://{free_address()}"]
-    commands = {
-        "bs": [afdm, "bs", *radio, *control, *flags, "--frames", str(frames)],
-        "ue": [afdm, "ue", *radio, *control],
-        "emulator": [afdm, "emulator", *radio, *FRONT_END],
-    }
-    processes, seconds = {role: subprocess.Popen(command, **QUIET) for role, command in commands.items()}, {}
-    for role, process in processes.items():
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        if process.returncode:
-            sys.exit(f"`{' '.join(commands[role])}` failed.")
-        seconds[role] = usage.ru_utime + usage.ru_stime
-    return seconds
+class Link:
+    """The three processes of an endless run in lock-step, where none of them waits by polling.
+
+    Attributes:
+        readings: at each line of the BS's progress, the seconds of air so far, and each process's processor time.
+    """
+
+    def __init__(self, stack: ExitStack, afdm: str, flags: list[str]) -> None:
+        described = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "config.json"
+        subprocess.run([afdm, "config", *flags, "--json", described], check=True, **QUIET)
+        self._frame_s = json.loads(described.read_text())["derived"]["frame_s"]
+        radio, control = ["--radio", f"emulator:{free_address()}"], ["--control", f"tcp://{free_address()}"]
+        commands = {
+            "bs": [afdm, "bs", *radio, *control, *flags, "--frames", "1000000"],
+            "ue": [afdm, "ue", *radio, *control],
+            "emulator": [afdm, "emulator", *radio, *FRONT_END],
+        }
+        self.processes: dict[str, psutil.Popen] = {}
+        for role, command in commands.items():
+            output = QUIET | {"stderr": subprocess.PIPE} if role == "bs" else QUIET
+            self.processes[role] = stack.enter_context(psutil.Popen(command, **output))
+            stack.callback(self.processes[role].kill)
+        self.readings: list[dict[str, float]] = []
+        threading.Thread(target=self._read_progress, daemon=True).start()
+
+    def take_turn(self) -> None:
+        """Run for a moment, and then stand still."""
+        for process in self.processes.values():
+            process.resume()
+        time.sleep(TURN_S)
+        for process in self.processes.values():
+            if process.poll() is not None:
+                sys.exit(f"`{' '.join(process.args)}` failed.")
+            process.suspend()
+
+    def share(self, role: str) -> float:
+        """Its processor time per second of air."""
+        first, *_, last = self.readings
+        return (last[role] - first[role]) / (last["air"] - first["air"])
+
+    def _read_progress(self) -> None:
+        for line in self.processes["bs"].stderr:
+            if frame := re.search(rb"Frame (\d+)", line):
+                used = {role: sum(process.cpu_times()[:2]) for role, process in self.processes.items()}
+                self.readings.append({"air": int(frame[1]) * self._frame_s, **used})
 
 
-def processor_shares(afdm: str, flags: list[str], frames: int, folder: Path) -> dict[str, float]:
-    """Processor time per second of air. It is the difference of two runs, which leaves out their start."""
-    calibration, described = folder / "calibration.json", folder / "config.json"
-    subprocess.run([afdm, "calibrate", *FRONT_END, "--out", calibration], check=True, **QUIET)
-    subprocess.run([afdm, "config", *flags, "--json", described], check=True, **QUIET)
-    air_s = frames * json.loads(described.read_text())["derived"]["frame_s"]
-    flags = [*flags, "--calibration", str(calibration)]
-    # The very first of them may have to compile.
-    _, short, long = (processor_seconds(afdm, flags, count) for count in (1, SHORT_RUN, SHORT_RUN + frames))
-    return {role: (long[role] - short[role]) / air_s for role in long}
-
-
-def compare_processor_time(other: str, frames: int, rounds: int) -> None:
+def compare_processor_time(other: str, seconds: float) -> None:
+    """A shared host can halve its speed for seconds on end. So the links take short turns, and all meet that alike."""
     runs = {"the other": (other, []), "ours": (OURS, []), "ours, --cycle 1ms": (OURS, ["--cycle", "1ms"])}
-    with tempfile.TemporaryDirectory() as folder:
-        shares = [
-            {name: processor_shares(*run, frames, Path(folder)) for name, run in runs.items()} for _ in range(rounds)
-        ]
-    for name in runs:
-        for role in ("bs", "ue", "emulator"):
-            share = statistics.median(each[name][role] for each in shares)
-            ratio = statistics.median(each[name][role] / each["the other"][role] for each in shares)
-            print(f"{name}, {role}: {share:.3f} s per second of air, {ratio:.2f} x the other's")
+    with ExitStack() as stack:
+        links = {name: Link(stack, *run) for name, run in runs.items()}
+        turns = itertools.cycle(links.values())
+        while any(len(link.readings) < 2 for link in links.values()):
+            next(turns).take_turn()
+        for link in links.values():
+            del link.readings[:-1]
+        for _ in range(round(seconds / TURN_S)):
+            next(turns).take_turn()
+        for (name, link), role in itertools.product(links.items(), ("bs", "ue", "emulator")):
+            ratio = link.share(role) / links["the other"].share(role)
+            print(f"{name}, {role}: {link.share(role):.3f} s per second of air, {ratio:.2f} x the other's")
 
 
 def one_frame_seconds(afdm: str, kernel_cache: str) -> float:
@@ -88,12 +116,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", help="the other installation's afdm command")
     parser.add_argument("--only", choices=["processor", "start"])
-    parser.add_argument("--frames", type=int, default=1500, help="of each run whose processor time is taken")
-    parser.add_argument("--rounds", type=int, default=3, help="of those runs")
+    parser.add_argument("--seconds", type=float, default=90, help="over which the processor time is taken")
     arguments = parser.parse_args()
     print("All on the emulator.")
     if arguments.only != "start":
-        compare_processor_time(arguments.other, arguments.frames, arguments.rounds)
+        compare_processor_time(arguments.other, arguments.seconds)
     if arguments.only != "processor":
         compare_start(arguments.other)
 
