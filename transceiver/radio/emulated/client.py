@@ -19,6 +19,7 @@ from transceiver.support import compiling, signals, sockets
 from transceiver.support.errors import LinkError
 
 _REPEAT_S = 0.25
+_CLOCK_CHECK_EVERY = 16
 _NO_SAMPLES = np.empty(0, np.complex64)
 Expected = TypeVar("Expected", wire.Opened, wire.Samples, wire.Flush)
 
@@ -54,7 +55,7 @@ class EmulatedRadio:
         self._antenna_axis = (request.tuning.antennas,) if request.tuning.antennas > 1 else ()
         self._events: list[Event] = []
         self.on_held_up: Callable[[], None] = lambda: None
-        self._clock_offset_s = math.inf
+        self._clock_offset_s, self._fetches = math.inf, 0
         # The samples of the latest answer, their first count, and how far reads have gone beyond its counters.
         self._held, self._held_from, self._read_on = _NO_SAMPLES, 0, 0
         self._local: LocalConnection | None = None
@@ -140,8 +141,11 @@ class EmulatedRadio:
     def _fetch(self, start: int, count: int) -> None:
         self._held = _NO_SAMPLES
         self._send(wire.Read(start, count))
-        # Sleeping first until about when the samples are due saves waking twice.
-        self._sleep_until(self._counters.due_s + (start + count - self._counters.now) / self._rate, sockets.SLICE_S)
+        self._fetches += 1
+        # Sleeping first until about when the samples are due saves waking twice. But only an answer that is taken as it
+        # comes shows the emulator's clock. Without one now and then, our estimate of it would fall ever further behind.
+        if self._fetches % _CLOCK_CHECK_EVERY:
+            self._sleep_until(self._counters.due_s + (start + count - self._counters.now) / self._rate, sockets.SLICE_S)
         reply, samples = self._await(wire.Samples, self._timeout_s + count / self._rate)
         self._held, self._held_from = samples.view(np.complex64).reshape(*self._antenna_axis, -1), start
         self._events += reply.events
