@@ -16,6 +16,7 @@ from radios.virtual.rig import ROOT
 
 from transceiver.runtime.radios import radio_warnings
 from transceiver.runtime.resolve import resolve
+from transceiver.runtime.simulation import Simulation, correction_for
 from transceiver.settings.load import load_settings
 from transceiver.settings.phy_config import phy_config
 from transceiver.support.addresses import radio_address
@@ -38,6 +39,16 @@ def test_a_settings_file_fits_its_radio_and_allows_nothing(radio, cabling):
     # Two crystals of ±25 ppm.
     config = phy_config(load_settings(config=path, values={"radio.frequency": "2.45GHz"}))
     assert config.max_offset * config.rate_hz * config.oversampling > 50e-6 * 2.45e9
+
+
+@pytest.mark.long
+def test_the_file_for_a_wide_band_gives_a_link_through_a_rising_amplifier():
+    values = {"channel.frontend": "usrp", "channel.profile": "eva", "channel.speed": "1km/h", "run.frames": 30}
+    wide = resolve(load_settings(config=FOLDER / "settings" / "usrp-wide.toml", values=values))
+    assert phy_config(wide).rate_hz == pytest.approx(5.76e6)
+    result = Simulation(wide, correction_for(wide)).run()
+    assert (result.frames.delivered, result.diagnosis) == (30, None)
+    assert result.downlink.ber < 1e-2
 
 
 @pytest.mark.long
