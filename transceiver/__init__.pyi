@@ -4,6 +4,7 @@ from .dsp.estimation.baselines import OmpEstimator as OmpEstimator
 from .dsp.estimation.sbl import SblEstimator as SblEstimator
 from .dsp.modulation import Psk as Psk
 from .dsp.modulation import Qam16 as Qam16
+from .dsp.modulation import Qam64 as Qam64
 from .dsp.pilots import zadoff_chu as zadoff_chu
 from .dsp.precoding.precoders import MultiUserPrecoder as MultiUserPrecoder
 from .dsp.precoding.precoders import SlpPrecoder as SlpPrecoder

@@ -43,8 +43,8 @@ def test_lanes_do_the_arithmetic_of_numpy(dtype, rng):
 
 @given(st.one_of(st.integers(16, 300), st.sampled_from([16, 32, 64, 128, 2048, 4093, 4096])))
 def test_the_lane_fft_matches_numpy(n):
-    plan, x = fft.plan_fft(n, np.complex64), twins.complex_normal(np.random.default_rng(n), n, LANES)
-    data = pack_columns(np.pad(x, ((0, len(plan.twiddles) - n), (0, 0))), np.float32)
+    plan, x = fft.plan_transform(n, None, np.complex64), twins.complex_normal(np.random.default_rng(n), n, LANES)
+    data = pack_columns(np.pad(x, ((0, plan.rows - n), (0, 0))), np.float32)
     fft.forward(data, plan)
     assert abs(unpacked(data)[:n] - np.fft.fft(x, axis=0)[plan.order]).max() < 1e-5 * n**0.5
     fft.backward(data, plan)

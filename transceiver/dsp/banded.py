@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_fft
+from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_transform
 from transceiver.dsp.kernels.jit import inner_kernel, kernel
 from transceiver.dsp.kernels.pinned import pinned
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, store
@@ -80,8 +80,8 @@ class Workspace:
     def __init__(self, waveform: Waveform, dtype: Any, by_columns: bool = False) -> None:
         self._waveform, self._dtype, self._by_columns = waveform, dtype, by_columns
         self._complex = np.result_type(dtype, np.complex64)
-        plan = plan_fft(waveform.n, self._complex)
-        self.fft, self.fft_size = pinned(plan), len(plan.twiddles)
+        plan = plan_transform(waveform.n, waveform.spreading, self._complex)
+        self.fft, self.fft_size = pinned(plan), plan.rows
         self._bands: dict[tuple[int, int, int, int, int], Band] = {}
         self._memory = [lane_array(0, dtype)] * 6
 
@@ -342,7 +342,7 @@ def load_symbols(band: Band, fft: FftPlan, symbols: Array, group: int, into: Arr
     """Put one group of `symbols` (users, k, N) in lanes like `band.spectra`, with the subcarrier chirp on."""
     users, count, n = symbols.shape
     for user in range(users):
-        own = into[user * len(fft.twiddles) :]
+        own = into[user * fft.rows :]
         for j in range(LANES):
             symbol = symbols[user, min(group + j, count - 1)]
             for i in range(n):
@@ -357,7 +357,7 @@ def to_signal(band: Band, fft: FftPlan) -> None:
     """Transform each user's part of `band.spectra` to time, unscaled, and interleave them in `band.signal`."""
     users, signal = band.users, band.signal
     for user in range(users):
-        spectrum = band.spectra[user * len(fft.twiddles) :]
+        spectrum = band.spectra[user * fft.rows :]
         backward(spectrum, fft)
         for i in range(len(fft.order)):
             store(signal, i * users + user, load(spectrum, i))
@@ -368,7 +368,7 @@ def to_spectra(band: Band, fft: FftPlan) -> None:
     """The way back: N times the inverse of `to_signal`. It leaves `band.signal` as it is."""
     users, signal = band.users, band.signal
     for user in range(users):
-        spectrum = band.spectra[user * len(fft.twiddles) :]
+        spectrum = band.spectra[user * fft.rows :]
         for i in range(len(fft.order)):
             store(spectrum, i, load(signal, i * users + user))
         forward(spectrum, fft)

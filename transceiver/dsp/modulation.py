@@ -1,4 +1,4 @@
-"""The constellations: Gray-coded PSK and 16QAM. One constellation value is a point."""
+"""The constellations: Gray-coded PSK and square QAM. One constellation value is a point."""
 
 from functools import cache
 from types import ModuleType
@@ -6,11 +6,11 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, power
 
 _PSK_ORDERS = (2, 4, 8, 16)
-QAM_STEP = 10**-0.5
-"""16QAM's inner level. The outer one is three times this, so the mean energy is 1."""
+QAM_OUTER = 0.86
+"""Of 16QAM and 64QAM at a mean energy of 1, only the outermost level lies beyond this."""
 
 
 @cache
@@ -72,7 +72,40 @@ class Psk:
         return bits.reshape(*array.shape[:-1], array.shape[-1] * self.bits_per_symbol)
 
 
-class Qam16:
+def qam_step(order: int) -> float:
+    """The innermost level. The others are its odd multiples, so the mean energy is 1."""
+    return (2 * (order - 1) / 3) ** -0.5
+
+
+class _SquareQam:
+    """A point's bits are those of I and then those of Q: the sign, and then the Gray label of the magnitude."""
+
+    order: int
+    bits_per_symbol: int
+    _LEVELS: tuple[int, ...]
+
+    def __init__(self) -> None:
+        levels = qam_step(self.order) * np.outer((1, -1), self._LEVELS).ravel()
+        self.points = (levels[:, None] + 1j * levels).ravel()
+
+    def __repr__(self) -> str:
+        return f"Qam{self.order}()"
+
+    def modulate(self, bits: ArrayLike) -> Array:
+        """Bits (..., k · bits_per_symbol) to points (..., k)."""
+        return _mapped(bits, self.bits_per_symbol, self.points)
+
+    def demodulate(self, received: ArrayLike) -> Array:
+        """Hard decisions: values (..., k) at the scale of the points, to bits (..., k · bits_per_symbol)."""
+        parts = coordinates(np.atleast_1d(received))
+        from_middle = np.abs(parts) - len(self._LEVELS) * qam_step(self.order)
+        bits = [parts < 0, from_middle > 0]
+        if self.order == 64:
+            bits.append(np.abs(from_middle) > 2 * qam_step(self.order))
+        return np.stack(bits, axis=-1).view(np.uint8).reshape(*parts.shape[:-1], -1)
+
+
+class Qam16(_SquareQam):
     """Four bits a point: the sign and then the magnitude of I, and the same of Q. 0 is positive, and inner.
 
     Attributes:
@@ -84,26 +117,36 @@ class Qam16:
     [0, 0, 1, 1]
     """
 
-    order = 16
-    bits_per_symbol = 4
+    order, bits_per_symbol, _LEVELS = 16, 4, (1, 3)
 
-    def __init__(self) -> None:
-        levels = QAM_STEP * np.array([1, 3, -1, -3])
-        self.points = (levels[:, None] + 1j * levels).ravel()
 
-    def __repr__(self) -> str:
-        return "Qam16()"
+class Qam64(_SquareQam):
+    """As `Qam16`, with six bits a point. The magnitudes 1, 3, 5 and 7 have the labels 01, 00, 10 and 11.
 
-    def modulate(self, bits: ArrayLike) -> Array:
-        """Bits (..., 4k) to points (..., k)."""
-        return _mapped(bits, 4, self.points)
+    >>> import transceiver as tr
+    >>> tr.Qam64().demodulate([0.15 - 1.1j]).tolist()
+    [0, 0, 1, 1, 1, 1]
+    """
 
-    def demodulate(self, received: ArrayLike) -> Array:
-        """Hard decisions: values (..., k) at the scale of the points, to bits (..., 4k)."""
-        parts = coordinates(np.atleast_1d(received))
-        return (
-            np.stack((parts < 0, np.abs(parts) > 2 * QAM_STEP), axis=-1).view(np.uint8).reshape(*parts.shape[:-1], -1)
-        )
+    order, bits_per_symbol, _LEVELS = 64, 6, (3, 1, 5, 7)
+
+
+Constellation = Psk | Qam16 | Qam64
+
+
+def constellation_of(order: int, qam: bool) -> Constellation:
+    """Raises ValueError if there is none."""
+    if qam and order not in (16, 64):
+        raise ValueError(f"order must be 16 or 64 for QAM; got {order!r}")
+    return Psk(order) if not qam else Qam16() if order == 16 else Qam64()
+
+
+def soft_bits(constellation: Constellation, values: Array, noise_var: float) -> Array:
+    """Max-log values of ln P(0)/P(1), laid out as `demodulate` lays out the bits of `values` (..., k)."""
+    distances, labels = power(values[..., None] - constellation.points), constellation.demodulate(constellation.points)
+    is_one = labels.reshape(constellation.order, -1).T == 1
+    ratios = [distances[..., ones].min(axis=-1) - distances[..., ~ones].min(axis=-1) for ones in is_one]
+    return np.stack(ratios, axis=-1).reshape(*values.shape[:-1], -1) / noise_var
 
 
 def coordinates(values: ArrayLike) -> Array:
@@ -114,6 +157,6 @@ def coordinates(values: ArrayLike) -> Array:
 def inner_gain(received: Array, symbols: Array) -> float:
     """The real gain from `symbols` to noise-free `received`, over the coordinates that SLP may not move."""
     wanted, arrived = coordinates(symbols), coordinates(received)
-    inner = np.abs(wanted) < 2 * QAM_STEP
+    inner = np.abs(wanted) < QAM_OUTER
     weights = wanted * inner if inner.any() else wanted
     return float(np.vdot(weights, arrived) / np.vdot(weights, wanted))

@@ -1,13 +1,13 @@
 """Zadoff-Chu pilots, their ambiguity in delay, and the choice of a root."""
 
-from functools import cache
+from functools import lru_cache
 from math import gcd
 from numbers import Integral
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
-from transceiver.dsp.waveform.afdm import MAX_SUBCARRIERS, Waveform
+from transceiver.dsp.waveform.afdm import MAX_SUBCARRIERS, Waveform, values_of_body
 
 # Above this, two delays are so correlated that noise decides between them.
 _MAX_COHERENCE = 0.9
@@ -36,6 +36,12 @@ def zadoff_chu(n: int, root: int = 1) -> Array:
         raise ValueError(f"the root must be from 1 to {n - 1} and share no factor with {n}; got {root!r}")
     m = np.arange(n, dtype=np.int64)
     return np.exp(-1j * np.pi * (root * (m * (m + n % 2) % (2 * n)) % (2 * n)) / n)
+
+
+def pilot_of(waveform: Waveform, root: int) -> Array:
+    """The pilot's values (n,). In a waveform that is not a DAFT, it is the samples that are a Zadoff-Chu sequence."""
+    sequence = zadoff_chu(waveform.n, root)
+    return sequence if waveform.spreading is None else values_of_body(waveform, sequence)
 
 
 def delayed_copies(waveform: Waveform, pilot: Array, taps: int) -> Array:
@@ -80,12 +86,12 @@ def best_root(waveform: Waveform, taps: int, max_doppler: float) -> int:
     return ranked_roots(waveform, taps, max_doppler)[0]
 
 
-@cache
+@lru_cache(256)
 def ranked_roots(waveform: Waveform, taps: int, max_doppler: float) -> tuple[int, ...]:
     """From the lowest coherence up, with each dB of peak-to-average power counted as 0.02 more."""
 
     def cost(root: int) -> float:
-        pilot = zadoff_chu(waveform.n, root)
+        pilot = pilot_of(waveform, root)
         papr_db = 10 * np.log10(power(waveform.modulate(pilot)).max())
         worst = max(coherence(waveform, pilot, taps, max_doppler), doppler_coherence(waveform, pilot, max_doppler))
         # Rounded so that two hosts break a tie the same way.

@@ -38,7 +38,7 @@ class Air:
 
     def __init__(self, settings: Settings, tuning: Tuning) -> None:
         self._settings, self.tuning, self.faults = settings, tuning, impairments_of(settings)
-        band = tuning.frequency, tuning.oversampling / tuning.sample_rate, tuning.offset
+        band = tuning.frequency, tuning.oversampling / tuning.sample_rate, tuning.offset, tuning.spacing
         self._channels = {
             end_name(user): UserChannel(settings.channel, settings.run.seed, user, tuning.antennas, *band, together=8)
             for user in range(tuning.users)

@@ -23,6 +23,7 @@ class Impairments(NamedTuple):
     phase_noise: float = 0.0
     phase_walk: float = 0.0
     tx_settling: float = 0.0
+    amplifier_backoff: float | None = None
     nominal_tx_gain: float = 0.0
     filter_corner: float = 0.0
     filter_ripple: float = 0.0

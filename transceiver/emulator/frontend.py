@@ -23,6 +23,8 @@ MARGIN = PADDING + FILTER_REACH
 _HARDWARE_SEED = 0
 # After this many time constants a rise is complete in single precision.
 _SETTLED = 16
+# Rapp's p, as IEEE 802.11 takes it for its comparisons.
+_SMOOTHNESS = 3
 
 
 def amplitude(level_db: float) -> float:
@@ -99,6 +101,12 @@ def _digitise(
     for i in range(len(out)):
         x, y = in_phase[i] + level * out[i].real, quadrature[i] + level * out[i].imag
         out[i] = complex(_converted(a * x + b * y + p, scale), _converted(b * x + d * y + q, scale))
+
+
+def compressed(samples: Array, saturation: float) -> Array:
+    """Behind a Rapp amplifier whose gain is 1 for small samples. It has no memory, so a burst's parts do not matter."""
+    drive = np.abs(samples).astype(float) / saturation
+    return (samples / (1 + drive ** (2 * _SMOOTHNESS)) ** (0.5 / _SMOOTHNESS)).astype(np.complex64)
 
 
 def _chain_filter(faults: Impairments, tuning: Tuning, label: str, chain: str) -> Array:
@@ -214,6 +222,9 @@ class Frontend:
         self.latency = faults.latency * rate
         self._nominal_gain, self.rx_gain = faults.nominal_tx_gain, tuning.rx_gain or 0.0
         self.tx_gain = self._nominal_gain if tuning.tx_gain is None else tuning.tx_gain
+        # Each antenna has an amplifier, and its share of the power.
+        backoff = faults.amplifier_backoff
+        self._saturation = None if backoff is None else 10 ** (backoff / 20) / math.sqrt(tuning.antennas)
         self.mirrored = faults.mirrored and is_ue
 
     def carrier(self, time: float) -> float:
@@ -229,4 +240,5 @@ class Frontend:
         gain = 10 ** ((self.tx_gain - self._nominal_gain) / 20) / self.tuning.level
         rows = samples.conj() if self.mirrored else samples
         for index, antenna in enumerate(self.antennas):
-            antenna.transmit(rows[index, first:stop], gain, sent)
+            own = rows[index, first:stop]
+            antenna.transmit(own if self._saturation is None else compressed(own, self._saturation / gain), gain, sent)

@@ -59,7 +59,7 @@ class ImposedChannel:
         self._radio, self._channel, self._seed, self._tuning = radio, channel, seed, tuning
         rate = tuning.sample_rate
         shared = replace(channel, user_loss=None, user_speed=None, user_delay=None)
-        band = tuning.frequency, tuning.oversampling / rate, tuning.offset
+        band = tuning.frequency, tuning.oversampling / rate, tuning.offset, tuning.spacing
         self._draws = UserChannel(shared, seed, 0, tuning.antennas, *band)
         self._block = block_length(self._draws.profile.fastest_hz / rate)
         self._memory = math.ceil(self._draws.profile.longest_delay_s * rate) + TAPS

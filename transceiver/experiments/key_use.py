@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from transceiver.emulator.channel.profiles import standard_name
+from transceiver.emulator.channel.profiles import sets_its_doppler, standard_name
 from transceiver.phy.parameters import precoder_traits
 from transceiver.radio.tuning import imposed_profile
 from transceiver.settings.schema import Settings
@@ -31,11 +31,12 @@ _NOT_IN_BLOCK = (
 _RADIO_ONLY = ("radio.", "control.", "run.realtime", "run.priority")
 _EMULATED_RADIO = ("radio.frequency", "radio.antennas", *_NOT_IN_BLOCK)
 _HARDWARE_ONLY = ("radio.antenna", "radio.attenuation", "radio.full_power", "radio.clock_source", "radio.time_source")
-_FOR_ESTIMATES = ("link.estimator", "link.omp_atoms", "link.history", "waveform.pilot_root")
+_FOR_ESTIMATES = ("link.estimator", "link.omp_atoms", "link.predictor", "link.history", "waveform.pilot_root")
 GRID_KEYS = ("link.taps", "link.max_doppler")
 NOT_IN_PAPER_FRAME = (
     "link.lead",
     "link.predict",
+    "link.predictor",
     "link.history",
     "frame.uplink_symbols",
     "frame.pilots",
@@ -123,17 +124,23 @@ def _why_not_in_scheme(name: str, settings: Settings, engine: Engine) -> str | N
     link, experiment, traits = settings.link, settings.experiment, precoder_traits(settings.link.precoder)
     profile = standard_name(channel := imposed_profile(settings) or settings.channel.profile) or ""
     uplink, perfect = experiment.direction == "uplink", experiment.knowledge == "perfect"
-    if name in ("link.precoder", "link.solver", "link.predict") and uplink:
+    if name in ("link.precoder", "link.solver", "link.predict", "link.predictor") and uplink:
         return "it is for the downlink. Set experiment.direction=downlink"
     if name == "channel.snr" and uplink and settings.channel.uplink_snr is not None:
         return "the uplink has channel.uplink_snr. Set that to auto"
     if perfect and (name in _FOR_ESTIMATES or (name in GRID_KEYS and experiment.frame == "paper")):
         return "with perfect CSI nothing is estimated. Set experiment.knowledge=estimated"
+    if name in _FOR_ESTIMATES and settings.frame.pilot_kind == "embedded":
+        return "an embedded pilot has an estimator of its own. Set frame.pilot_kind=zadoff-chu"
+    if name == "link.detector" and not (uplink or traits.conventional):
+        return "a precoded downlink has no detector. Use --precoder mmse-receiver"
+    if name == "link.predictor" and not link.predict:
+        return "the last estimate is held. Set link.predict=true"
     if name == "link.omp_atoms" and link.estimator != "omp":
         return "it is for OMP. Use --estimator omp"
     if name == "link.solver" and not traits.symbol_level:
         return "it is for SLP. Use --precoder rslp"
-    if name in ("link.predict", "link.history") and not (traits.precodes or uplink):
+    if name in ("link.predict", "link.predictor", "link.history") and not (traits.precodes or uplink):
         return "this downlink is not precoded. Choose another --precoder"
     if name == "channel.uplink_snr" and engine == "block" and not uplink and (perfect or traits.conventional):
         return "this downlink does not depend on the uplink. Precode it from an estimate"
@@ -143,10 +150,12 @@ def _why_not_in_scheme(name: str, settings: Settings, engine: Engine) -> str | N
         return "it is between the BS's antennas. Give --antennas 2"
     if name == "channel.speed" and settings.channel.user_speed is not None:
         return "each user has its channel.user_speed. Set that to auto"
-    if name == "channel.fractional" and profile != "paper":
+    if name in ("channel.fractional", "channel.paths", "channel.integer_doppler") and profile != "paper":
         return "it is for the paper's channel. Use that"
-    if name == "channel.delay_spread" and profile and not profile.startswith("tdl"):
-        return "it is for the TDL profiles, and for tables of normalised delays. Use one of those"
+    if name == "channel.speed" and sets_its_doppler(channel):
+        return "this channel sets its own Doppler. Choose another channel"
+    if name == "channel.delay_spread" and (profile or sets_its_doppler(channel)) and not profile.startswith("tdl-"):
+        return "it is for tdl-a to tdl-e, and for tables of normalised delays. Use one of those"
     if name in ("channel.speed", "channel.redraw") and profile == "awgn":
         return "awgn does not change. Choose another channel"
     if name == "channel.speed" and not profile and is_json(Path(channel)):

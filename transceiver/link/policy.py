@@ -12,6 +12,7 @@ from transceiver.metrics.records import Observer, ReturnedSamples, SlotRecord
 from transceiver.phy.bursts import Decoded, Precoded, joined
 from transceiver.phy.config import PhyConfig, StageTimer
 from transceiver.phy.downlink_transmitter import Addressee, DownlinkTransmitter
+from transceiver.phy.parameters import WaveformSettings
 from transceiver.phy.schedule import Schedule, Slot
 from transceiver.phy.sync import uplink_sync
 from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, UplinkReceiver
@@ -98,12 +99,12 @@ class Policy(Observer):
         finished: set it to plan no frame after the present one.
         steady: whether every frame has the scheme and the gains of the run's settings.
         tolerant: whether the run goes on through a bad stretch, once the link is up.
-        chirps: if the downlink's waveform alternates, the c1 and c2 of each. See `Start`.
+        waveforms: if the downlink's alternates, each of them. See `Start`.
     """
 
     finished = tolerant = False
     steady = True
-    chirps: tuple[tuple[float, float], ...] = ()
+    waveforms: tuple[WaveformSettings, ...] = ()
 
     def __init__(self, *schemes: Scheme) -> None:
         self.schemes, self.notes = schemes, list[str]()

@@ -72,8 +72,9 @@ class UserEquipment:
 
     def begin(self, start: Start) -> None:
         """Take note that the BS sends the beacon of `start.frame` about now."""
-        if self._receivers and start.chirps:
-            self._receivers = [DownlinkReceiver(self._config.with_chirps(*each), self._timer) for each in start.chirps]
+        if self._receivers and start.waveforms:
+            configs = map(self._config.with_waveform, start.waveforms)
+            self._receivers = [DownlinkReceiver(config, self._timer) for config in configs]
         self._reader = StreamReader(self._config, self._radio)
         self.frame, self._start = start.frame, start
         self._anchor = start.frame, float(self._reader.read_to)

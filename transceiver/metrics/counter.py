@@ -20,7 +20,7 @@ def frames_are_correlated(channel: ChannelSettings | None, imposed: str | None =
         return True
     # A measured channel is played in order. The file of an emulator on another host is known only by its name.
     path = Path(imposed or channel.profile)
-    return is_json(path) if os.path.isfile(path) else path.suffix.lower() not in ("", ".csv")  # noqa: PTH113
+    return is_json(path) if os.path.isfile(path) else path.suffix.lower() not in ("", ".csv", ".npz", ".mat")  # noqa: PTH113
 
 
 @dataclass

@@ -22,6 +22,9 @@ _MAX_FREQUENCIES = 128
 # Where in a lone slot the channel is looked at. Of several slots, it is at the start of each.
 _TIMES = np.linspace(0, 1, 3)
 
+# Of erfc at 1, 3, 5, … times the margin, after Cho and Yoon (2002).
+_QAM_WEIGHTS = {16: np.array([3, 2, -1]) / 8, 64: np.array([7, 6, -1, 0, 1, 0, -1]) / 24}
+
 
 def power_gains(config: PhyConfig, slots: Sequence[Sequence[TapChannel]], duration: int) -> Array:
     """The gains (times, frequencies) of slots that last `duration` samples each, summed over their antennas.
@@ -78,7 +81,8 @@ def expected_ber(config: PhyConfig, gains: Array, noise: Array, precoded: bool) 
     """One BER for each of the `noise` powers, which are on the scale of `gains`."""
     noise = noise[:, None, None]
     ridge = noise if config.traits.regularised or not precoded else 1e-6 * noise
-    if abs(2 * config.waveform.n * config.waveform.c1) < 0.5:
+    # Nothing is known of a plug-in's waveform, so it has to be only as good as OFDM.
+    if config.waveform_kind != "otfs" and abs(2 * config.waveform.n * config.waveform.c1) < 0.5:
         # A precoder shares one power among the subcarriers, and an equaliser changes no subcarrier's SNR.
         shares = gains / (gains + ridge) ** 2
         sinr = gains / noise * (shares / shares.mean(axis=-1, keepdims=True) if precoded else 1)
@@ -92,6 +96,7 @@ def _ber_in_noise(config: PhyConfig, sinr: Array) -> Array:
     """With Gray labels. For 8PSK and 16PSK it is the sum of Lu et al. (1999), which is too high near a BER of 1/2."""
     root, constellation = np.sqrt(sinr), config.constellation
     if config.qam:
-        return erfc(config.margin * root[..., None] * np.array([1, 3, 5])) @ np.array([3, 2, -1]) / 8
+        weights = _QAM_WEIGHTS[constellation.order]
+        return erfc(config.margin * root[..., None] * np.arange(1, 2 * len(weights), 2)) @ weights
     angles = np.pi * np.arange(1, max(constellation.order // 2, 2), 2) / constellation.order
     return np.minimum(erfc(root[..., None] * np.sin(angles)).sum(axis=-1) / max(constellation.bits_per_symbol, 2), 0.5)

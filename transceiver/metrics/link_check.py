@@ -179,7 +179,9 @@ class LinkCheck(Observer):
         if link.estimator not in ("sbl", "sbl-gaussian"):
             return f"The estimator is {link.estimator}, which may account for that."
         if budget is self._uplink or traits.conventional:
-            return None
+            return None if link.detector == "mmse" else f"The detector is {link.detector}, which may account for that."
+        if is_plugin(link.predictor):
+            return f"The predictor is {link.predictor}, which may account for that."
         if is_plugin(link.precoder) or not (traits.precodes and traits.regularised):
             return f"The precoder is {link.precoder}, which may account for that."
         return None if link.predict else "The last estimate is held, since link.predict is false."

@@ -13,12 +13,12 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import PULSE_REACH, ROLL_OFF, band_centre
-from transceiver.dsp.modulation import QAM_STEP, Psk, Qam16
-from transceiver.dsp.pilots import SLOW_DOPPLER, ranked_roots, zadoff_chu
-from transceiver.dsp.waveform.afdm import Waveform
+from transceiver.dsp.modulation import constellation_of, qam_step
+from transceiver.dsp.pilots import SLOW_DOPPLER, pilot_of, ranked_roots
 from transceiver.phy.cycles import CycleTiming, cycle_rows, cycle_schedule
 from transceiver.phy.parameters import USUAL_LEAD_S, FrameSettings, LinkSettings, WaveformSettings, precoder_traits
 from transceiver.phy.schedule import SYNC_SYMBOLS, Schedule, Slot, pilot_rows, sync_rows
+from transceiver.phy.waveforms import make_waveform
 from transceiver.support.errors import InputError
 
 NOISE_SAMPLES = 192
@@ -31,7 +31,7 @@ MAX_DOPPLER = 2
 """The limit of link.max_doppler, in subcarrier spacings."""
 StageTimer = Callable[[str], AbstractContextManager[object]]
 """Gives the context in which a named stage runs. The benchmark's times it, and `nullcontext` does nothing."""
-_ORDERS = {"bpsk": 2, "qpsk": 4, "8psk": 8, "16psk": 16}
+_ORDERS = {"bpsk": 2, "qpsk": 4, "8psk": 8, "16psk": 16, "16qam": 16, "64qam": 64}
 _MAX_PPM = 60
 
 
@@ -71,17 +71,14 @@ class PhyConfig:
     ) -> None:
         self._shape, self._frame, self._backoff_db, self._lead_in_s = shape, frame, backoff_db, lead_in_s
         self.antennas, self.users, self.user = antennas, link.users, link.user or 0
-        ocdm = 1 / (2 * shape.subcarriers)
         self.max_doppler = 0.16 if link.max_doppler is None else link.max_doppler / shape.spacing
-        # A sample of delay moves a path by 2N·c1 subcarriers, which must be more than two Dopplers can differ by.
-        afdm = (2 * max(math.ceil(self.max_doppler - 1e-9), 1) + 1) / (2 * shape.subcarriers)
-        afdm = afdm if shape.c1 is None else shape.c1
-        c1, c2 = {"afdm": (afdm, shape.c2), "ofdm": (0.0, 0.0), "ocdm": (ocdm, ocdm)}[shape.kind]
-        waveform = self.waveform = Waveform(shape.subcarriers, c1, c2, shape.prefix)
+        waveform = self.waveform = make_waveform(shape, self.max_doppler)
+        self.waveform_kind = shape.kind
         self.link, self.traits = link, precoder_traits(link.precoder)
-        self.qam = link.modulation == "16qam"
-        self.constellation = Qam16() if self.qam else Psk(_ORDERS[link.modulation])
-        self.margin = QAM_STEP if self.qam else math.sin(math.pi / self.constellation.order)
+        self.qam = link.modulation.endswith("qam")
+        self.constellation = constellation_of(_ORDERS[link.modulation], self.qam)
+        order = self.constellation.order
+        self.margin = qam_step(order) if self.qam else math.sin(math.pi / order)
         self.spacing_hz, self.carrier_hz, self.rate_hz = shape.spacing, carrier_hz, waveform.n * shape.spacing
         self.oversampling, self.centre, self.level = oversampling, band_centre(oversampling), 10 ** (-backoff_db / 20)
         self.taps = link.taps or min(waveform.prefix, waveform.n // 4, 256) + 1
@@ -107,9 +104,10 @@ class PhyConfig:
         links = [msgspec.structs.replace(self.link, user=user) for user in range(self.users)]
         return tuple(self if link.user == self.user else self._with(self._shape, link) for link in links)
 
-    def with_chirps(self, c1: float, c2: float) -> "PhyConfig":
-        """The same frame, in the waveform that has these chirp rates."""
-        return self._with(msgspec.structs.replace(self._shape, kind="afdm", c1=c1, c2=c2), self.link)
+    def with_waveform(self, shape: WaveformSettings) -> "PhyConfig":
+        """The same frame, with the transform that `shape` has."""
+        own = {name: getattr(shape, name) for name in ("kind", "c1", "c2", "doppler_bins")}
+        return self._with(msgspec.structs.replace(self._shape, **own), self.link)
 
     @cached_property
     def pilot_root(self) -> int:
@@ -128,7 +126,7 @@ class PhyConfig:
     @cached_property
     def pilot(self) -> Array:
         """The pilot's subcarrier values, (n,)."""
-        return zadoff_chu(self.waveform.n, self.pilot_root)
+        return pilot_of(self.waveform, self.pilot_root)
 
     @cached_property
     def pilot_samples(self) -> Array:

@@ -34,17 +34,20 @@ class Guard:
     """A context around one `stage`, which swallows the failures that call for a fallback and logs the first.
 
     Those are a NumericalError, and any failure of a plug-in that has worked before. Every other exception is a
-    programming error, and so is a plug-in's first call that fails. They are let through.
+    programming error, and so is a plug-in's first call that fails. They are let through. So is every failure of a
+    plug-in, where no count would show its fallback: that is a stage without `forgives_plugins`.
     """
 
-    def __init__(self, stage: str) -> None:
-        self._stage, self._has_worked, self._has_failed = stage, False, False
+    def __init__(self, stage: str, forgives_plugins: bool = True) -> None:
+        self._stage, self._forgives_plugins, self._has_worked, self._has_failed = stage, forgives_plugins, False, False
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> bool:
         self._has_worked |= error is None
+        if isinstance(error, PluginError) and not self._forgives_plugins:
+            return False
         if isinstance(error, PluginError) and (handler := _plugin_handler.get()):
             handler(error)
             return True

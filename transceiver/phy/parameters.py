@@ -15,7 +15,7 @@ class PrecoderTraits(NamedTuple):
         precodes: whether the downlink depends on the channel at all.
         symbol_level: whether it is SLP, so that `link.solver` applies.
         regularised: whether it takes the UE's noise into account.
-        conventional: whether the downlink is pilots and plain data, for an MMSE receiver.
+        conventional: whether the downlink is pilots and plain data, for a receiver with an estimator and a detector.
     """
 
     precodes: bool = True
@@ -58,9 +58,10 @@ class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class WaveformSettings(Section, frozen=True):
-    kind: Annotated[Literal["afdm", "ofdm", "ocdm"], about("OFDM has c1 = c2 = 0, and OCDM has c1 = c2 = 1/(2N).")] = (
-        "afdm"
-    )
+    kind: Annotated[
+        str,
+        _scheme("OFDM has c1 = c2 = 0, and OCDM c1 = c2 = 1/(2N). Or FILE.py:CLASS.", "afdm", "ofdm", "ocdm", "otfs"),
+    ] = "afdm"
     subcarriers: Annotated[int, about("N.", low=16, high=4096)] = 64
     spacing: Annotated[float, about("Subcarrier spacing.", "Hz", 100, 1e6)] = 15e3
     c1: Annotated[
@@ -72,6 +73,9 @@ class WaveformSettings(Section, frozen=True):
     pilot_root: Annotated[
         int | None,
         about("The Zadoff-Chu root. Auto: the one with low coherence and PAPR.", low=1, high=4095),
+    ] = None
+    doppler_bins: Annotated[
+        int | None, about("Of OTFS, whose other axis has N over this. Auto: the squarest grid.", low=2, high=256)
     ] = None
 
 
@@ -85,10 +89,16 @@ class FrameSettings(Section, frozen=True):
     cycle: Annotated[
         float | None, about("One short uplink and downlink. Auto: one long cycle in each frame.", "s", 0.5e-3, 0.1)
     ] = None
+    pilot_kind: Annotated[
+        Literal["zadoff-chu", "embedded"],
+        about("A symbol of its own or, in the paper's frame, one value between guards in each symbol."),
+    ] = "zadoff-chu"
 
 
 class LinkSettings(Section, frozen=True):
-    modulation: Annotated[Literal["qpsk", "bpsk", "8psk", "16psk", "16qam"], about("Both directions use it.")] = "qpsk"
+    modulation: Annotated[
+        Literal["qpsk", "bpsk", "8psk", "16psk", "16qam", "64qam"], about("Both directions use it.")
+    ] = "qpsk"
     estimator: Annotated[
         str,
         _scheme(
@@ -101,6 +111,10 @@ class LinkSettings(Section, frozen=True):
     precoder: Annotated[str, _scheme("Regularised SLP, the paper's SLP, a baseline, or FILE.py:CLASS.", *PRECODERS)] = (
         "rslp"
     )
+    predictor: Annotated[str, _scheme("What predicts the downlink's channel. Or FILE.py:CLASS.", "tracker")] = "tracker"
+    detector: Annotated[
+        str, _scheme("For the uplink and the conventional receiver. Or FILE.py:CLASS.", "mmse", "one-tap")
+    ] = "mmse"
     solver: Annotated[Literal["fast", "osqp", "socp"], about("What solves SLP.")] = "fast"
     fec: Annotated[bool, about("Send packets, protected by a Reed-Solomon code.")] = False
     lead: Annotated[

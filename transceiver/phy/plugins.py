@@ -1,6 +1,8 @@
-"""A user's estimator or precoder, behind checks of all that it returns."""
+"""A user's estimator, precoder or detector, behind checks of all that it returns."""
 
+import copy
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy, power
 from transceiver.dsp.channel import Paths, TapChannel
+from transceiver.dsp.equaliser import Detector
 from transceiver.dsp.estimation.dictionary import PerPilotEstimator
-from transceiver.dsp.modulation import inner_gain
+from transceiver.dsp.modulation import Constellation, inner_gain
 from transceiver.dsp.precoding.precoders import at_full_power
 from transceiver.dsp.stacked import Channels, as_burst, normalised
 from transceiver.dsp.waveform.afdm import Waveform, apply_channels
@@ -100,7 +103,7 @@ class PluginPrecoder:
         """The plug-in's x (antennas, k, n) for `symbols` (users, k, n), whichever axes it takes."""
         shape = wanted = (len(links[0]), *symbols.shape[1:])
         with plugin_errors(self._name):
-            paths: Any = [[link.paths() if link.taps.any() else Paths(0, 0, 0) for link in row] for row in links]
+            paths: Any = [list(map(_as_paths, row)) for row in links]
             if not self._multi_user:
                 paths, symbols = paths[0][0], symbols[0] if self._whole_burst else symbols[0, 0]
                 wanted = symbols.shape
@@ -123,6 +126,45 @@ class PluginPrecoder:
         """The power of the strongest symbol over all antennas. QAM's symbols share theirs."""
         levels = power(x).sum(axis=0).mean(axis=-1)
         return float(levels.mean() if self._qam else levels.max())
+
+
+class PluginDetector(Detector):
+    """Runs `Class(waveform, constellation).detect(paths, y, noise_var)`, for one symbol at a time.
+
+    If the class sets `multi_antenna = True`, `paths` and `y` have an entry for each antenna. Else it serves only one.
+    """
+
+    def __init__(self, name: str, waveform: Waveform, constellation: Constellation, antennas: int) -> None:
+        super().__init__(waveform, unbiased=True)
+        self._name, made = name, load(name)
+        with plugin_errors(name):
+            self._plugin = made(waveform, copy.deepcopy(constellation))
+            self._multi_antenna = bool(getattr(self._plugin, "multi_antenna", False))
+        if antennas > 1 and not self._multi_antenna:
+            raise PluginError(
+                f"the plug-in {name} detects from one antenna, and the BS has {antennas}. Use --antennas 1, or give "
+                "its class `multi_antenna = True`, and take a list of paths and a row of y for each antenna."
+            )
+
+    def _detect(self, channels: Sequence[TapChannel], values: Array, noise_var: float, starts: Array) -> Array:
+        at_starts = ([_as_paths(each.advanced(start / self._waveform.n)) for each in channels] for start in starts)
+        return np.array([self._call(paths, values[:, j].copy(), noise_var) for j, paths in enumerate(at_starts)])
+
+    def _call(self, paths: list[Paths], y: Array, noise_var: float) -> Array:
+        with plugin_errors(self._name):
+            answer = self._plugin.detect(*((paths, y) if self._multi_antenna else (paths[0], y[0])), noise_var)
+            points = np.array(answer, complex)
+        if points.shape != y.shape[1:]:
+            fault = f"{'None' if answer is None else f'shape {points.shape}'}. Return the points, {y.shape[1:]}"
+        elif not energy(points) < MAX_AMPLITUDE**2:
+            fault = "NaN, infinity or huge values. Check it for a division by zero"
+        else:
+            return points
+        raise PluginError(f"the plug-in {self._name} returned {fault}.")
+
+
+def _as_paths(channel: TapChannel) -> Paths:
+    return channel.paths() if channel.taps.any() else Paths(0, 0, 0)
 
 
 def _takes(function: Any, parameter: str) -> bool:

@@ -1,4 +1,4 @@
-"""The BS's receiver: pilots → DAFT → estimator → tracker → MMSE equaliser → bits."""
+"""The BS's receiver: pilots → DAFT → estimator → tracker → detector → bits."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.equaliser import MmseEqualiser, error_power
+from transceiver.dsp.equaliser import Detector, MmseEqualiser, OneTapEqualiser, error_power
 from transceiver.dsp.estimation.baselines import MmseEstimator, OmpEstimator
 from transceiver.dsp.estimation.dictionary import Dictionary, Estimator, Snapshots
 from transceiver.dsp.estimation.sbl import SblEstimator
@@ -29,7 +29,8 @@ from transceiver.dsp.waveform.simd_daft import SimdDaft
 from transceiver.phy.bursts import Decoded
 from transceiver.phy.config import DOPPLER_STEP, PhyConfig, StageTimer
 from transceiver.phy.guard import Guard
-from transceiver.phy.plugins import PluginEstimator
+from transceiver.phy.plugin_predictor import PluginPredictor
+from transceiver.phy.plugins import PluginDetector, PluginEstimator
 from transceiver.phy.schedule import Slot
 from transceiver.support.plugin_files import is_plugin
 
@@ -100,6 +101,13 @@ def make_estimator(
     return SblEstimator(*grid, laplace=name == "sbl", doppler_step=step, **sbl_options)
 
 
+def make_detector(config: PhyConfig, antennas: int) -> Detector:
+    """The detector that `config` names, behind so many antennas."""
+    if is_plugin(name := config.link.detector):
+        return PluginDetector(name, config.waveform, config.constellation, antennas)
+    return (OneTapEqualiser if name == "one-tap" else MmseEqualiser)(config.waveform, unbiased=config.qam)
+
+
 class _BehindDaft:
     """Any estimator, for one antenna's samples (symbols, prefix + n) whose pilots are in `rows`."""
 
@@ -133,10 +141,11 @@ class UplinkReceiver:
     def __init__(self, config: PhyConfig, slot: Slot, timer: StageTimer = nullcontext) -> None:
         self._config, self._slot, self._timer = config, slot, timer
         waveform, self.estimator = config.waveform, _slot_estimator(config, slot)
-        self.tracker = make_tracker(config, slot)
-        self._daft, self._equaliser = SimdDaft(waveform), MmseEqualiser(waveform, unbiased=config.qam)
+        tracker, predictor, is_uplink = make_tracker(config, slot), config.link.predictor, slot.kind == "uplink"
+        self.tracker = PluginPredictor(predictor, config, tracker) if is_uplink and is_plugin(predictor) else tracker
+        self._daft, self._equaliser = SimdDaft(waveform), make_detector(config, config.antennas if is_uplink else 1)
         self._estimator_guard, self._tracker_guard = Guard("estimator"), Guard("tracker")
-        self._equaliser_guard, self._stacker = Guard("equaliser"), Stacker()
+        self._equaliser_guard, self._stacker = Guard("equaliser", forgives_plugins=False), Stacker()
 
     def estimate(self, symbols: Array) -> list[Snapshots | None]:
         """The taps at each pilot, unless the estimator fails."""

@@ -28,6 +28,7 @@ class Tuning(Struct, frozen=True):
         cycles: whether the frame has short cycles, so that an emulated channel runs on unless told otherwise.
         antennas: of this radio. They share one oscillator, the two counters and the gains. `level` is their sum's.
         users: how many UEs the link has.
+        spacing: of the subcarriers, in Hz. An emulated channel's whole Dopplers are multiples of it.
     """
 
     sample_rate: float
@@ -41,6 +42,7 @@ class Tuning(Struct, frozen=True):
     cycles: bool = False
     antennas: int = 1
     users: int = 1
+    spacing: float = 0.0
 
     @property
     def oscillator(self) -> float:

@@ -32,6 +32,7 @@ def tuning_of(settings: Settings) -> Tuning:
         bool(config.cycle),
         radio.antennas,
         settings.link.users,
+        config.spacing_hz,
     )
 
 

@@ -120,5 +120,5 @@ class BsSession:
 
     @property
     def _start(self) -> Start:
-        timestamps, chirps = self.radio.info.timestamps, self.loop.policy.chirps
-        return Start(self.loop.frame, timestamps, self._sounding, self._returned, not self._sounding, chirps)
+        timestamps, waveforms = self.radio.info.timestamps, self.loop.policy.waveforms
+        return Start(self.loop.frame, timestamps, self._sounding, self._returned, not self._sounding, waveforms)

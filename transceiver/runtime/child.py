@@ -25,7 +25,7 @@ from transceiver.runtime import process
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
-from transceiver.support import compiling, signals
+from transceiver.support import compiling, plugin_classes, signals
 from transceiver.support.compiling import Report
 from transceiver.support.errors import InputError, LinkError
 
@@ -33,11 +33,15 @@ GRACE_S = 3.0
 
 
 class Job(msgspec.Struct):
-    """A `rehearsal` only has the BS compile or load its kernels, and another job follows it."""
+    """A `rehearsal` only has the BS compile or load its kernels, and another job follows it.
+
+    `classes` are the plug-ins that have no file, as `plugin_classes.packed` gives them.
+    """
 
     settings: Settings
     options: RunOptions = NO_OPTIONS
     rehearsal: bool = False
+    classes: bytes = b""
 
 
 class ChildMessage(msgspec.Struct, omit_defaults=True):
@@ -72,7 +76,9 @@ def _follow_parent(jobs: "queue.SimpleQueue[bytes]") -> None:
 def _next_job(jobs: "queue.SimpleQueue[bytes]") -> Job:
     if not (line := jobs.get()).endswith(b"\n"):
         raise KeyboardInterrupt
-    return msgspec.json.decode(line, type=Job)
+    job = msgspec.json.decode(line, type=Job)
+    plugin_classes.unpack(job.classes)
+    return job
 
 
 def _tell(out: BinaryIO, message: ChildMessage) -> None:

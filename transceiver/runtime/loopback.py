@@ -28,8 +28,8 @@ from transceiver.runtime.process import Child, Fork, can_fork, spawn
 from transceiver.runtime.resolve import advice, resolve
 from transceiver.settings.load import changed, load_settings
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
-from transceiver.support import compiling
+from transceiver.settings.schema import Settings, plugins_of
+from transceiver.support import compiling, plugin_classes
 from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import InputError, InputWarning, LinkError
 from transceiver.support.files import write_json
@@ -49,6 +49,7 @@ def run_link(
 
     Args:
         settings: by key, such as `{"channel.snr": 15, "channel.speed": "300km/h"}`. They override the rest.
+            A plug-in is a class, or FILE.py:CLASS.
         preset: `paper`, `usrp` or `pluto`.
         config: a TOML file of settings, or the JSON of an earlier run.
 
@@ -137,7 +138,7 @@ class _Processes:
         self._users = {end_name(user): user for user in range(settings.link.users)}
         self._deaths: dict[int, Diagnosis] = {}
         self._messages: queue.Queue[tuple[str, ChildMessage | None]] = queue.Queue()
-        self._is_rehearsing = False
+        self._is_rehearsing, self._classes = False, plugin_classes.packed(plugins_of(settings))
         self._latest: Result | None = None
         self._final: Result | None = None
 
@@ -209,7 +210,8 @@ class _Processes:
         pipe = self._children[name].stdin
         assert pipe is not None
         with contextlib.suppress(OSError):  # its death is about to be reported
-            pipe.write(msgspec.json.encode(replace(self._job_of(name), rehearsal=rehearsal)) + b"\n")
+            job = replace(self._job_of(name), rehearsal=rehearsal, classes=self._classes)
+            pipe.write(msgspec.json.encode(job) + b"\n")
             pipe.flush()
 
     def _watch(self) -> Diagnosis | None:

@@ -1,7 +1,7 @@
 """Open what `afdm replay` was given, settle its settings, and run it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,23 @@ from transceiver.recording.one_end import replay_end
 from transceiver.recording.reader import Recording, recordings_in
 from transceiver.recording.replay import Progress, RunReplay
 from transceiver.recording.stream import Stream
-from transceiver.runtime.resolve import checked_config
+from transceiver.runtime.resolve import checked_config, with_plugins_found
 from transceiver.settings.keys import find_key
 from transceiver.settings.load import changed, flatten, load_settings
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import parse_quantity
 from transceiver.support.errors import InputError
 from transceiver.support.files import writing
-from transceiver.support.plugin_files import absolute_name, is_plugin
+from transceiver.support.plugin_files import is_plugin
 
-_RECEIVER_KEYS = ("link.estimator", "link.omp_atoms", "link.history")
-_PRECODER_KEYS = ("link.precoder", "link.solver", "link.predict")
+_RECEIVER_KEYS = ("link.estimator", "link.omp_atoms", "link.history", "link.detector")
+# For each plug-in that a replay would run: how to name it, and what else will do.
+_HOW_TO_NAME = {
+    "waveform.kind": "--set waveform.kind=FILE.py:CLASS if you trust that file",
+    "link.estimator": "--estimator if you trust that file, or give --estimator sbl",
+    "link.detector": "--set link.detector=FILE.py:CLASS if you trust that file, or set that to mmse",
+}
+_PRECODER_KEYS = ("link.precoder", "link.solver", "link.predict", "link.predictor")
 
 
 class Replay:
@@ -62,16 +68,15 @@ class Replay:
         link = settings.link
         if link.lead is None:
             raise InputError("link.lead cannot be auto in a replay. Give the one that the recorded run took.")
-        if not header or any(find_key(name).name == "link.estimator" for name in values):
-            link = replace(link, estimator=absolute_name(link.estimator))
-        elif is_plugin(link.estimator) and self._end == "bs":
-            raise InputError(
-                f"{first.path} was recorded with the plug-in {link.estimator!r}, and a replay runs no code that "
-                "a recording names. Give it with --estimator if you trust that file, or give --estimator sbl."
-            )
-        # Nothing is precoded here, so a plug-in's file is not needed.
-        precoder = "mmse" if is_plugin(link.precoder) else link.precoder
-        self._link, self.settings = link, replace(settings, link=replace(link, precoder=precoder))
+        # Nothing is precoded here, and a UE has no receiver but its waveform. So those plug-ins' files are not needed.
+        unused = {"link.predictor": "tracker", "link.precoder": "mmse" if is_plugin(link.precoder) else link.precoder}
+        unused |= {"link.estimator": "sbl", "link.detector": "mmse"} if self._end == "ue" else {}
+        settings = changed(settings, unused)
+        if header:
+            _require_named(first.path, settings, {find_key(name).name for name in values})
+        self.settings = with_plugins_found(settings)
+        found = {name: getattr(self.settings.link, name) for name in ("estimator", "detector") if self._end == "bs"}
+        self._link = replace(link, **found)
         self._config = checked_config(self.settings)
         self._check(export_to)
         self._streams = [Stream(recording, tuning_of(self.settings)) for recording in self._recordings]
@@ -160,11 +165,24 @@ def _rate(text: str | None) -> float | None:
     return rate
 
 
+def _require_named(path: Path, settings: Settings, named: Collection[str]) -> None:
+    """Raise InputError if the replay would run a plug-in that only the recording names."""
+    values = flatten(msgspec.to_builtins(settings))
+    for key, how in _HOW_TO_NAME.items():
+        if is_plugin(values[key]) and key not in named:
+            raise InputError(
+                f"{path} was recorded with the plug-in {values[key]!r}, and a replay runs no code that "
+                f"a recording names. Give it with {how}."
+            )
+
+
 def _with_receiver(recorded: Settings, values: Mapping[str, Any]) -> Settings:
     """The recorded settings with `values`, which may change only how the samples are received."""
     settings = changed(recorded, values)
     before, after = (flatten(msgspec.to_builtins(each)) for each in (recorded, settings))
     for key in (key for key in before if before[key] != after[key] and key not in _RECEIVER_KEYS):
+        if key == "waveform.kind" and is_plugin(before[key]) and is_plugin(after[key]):
+            continue
         if key in _PRECODER_KEYS:
             raise InputError(
                 f"{key} cannot change in a replay: the recorded downlink was precoded before it was sent, and its "

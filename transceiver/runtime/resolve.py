@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from transceiver.dsp.frontend.band import ROLL_OFF
 from transceiver.dsp.pilots import MAX_ATOMS, grid_points, require_distinct_delays
-from transceiver.emulator.channel.profiles import Profile, load_profile, standard_name
+from transceiver.emulator.channel.profiles import Profile, load_profile, sets_its_doppler, standard_name
 from transceiver.emulator.channel.users import check_users, fastest_speed
 from transceiver.emulator.faults import impairments_of
 from transceiver.link.control.keys import read_keys
@@ -20,11 +20,11 @@ from transceiver.radio.tuning import address_of, imposed_profile, tuning_of
 from transceiver.runtime.calibration import calibration_of
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import ExperimentSettings, Settings, with_redraw
+from transceiver.settings.schema import ChannelSettings, ExperimentSettings, Settings, plugins_of, with_redraw
 from transceiver.settings.units import format_quantity
 from transceiver.support.addresses import is_hardware, tcp_address
 from transceiver.support.errors import InputError
-from transceiver.support.plugin_files import absolute_name, is_plugin, split
+from transceiver.support.plugin_files import PluginError, absolute_name, is_plugin, is_plugin_file, split
 
 MAX_FRAME_SAMPLES = MAX_SAMPLES // 2
 MAX_DENSE_SUBCARRIERS = 1024
@@ -44,7 +44,10 @@ def resolve(settings: Settings, in_sweep: bool = False, for_emulator: bool = Fal
     """
     if not in_sweep and settings.experiment != ExperimentSettings():
         raise InputError("the settings under [experiment] are for `afdm sweep`. Leave them out here.")
+    settings = with_plugins_found(settings)
     config, link = checked_config(settings), settings.link
+    if not in_sweep:
+        _check_use(settings)
     _check_radio(settings)
     has_counts = not (in_sweep or for_emulator) and link.user is None
     check_users(settings, imposed_profile(settings), *((config.antennas, config.users) if has_counts else (None, None)))
@@ -57,13 +60,7 @@ def resolve(settings: Settings, in_sweep: bool = False, for_emulator: bool = Fal
     return replace(
         settings,
         waveform=replace(settings.waveform, c1=config.waveform.c1, c2=config.waveform.c2, pilot_root=config.pilot_root),
-        link=replace(
-            link,
-            estimator=absolute_name(link.estimator),
-            precoder=absolute_name(link.precoder),
-            taps=config.taps,
-            max_doppler=config.max_doppler * settings.waveform.spacing,
-        ),
+        link=replace(link, taps=config.taps, max_doppler=config.max_doppler * settings.waveform.spacing),
         control=replace(settings.control, address=tcp_address(settings.control.address, "control.address")),
         channel=replace(
             with_redraw(settings.channel, bool(config.cycle), in_sweep),
@@ -72,9 +69,27 @@ def resolve(settings: Settings, in_sweep: bool = False, for_emulator: bool = Fal
     )
 
 
+def with_plugins_found(settings: Settings) -> Settings:
+    """With the full path of each plug-in's file. Raises InputError if one is not there."""
+    if is_plugin_file(settings.waveform.kind):
+        # The file may have been edited since a configuration took its transform.
+        phy_config.cache_clear()
+    link, stages = settings.link, ("estimator", "predictor", "precoder", "detector")
+    return replace(
+        settings,
+        waveform=replace(settings.waveform, kind=absolute_name(settings.waveform.kind)),
+        link=replace(link, **{stage: absolute_name(getattr(link, stage)) for stage in stages}),
+    )
+
+
 def checked_config(settings: Settings) -> PhyConfig:
     """The configuration of settings whose link can run, whatever the channel is."""
     shape, frame, link = settings.waveform, settings.frame, settings.link
+    if frame.pilot_kind == "embedded" and settings.experiment.frame != "paper":
+        raise InputError(
+            "an embedded pilot is for the paper's frame. Use `afdm sweep --set experiment.frame=paper`, "
+            "or leave out frame.pilot_kind."
+        )
     if shape.prefix > shape.subcarriers:
         raise InputError(
             f"waveform.prefix is {shape.prefix}, longer than the {shape.subcarriers} subcarriers. Shorten it."
@@ -99,6 +114,8 @@ def checked_config(settings: Settings) -> PhyConfig:
         )
     if shape.c1 not in (None, config.waveform.c1) or shape.c2 not in (None, config.waveform.c2):
         raise InputError(f"waveform.kind is {shape.kind}, which fixes waveform.c1 and waveform.c2. Set those to auto.")
+    if shape.doppler_bins and shape.kind != "otfs":
+        raise InputError("waveform.doppler_bins is for OTFS. Set waveform.kind=otfs, or leave it out.")
     if config.taps > (most := min(shape.prefix + 1, shape.subcarriers // 2)):
         raise InputError(f"link.taps is {config.taps}, but this prefix and N allow {most}. Lower it, or raise those.")
     if config.max_doppler > MAX_DOPPLER:
@@ -122,6 +139,8 @@ def checked_config(settings: Settings) -> PhyConfig:
     try:
         for own in config.per_user:
             require_distinct_delays(config.waveform, own.pilot, config.taps, config.pilot_doppler)
+    except PluginError:
+        raise
     except ValueError as error:
         if own.user:
             raise InputError(
@@ -141,13 +160,14 @@ def profile_of(settings: Settings, imposed: str | None = None) -> Profile:
     channel = replace(
         settings.channel, profile=imposed or settings.channel.profile, speed=fastest_speed(settings.channel)
     )
-    return load_profile(channel, settings.radio.frequency, 1 / phy_config(settings).rate_hz)
+    config = phy_config(settings)
+    return load_profile(channel, config.carrier_hz, 1 / config.rate_hz, spacing_hz=config.spacing_hz)
 
 
 def files_named_by(settings: Settings) -> list[Path]:
     """The keys, calibration, channels and plug-ins that a run reads."""
     profiles = [name for name in (settings.channel.profile, imposed_profile(settings)) if not standard_name(name or "")]
-    plugins = [split(name)[0] for name in (settings.link.estimator, settings.link.precoder) if is_plugin(name)]
+    plugins = [split(name)[0] for name in plugins_of(settings) if is_plugin_file(name)]
     return [Path(name) for name in (settings.control.keys, settings.radio.calibration, *profiles) if name] + plugins
 
 
@@ -200,6 +220,11 @@ def advice(settings: Settings) -> list[str]:
     # Until it is steered, the UE's carrier can double the Doppler.
     if config.cycle and doppler_hz > (reach_hz := 0.25 * config.rate_hz / config.closest_pilots):
         notes.append(f"{doppler} is beyond the {reach_hz:.0f} Hz that a cycle is sure to follow. Leave out --cycle.")
+    if (rays := profile.rays) and (len(rays.users), rays.antennas) != (used := (config.users, config.antennas)):
+        notes.append(
+            f"the file has rays for {len(rays.users)} × {rays.antennas} users and antennas, and the link takes the "
+            f"first {used[0]} × {used[1]}. For more, raise --users and --antennas."
+        )
     if config.cycle and profile.measured:
         notes.append(
             "a measured channel's frames do not join up, and a cycle's tracker needs a channel that runs on. One "
@@ -215,6 +240,21 @@ def _fix(settings: Settings, key: str, needed: float) -> str:
     except InputError:
         return "Lower the Doppler, or raise waveform.spacing."
     return f"Give --set {key}={math.ceil(needed)}."
+
+
+def _check_use(settings: Settings) -> None:
+    """A sweep over schemes needs settings that only some of them use, and so has checks of its own."""
+    link = settings.link
+    if is_plugin(link.predictor) and not (link.predict and precoder_traits(link.precoder).precodes):
+        raise InputError(
+            "link.predictor would do nothing, since this downlink is not precoded from a prediction. "
+            "Leave it out, or leave link.precoder and link.predict at their defaults."
+        )
+    channel, usual, profile = settings.channel, ChannelSettings(), imposed_profile(settings) or settings.channel.profile
+    if standard_name(profile) != "paper" and (channel.paths != usual.paths or channel.integer_doppler):
+        raise InputError("channel.paths and channel.integer_doppler are for --channel paper. Leave them out.")
+    if sets_its_doppler(profile) and channel.speed != usual.speed:
+        raise InputError(f"the channel {profile} sets its own Doppler, so --speed would do nothing. Leave one out.")
 
 
 def _check_users(settings: Settings) -> None:

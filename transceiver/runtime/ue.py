@@ -37,6 +37,7 @@ from transceiver.settings.schema import Settings
 from transceiver.support import signals
 from transceiver.support.addresses import is_hardware
 from transceiver.support.errors import InputError, LinkError, SessionLost
+from transceiver.support.plugin_files import class_of, is_plugin
 
 # A UE that joins while the frames count has had no time yet to find its receive gain.
 _BEACONS_TO_SET_GAIN = 8
@@ -182,8 +183,18 @@ def _merged(local: Settings, welcome: Welcome) -> Settings:
     return replace(
         local,
         run=replace(local.run, seed=remote.run.seed, frames=remote.run.frames),
-        waveform=remote.waveform,
+        waveform=replace(remote.waveform, kind=_trusted_waveform(local.waveform.kind, remote.waveform.kind)),
         frame=remote.frame,
         link=remote.link,
         radio=replace(local.radio, rx_gain=rx_gain, **shared),
     )
+
+
+def _trusted_waveform(local: str, remote: str) -> str:
+    """A UE runs no code that a BS names. So it needs its own copy of a plug-in."""
+    if not (is_plugin(local) or is_plugin(remote)):
+        return remote
+    if not (is_plugin(local) and is_plugin(remote) and class_of(local) == class_of(remote)):
+        fix = f"Give `afdm ue` --set waveform.kind=FILE.py:{class_of(remote)}" if is_plugin(remote) else "Leave it out"
+        raise InputError(f"its waveform is {class_of(remote)}, and waveform.kind here is {class_of(local)}. {fix}.")
+    return local

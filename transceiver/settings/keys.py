@@ -4,14 +4,16 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
 from fractions import Fraction
+from numbers import Number
 from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
 
 from transceiver.settings.schema import Settings
 from transceiver.settings.units import format_quantity, parse_quantity, tidy
 from transceiver.support.errors import InputError
+from transceiver.support.plugin_classes import register
 from transceiver.support.plugin_files import is_plugin
 
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
@@ -34,6 +36,10 @@ class Key:
 
     def read(self, value: Any, exact: bool = False) -> Any:
         """Convert a typed or stored value. `exact` says that a bare number is known to be in `unit`."""
+        if self.takes_plugin and isinstance(value, type):
+            return register(value)
+        if self.takes_plugin and not (isinstance(value, Sized | Number | os.PathLike) or value is None):
+            raise InputError(f"{self.name} cannot be a {type(value).__name__} object. Give the class itself.")
         if getattr(value, "shape", None) == ():
             value = value.item()  # a NumPy scalar
         elif isinstance(value, os.PathLike):

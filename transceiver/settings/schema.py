@@ -17,6 +17,7 @@ from transceiver.phy.parameters import (
     about,
     about_each_user,
 )
+from transceiver.support.plugin_files import is_plugin
 
 FORMAT = 1
 _SWEEP_REDRAW = 4
@@ -91,7 +92,7 @@ class ControlSettings(Section, frozen=True):
 
 
 class ChannelSettings(Section, frozen=True):
-    profile: Annotated[str, about("A standard profile's name, a CSV file, or a measured channel.")] = "paper"
+    profile: Annotated[str, about("A standard profile, a CSV, .npz or .mat file, or a measured channel.")] = "paper"
     snr: Annotated[float, about("Es/N0 per subcarrier, averaged over channel draws.", "dB", -100, 200)] = 20.0
     uplink_snr: Annotated[float | None, about("Auto: the same as `snr`.", "dB", -100, 200)] = None
     speed: Annotated[float, about("Sets the highest Doppler.", "m/s", 0, 10_000)] = 625 / 3.6
@@ -104,6 +105,8 @@ class ChannelSettings(Section, frozen=True):
         ),
     ] = None
     fractional: Annotated[bool, about("Add 0 to 1 sample, at random, to each delay of `paper`.")] = False
+    paths: Annotated[int, about("Of `paper`, one sample apart.", low=1, high=256)] = 3
+    integer_doppler: Annotated[bool, about("Each Doppler of `paper` is a whole number of subcarrier spacings.")] = False
     delay_spread: Annotated[float, about("Scales the delays of TDL profiles and normalised tables.", "s", 0, 1e-4)] = (
         300e-9
     )
@@ -143,6 +146,9 @@ class FrontendSettings(Section, frozen=True):
     ] = None
     tx_settling: Annotated[
         float | None, about("The time constant with which a burst's amplitude rises from its start.", "s", 0, 1e-3)
+    ] = None
+    amplifier_backoff: Annotated[
+        float | None, about("Mean power below the saturation of a Rapp amplifier. Auto: no amplifier.", "dB", -10, 60)
     ] = None
     nominal_tx_gain: Annotated[
         float | None, about("The --tx-gain that gives `channel.snr`, to rehearse a radio's gains.", "dB", -200, 100)
@@ -205,6 +211,12 @@ def with_redraw(channel: ChannelSettings, cycles: bool, in_sweep: bool = False) 
     """With `redraw` filled in. A tracker with memory needs a channel that runs on, and a sweep needs many draws."""
     usual = (_SWEEP_REDRAW if in_sweep else 0) if cycles else 1
     return replace(channel, redraw=usual) if channel.redraw is None else channel
+
+
+def plugins_of(settings: Settings) -> list[str]:
+    link = settings.link
+    names = settings.waveform.kind, link.estimator, link.predictor, link.precoder, link.detector
+    return [name for name in names if is_plugin(name)]
 
 
 def is_off(name: str | None) -> bool:

@@ -13,7 +13,7 @@ from transceiver.settings.typed_toml import parse_toml
 from transceiver.settings.units import parse_quantity
 from transceiver.support.errors import InputError, InputWarning
 from transceiver.support.files import read_text
-from transceiver.support.plugin_files import is_plugin
+from transceiver.support.plugin_files import is_plugin_file
 
 # These name files relative to the settings file, as a plug-in does.
 _FILE_KEYS = ("channel.profile", "radio.calibration", "radio.impose_channel", "control.keys")
@@ -83,7 +83,7 @@ def _values(tree: dict[str, Any], path: Path, typed: bool) -> dict[str, Any]:
         if typed and key.unit == "m/s" and value and not parse_quantity(str(given), key.unit)[1]:
             message = f"{path}: {key.name} has no unit, so it is {given} m/s, or {key.show(value)}. Add the unit."
             warnings.warn(message, InputWarning, stacklevel=1)
-        if key.takes_plugin and is_plugin(value):
+        if key.takes_plugin and is_plugin_file(value):
             file, _, member = value.rpartition(":")
             value = f"{beside(path, file)}:{member}"
         values[key.name] = beside(path, value) if value and key.name in _FILE_KEYS else value

@@ -1,4 +1,7 @@
-"""Find and load the class that `my_file.py:MyClass` names. Only a name given on this host gets here."""
+"""Find and load the class that `my_file.py:MyClass` names, or that was given as a class.
+
+Only a name given on this host gets here.
+"""
 
 import ast
 import importlib.util
@@ -10,9 +13,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from transceiver.support.errors import InputError, LinkError
+from transceiver.support.plugin_classes import is_class_name, registered, without_digest
 
 
 class PluginError(InputError, LinkError):
@@ -23,6 +28,10 @@ class PluginError(InputError, LinkError):
 
 
 def is_plugin(name: str) -> bool:
+    return is_plugin_file(name) or is_class_name(name)
+
+
+def is_plugin_file(name: str) -> bool:
     """Whether `name` has the form FILE.py:CLASS."""
     return re.fullmatch(r"[^\0\n]+\.py:\w+", name) is not None
 
@@ -33,9 +42,16 @@ def split(name: str) -> tuple[Path, str]:
     return Path(file).expanduser(), attribute
 
 
+def class_of(name: str) -> str:
+    """The name of a plug-in's class. Any other text stays as it is."""
+    return split(name)[1] if is_plugin_file(name) else without_digest(name)
+
+
 def absolute_name(name: str) -> str:
     """A plug-in's name with its full path, or a built-in name as it is. This reads the file, but does not run it."""
-    if not is_plugin(name):
+    if is_class_name(name) and not registered(name):
+        raise PluginError(f"the plug-in {name} was a class in Python. Give that again, or name it as FILE.py:CLASS.")
+    if not is_plugin_file(name):
         return name
     path, attribute = split(name)
     try:
@@ -58,15 +74,23 @@ def plugin_errors(name: str) -> Iterator[None]:
         yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if Path(frame.filename) == split(name)[0].absolute()]
+        lines = [frame.lineno for frame in frames if Path(frame.filename) in _sources_of(name)]
         where = f" at line {lines[-1]}" if lines else ""
         # The message goes into JSON, which cannot hold half of a surrogate pair.
         said = str(error).encode(errors="replace").decode()
         raise PluginError(f"the plug-in {name} raised {type(error).__name__}{where}: {said}") from None
 
 
+def _sources_of(name: str) -> set[Path]:
+    if given := registered(name):
+        return {Path(each.__code__.co_filename) for each in vars(given).values() if isinstance(each, FunctionType)}
+    return {split(name)[0].absolute()}
+
+
 def load(name: str) -> Any:
     """The class. Its file runs once in a process, and again if it has changed."""
+    if is_class_name(name):
+        return registered(absolute_name(name))
     path, attribute = split(name)
     with plugin_errors(name):
         return getattr(_module(path.absolute(), path.read_bytes()), attribute)

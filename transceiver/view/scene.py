@@ -15,7 +15,6 @@ from msgspec.structs import replace
 from scipy.signal import welch
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.modulation import QAM_STEP
 from transceiver.metrics.causes import doppler_moments
 from transceiver.metrics.intervals import decibels
 from transceiver.metrics.result import Diagnosis, UserResult
@@ -169,7 +168,7 @@ class Scene:
             "settings": settings,
             "result": result,
             "lead_ms": 1e3 * config.least_lead_s,
-            "regions": {"order": config.constellation.order, "qam_step": QAM_STEP if config.qam else None},
+            "regions": {"order": config.constellation.order, "qam_step": config.margin if config.qam else None},
             "ideal_points": ideal,
         }
         for user, counts in enumerate(result.users if result else ()):

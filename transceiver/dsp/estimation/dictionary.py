@@ -12,7 +12,7 @@ from transceiver.dsp.channel import Paths, mean_over_symbol
 from transceiver.dsp.kernels.jit import kernel
 from transceiver.dsp.pilots import MAX_ATOMS, SLOW_DOPPLER, delayed_copies, grid_points, require_distinct_delays
 from transceiver.dsp.pursuit import pursue
-from transceiver.dsp.waveform.afdm import Waveform, require_within_prefix
+from transceiver.dsp.waveform.afdm import Waveform, require_within_prefix, values_of_body
 
 # Fewer pilots than this cannot tell an empty tap from a weak one.
 _PILOTS_TO_SCREEN = 8
@@ -118,8 +118,7 @@ class Dictionary:
         phasors = np.exp(2j * np.pi * np.outer(grid, np.arange(n)) / n)
 
         def demodulated(shapes: Array) -> Array:
-            bodies = (copies[:, None] * shapes).reshape(-1, n)
-            return waveform.demodulate(np.pad(bodies, ((0, 0), (waveform.prefix, 0))))
+            return values_of_body(waveform, (copies[:, None] * shapes).reshape(-1, n))
 
         self.atoms: Array = demodulated(phasors)
         self._matched: Array = self.atoms.conj()

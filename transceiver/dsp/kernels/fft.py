@@ -1,4 +1,4 @@
-"""An FFT of any length on lane arrays, one symbol per lane.
+"""An FFT of any length on lane arrays, one symbol per lane, or the matrix that a waveform has in its place.
 
 The solver's inner loop takes two transforms per step. Calling a library there would cost more in
 calls and transposes than the whole step does.
@@ -18,33 +18,45 @@ class FftPlan(NamedTuple):
     """Tables for one length n.
 
     Attributes:
+        rows: how many the data needs: n, and the scratch after them.
         twiddles: exp(−j2πk/size), (size,). size is n if that is a power of two, else Bluestein's length.
         order: the frequency bin that each row of a transform holds, (n,).
         chirp: Bluestein's exp(−jπk²/n), (n,); empty for a power of two.
         response: the spectrum of Bluestein's convolution kernel in bit-reversed order, divided by size.
+        spreading: a `SpreadWaveform`'s matrix at the FFT's scale, for `forward` and for `backward`, (2, K, K). If it
+            is not empty, it takes the FFT's place.
     """
 
+    rows: int
     twiddles: Array
     order: Array
     chirp: Array
     response: Array
+    spreading: Array
+
+
+def plan_transform(n: int, spreading: Array | None, dtype: Any) -> FftPlan:
+    """The plan for length `n`, with tables of the complex `dtype`."""
+    if spreading is None:
+        return _plan_fft(n, dtype)
+    matrices = np.ascontiguousarray(np.sqrt(n) * np.array([spreading.conj().T, spreading]), dtype)
+    return _plan_fft(n, dtype)._replace(rows=n + len(spreading), order=np.arange(n), spreading=matrices)
 
 
 @cache
-def plan_fft(n: int, dtype: Any) -> FftPlan:
-    """The plan for length `n`, with tables of the complex `dtype`."""
+def _plan_fft(n: int, dtype: Any) -> FftPlan:
     bits = (n - 1).bit_length() if n & (n - 1) == 0 else (2 * n - 2).bit_length()
     size = 1 << bits
     rows = np.arange(size)
     reversed_rows = np.sum([(rows >> bit & 1) << (bits - 1 - bit) for bit in range(bits)], axis=0)
-    twiddles = np.exp(-2j * np.pi * rows / size).astype(dtype)
+    twiddles, no_spreading = np.exp(-2j * np.pi * rows / size).astype(dtype), np.empty((0, 0, 0), dtype)
     if size == n:
-        return FftPlan(twiddles, reversed_rows, np.empty(0, dtype), np.empty(0, dtype))
+        return FftPlan(size, twiddles, reversed_rows, np.empty(0, dtype), np.empty(0, dtype), no_spreading)
     chirp = np.exp(-1j * np.pi * (rows[:n] ** 2 % (2 * n)) / n)
     convolver = np.zeros(size, complex)
     convolver[:n], convolver[size - n + 1 :] = chirp.conj(), chirp[:0:-1].conj()
     response = np.fft.fft(convolver)[reversed_rows] / size
-    return FftPlan(twiddles, rows[:n].copy(), chirp.astype(dtype), response.astype(dtype))
+    return FftPlan(size, twiddles, rows[:n].copy(), chirp.astype(dtype), response.astype(dtype), no_spreading)
 
 
 @inner_kernel
@@ -121,9 +133,25 @@ def _bluestein(data: Array, plan: FftPlan, sign: float) -> None:
 
 
 @inner_kernel
+def _spread(data: Array, n: int, matrix: Array) -> None:
+    """Multiply the first `n` rows by matrix ⊗ I."""
+    stride = n // len(matrix)
+    for first in range(stride):
+        for k in range(len(matrix)):
+            store(data, n + k, load(data, first + k * stride))
+        for row in range(len(matrix)):
+            total = load(data, n) * matrix[row, 0]
+            for k in range(1, len(matrix)):
+                total += load(data, n + k) * matrix[row, k]
+            store(data, first + row * stride, total)
+
+
+@inner_kernel
 def forward(data: Array, plan: FftPlan) -> None:
-    """The unscaled DFT in place, with its bins in `plan.order`. `data` has len(plan.twiddles) rows."""
-    if len(plan.chirp):
+    """The unscaled DFT in place, with its bins in `plan.order`. `data` has `plan.rows` rows."""
+    if len(plan.spreading):
+        _spread(data, len(plan.order), plan.spreading[0])
+    elif len(plan.chirp):
         _bluestein(data, plan, 1.0)
     else:
         _forward_radix_4(data, plan.twiddles)
@@ -132,7 +160,9 @@ def forward(data: Array, plan: FftPlan) -> None:
 @inner_kernel
 def backward(data: Array, plan: FftPlan) -> None:
     """The conjugate transpose of `forward`: n times its inverse."""
-    if len(plan.chirp):
+    if len(plan.spreading):
+        _spread(data, len(plan.order), plan.spreading[1])
+    elif len(plan.chirp):
         _bluestein(data, plan, -1.0)
     else:
         _backward_radix_4(data, plan.twiddles)

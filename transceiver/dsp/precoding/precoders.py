@@ -9,7 +9,7 @@ from transceiver.dsp.arrays import Array, shaped
 from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.kernels.jit import kernel
-from transceiver.dsp.modulation import QAM_STEP, Psk, coordinates
+from transceiver.dsp.modulation import constellation_of, coordinates, qam_step
 from transceiver.dsp.precoding.slp_admm import AdmmSolver
 from transceiver.dsp.stacked import Channels, StackedChannel, as_burst, normalised, without_unreached
 from transceiver.dsp.waveform.afdm import Waveform
@@ -39,9 +39,7 @@ class _SymbolLevel:
     def __init__(
         self, waveform: Waveform, order: int = 4, solver: Literal["fast", "osqp", "socp"] = "fast", *, qam: bool = False
     ) -> None:
-        self._waveform, self._order, self._qam = waveform, Psk(order).order, qam
-        if qam and order != 16:
-            raise ValueError(f"order must be 16 for QAM; got {order!r}")
+        self._waveform, self._order, self._qam = waveform, constellation_of(order, qam).order, qam
         self._solver_name, self.unconverged = solver, 0
         self._inverse = RegularisedInverse(waveform)
         self._solver: _Solver
@@ -65,8 +63,9 @@ class _SymbolLevel:
     def _precode(self, paths: Channels, symbols: ArrayLike, noise_var: float, starts: ArrayLike | None) -> Array:
         burst, times = as_burst(self._waveform, symbols, len(paths), starts)
         if self._qam:
-            if np.abs(np.abs(np.abs(coordinates(burst)) - 2 * QAM_STEP) - QAM_STEP).max(initial=0) > 1e-3:
-                raise ValueError("symbols must be 16QAM points of mean energy 1, such as Qam16().points")
+            order, steps = self._order, np.abs(coordinates(burst)) / qam_step(self._order)
+            if (np.abs(steps % 2 - 1) > 1e-3 / qam_step(order)).any() or (steps > order**0.5).any():
+                raise ValueError(f"symbols must be {order}QAM points of mean energy 1, such as Qam{order}().points")
         elif _modulus_error(burst) > 1e-3:
             raise ValueError(f"symbols must be PSK points of size 1, such as Psk({self._order}).points")
         channel, noise_var, _ = normalised(self._waveform, paths, noise_var)
@@ -108,7 +107,7 @@ class MultiUserPrecoder(_SymbolLevel):
         Args:
             paths: paths[user][antenna], with at least as many antennas as users. A link may have zero gain. A user
                 whose links all have is left out.
-            symbols: (users, k, n), of unit-magnitude PSK points or those of `Qam16`.
+            symbols: (users, k, n), of unit-magnitude PSK points or those of QAM.
             noise_var: one user's noise variance per subcarrier. If the users' differ, scale each user's gains by
                 its noise. 0 is the max-min margin problem.
             starts: when each symbol is sent, in samples on the clock of `paths`, (k,). By default symbol j is sent
@@ -128,7 +127,7 @@ class SlpPrecoder(_SymbolLevel):
         waveform: the waveform.
         order: 2, 4, 8 or 16.
         solver: "fast" for the banded ADMM, "osqp" for the paper's dual QP, or "socp" for its cone programme.
-        qam: the points are 16QAM, and `order` is 16. Only outer coordinates move, and one scale serves all
+        qam: the points are QAM, and `order` is 16 or 64. Only outer coordinates move, and one scale serves all
             rows of a call, so ‖x‖² is n on average.
 
     Attributes:
@@ -149,7 +148,7 @@ class SlpPrecoder(_SymbolLevel):
 
         Args:
             paths: the channel.
-            symbols: one AFDM symbol (n,) or several (k, n), of unit-magnitude PSK points or those of `Qam16`.
+            symbols: one AFDM symbol (n,) or several (k, n), of unit-magnitude PSK points or those of QAM.
             noise_var: the receiver's noise variance per subcarrier. 0 is the paper's max-min margin problem.
             starts: when each row is sent, in samples on the clock of `paths`, (k,). By default row j is sent
                 j · (prefix + n) samples after row 0.

@@ -33,7 +33,7 @@ from transceiver.dsp.banded import (
 from transceiver.dsp.kernels.fft import FftPlan
 from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, store, with_sign
-from transceiver.dsp.modulation import QAM_STEP
+from transceiver.dsp.modulation import QAM_OUTER, qam_step
 from transceiver.dsp.stacked import StackedChannel
 from transceiver.dsp.waveform.afdm import Waveform, chirp
 
@@ -80,8 +80,9 @@ def _project(t: Any, cos: float, sin: float) -> Any:
 def _project_qam(t: Any, corner: Any) -> Any:
     """The nearest point to which the first-quadrant QAM point `corner` may move."""
     # 1 for an outer coordinate, and 0 for an inner one.
-    free_real = maximum(corner.real * (1 / QAM_STEP) - 2.0, 0.0)
-    free_imag = maximum(corner.imag * (1 / QAM_STEP) - 2.0, 0.0)
+    one = corner.real * 0.0 + 1.0
+    free_real = maximum(with_sign(one, corner.real - QAM_OUTER), 0.0)
+    free_imag = maximum(with_sign(one, corner.imag - QAM_OUTER), 0.0)
     beyond = t - corner
     return corner + join(maximum(beyond.real, 0.0) * free_real, maximum(beyond.imag, 0.0) * free_imag)
 
@@ -92,7 +93,7 @@ def _start(
 ) -> None:
     """Start from w at the points themselves, and leave 2w − t in `band.spectra`."""
     state, nearest, points, corners, _ = iterate
-    qam, size = len(qam_symbols) > 0, len(fft.twiddles)
+    qam, size = len(qam_symbols) > 0, fft.rows
     load_symbols(band, fft, symbols, group, points)
     if qam:
         load_symbols(band, fft, qam_symbols, group, corners)
@@ -116,7 +117,7 @@ def _update(
     Returns, as real lanes, the largest |z − w|², what z − w costs, and the objective.
     """
     state, nearest, points, corners, penalties = iterate
-    n, size, spectra = len(fft.order), len(fft.twiddles), band.spectra
+    n, size, spectra = len(fft.order), fft.rows, band.spectra
     worst = gap_cost = objective = zero = load(penalties, 0).real * 0.0
     for user in range(band.users):
         penalty, total, inner = load(penalties, user).real, zero, zero
@@ -220,7 +221,7 @@ class AdmmSolver:
     def __init__(self, waveform: Waveform, order: int, qam: bool = False) -> None:
         self._workspace, self._qam, self.steps = Workspace(waveform, np.float32), qam, 0
         # For QAM this only sets the step and the tolerance, by way of a cone with the same margin.
-        self._half_angle = float(np.arcsin(QAM_STEP)) if qam else np.pi / order
+        self._half_angle = float(np.arcsin(qam_step(order))) if qam else np.pi / order
         self._memory = self._memory_for(1)
         self._time_chirp = chirp(waveform.c1, np.arange(-waveform.prefix, waveform.n)).astype(np.complex64)
 

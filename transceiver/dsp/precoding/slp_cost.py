@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from transceiver.dsp.arrays import Array, energy
-from transceiver.dsp.modulation import QAM_STEP
+from transceiver.dsp.modulation import QAM_OUTER
 
 
 def cone_edges(order: int) -> Array:
@@ -23,7 +23,7 @@ def constructive_region(points: Array, order: int, qam: bool) -> tuple[Array, Ar
     else:
         edges = np.outer(cone_edges(order), points.conj())
     levels = (edges * points).real.ravel()
-    return edges, levels, (levels < 2 * QAM_STEP) & qam
+    return edges, levels, (levels < QAM_OUTER) & qam
 
 
 def margin(received: Array, symbols: Array, order: int) -> float:

@@ -215,7 +215,7 @@ class DownlinkSync:
         self._n, self._sync_rows, self._data_rows = n, sync_rows, data_rows
         sync_starts, data_starts = (rows * float(waveform.length) + waveform.prefix for rows in (sync_rows, data_rows))
         self._search = _plan_search(n, sync_starts, reach, max_offset)
-        self._daft = SimdDaft(Waveform(n, waveform.c1, waveform.c2, prefix=0))
+        self._daft = SimdDaft(waveform, prefix=False)
         self._known, self._data = (np.zeros((count * len(rows), n), np.complex64) for rows in (sync_rows, data_rows))
         self._all_known, self._all_data = np.arange(len(self._known)), np.arange(len(self._data))
         known, data = self._known.reshape(count, -1, n), self._data.reshape(count, -1, n)

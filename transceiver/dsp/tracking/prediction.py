@@ -28,7 +28,7 @@ class Prediction(NamedTuple):
     power: float
     error: float
     spread: float
-    model: Literal["paths", "paths with history", "diffuse", "recursive"]
+    model: Literal["paths", "paths with history", "diffuse", "recursive", "plug-in"]
 
 
 NO_PREDICTION = Prediction(TapChannel(np.zeros(1), np.zeros((1, 1), complex)), 0.0, 0.0, 0.0, "diffuse")

@@ -60,6 +60,11 @@ class Waveform:
         """Samples in one symbol, prefix included."""
         return self.prefix + self.n
 
+    @property
+    def spreading(self) -> Array | None:
+        """None. In a plug-in's call it is a matrix if the link's waveform is not a DAFT, and c1 and c2 mean nothing."""
+        return None
+
     @cached_property
     def _time_chirp(self) -> Array:
         return chirp(self.c1, np.arange(-self.prefix, self.n))
@@ -70,19 +75,29 @@ class Waveform:
 
     def modulate(self, x: ArrayLike) -> Array:
         """The inverse DAFT with its prefix: subcarrier values (..., n) to samples (..., prefix + n)."""
-        body = np.fft.ifft(shaped(x, "x", self.n) * self._subcarrier_chirp, norm="ortho")
+        body = self._to_time(shaped(x, "x", self.n) * self._subcarrier_chirp)
         # Without its chirp the symbol is periodic, so the prefix is a plain copy at this point.
         return np.concatenate((body[..., self.n - self.prefix :], body), axis=-1) * self._time_chirp
 
     def demodulate(self, samples: ArrayLike) -> Array:
         """Drop the prefix and take the DAFT: samples (..., prefix + n) to subcarrier values (..., n)."""
         body = shaped(samples, "samples", self.length)[..., self.prefix :]
-        spectrum = np.fft.fft(body * self._time_chirp[self.prefix :].conj(), norm="ortho")
-        return spectrum * self._subcarrier_chirp.conj()
+        return self._from_time(body * self._time_chirp[self.prefix :].conj()) * self._subcarrier_chirp.conj()
 
     def channel_matrix(self, paths: Paths) -> Array:
         """The matrix H (n, n) for which a symbol x arrives as y = H @ x."""
         return apply_channel(self, taps_within_prefix(self, paths), np.eye(self.n)).T
+
+    def _to_time(self, x: Array) -> Array:
+        return np.fft.ifft(x, norm="ortho")
+
+    def _from_time(self, body: Array) -> Array:
+        return np.fft.fft(body, norm="ortho")
+
+
+def values_of_body(waveform: Waveform, body: Array) -> Array:
+    """`demodulate`, for samples (..., n) whose prefix has been dropped."""
+    return waveform.demodulate(np.pad(body, [(0, 0)] * (body.ndim - 1) + [(waveform.prefix, 0)]))
 
 
 def apply_channel(waveform: Waveform, channel: TapChannel, x: Array, starts: ArrayLike = 0.0) -> Array:

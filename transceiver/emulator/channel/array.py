@@ -3,13 +3,14 @@
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.emulator.channel.draws import Draw, draw
+from transceiver.emulator.channel.draws import Draw, Rays, draw
 from transceiver.emulator.channel.profiles import Profile
 
 # Between the two outermost antennas: α of 3GPP TS 36.101 annex B.2.3.
 _END_TO_END_CORRELATION = {"low": 0.0, "medium": 0.3, "high": 0.9}
 # Highly correlated antennas have a matrix that is singular but for rounding.
 _RIDGE = 1e-10
+_LATEST_START_S = 100.0
 
 
 class ArrayDraw:
@@ -72,7 +73,13 @@ def draw_array(
     - A fading tap has the standard's `correlation`.
     - Any other ray is a plane wave from a random angle, on a line of antennas half a wavelength apart.
     - `awgn` has nothing random: user k has column k of the DFT matrix, so the users are orthogonal.
+    - A file's rays are as it has them in the first draw. Each other draw is those at a random later time.
     """
+    if profile.rays:
+        delays_s, gains, dopplers_hz = profile.rays.users[user]
+        gains = gains * np.exp(2j * np.pi * dopplers_hz * (0.0 if index == 0 else rng.uniform(0, _LATEST_START_S)))
+        own = (zip(gains[at, :, None], dopplers_hz[at, :, None], strict=True) for at in range(antennas))
+        return ArrayDraw([Rays(delays_s, list(rays)) for rays in own], np.eye(antennas)[None] if antennas > 1 else None)
     first = draw(profile, speed_m_s, rng, index)
     if antennas == 1:
         return ArrayDraw([first])

@@ -165,9 +165,13 @@ def draw(profile: Profile, speed_m_s: float, rng: np.random.Generator, index: in
     if profile.kind == "awgn":
         return Rays(np.zeros(1), [(np.ones(1, complex), np.zeros(1))])
     if profile.kind != "taps":
-        gains = rng.normal(size=(3, 2)).view(complex) / np.sqrt(6)
-        dopplers = profile.max_doppler_hz * rng.uniform(-1, 1, (3, 1))
-        delays = np.arange(3) + rng.uniform(size=3) * (profile.kind == "paper-fractional")
+        paths = profile.model_paths
+        gains = rng.normal(size=(paths, 2)).view(complex) / np.sqrt(2 * paths)
+        spread = rng.uniform(-1, 1, (paths, 1))
+        dopplers = profile.max_doppler_hz * spread
+        if step := profile.doppler_step_hz:
+            dopplers = step * np.floor(spread * (profile.max_doppler_hz / step + 0.5) + 0.5)
+        delays = np.arange(paths) + rng.uniform(size=paths) * (profile.kind == "paper-fractional")
         return Rays(delays * profile.sample_s, list(zip(gains, dopplers, strict=True)))
     powers = 10 ** (np.array([tap.power_db for tap in profile.taps]) / 10)
     rays = []

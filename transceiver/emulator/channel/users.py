@@ -7,7 +7,7 @@ from functools import lru_cache
 from msgspec.structs import replace
 
 from transceiver.emulator.channel.array import ArrayDraw, draw_array
-from transceiver.emulator.channel.profiles import Profile, load_profile
+from transceiver.emulator.channel.profiles import Profile, load_profile, sets_its_doppler
 from transceiver.emulator.faults import impairments_of, planned_slips
 from transceiver.emulator.noise import generator
 from transceiver.radio.base import end_name
@@ -28,8 +28,8 @@ _VALUES = {
 class UserChannel:
     """The channel between one UE and the BS's antennas. A new draw begins every `channel.redraw` frames.
 
-    `frequency_hz`, `sample_s` and `offset_hz` go to `load_profile`. Raises InputError if the channel has no such form.
-    Of the paper's channel it makes so many draws `together`: most of the cost of one alone is in cold caches.
+    The arguments from `frequency_hz` to `spacing_hz` go to `load_profile`. Raises InputError if the channel has no such
+    form. Of the paper's channel it makes so many draws `together`: most of the cost of one is in cold caches.
 
     Attributes:
         profile: at this UE's speed.
@@ -46,13 +46,15 @@ class UserChannel:
         frequency_hz: float,
         sample_s: float,
         offset_hz: float = 0.0,
+        spacing_hz: float = 0.0,
         together: int = 1,
     ) -> None:
         speed = _value_of(channel, "user_speed", user, channel.speed)
         amplitude = 10 ** (-_value_of(channel, "user_loss", user, 0.0) / 20)
         self.delay_s = _value_of(channel, "user_delay", user, 0.0)
-        self.profile = profile = load_profile(replace(channel, speed=speed), frequency_hz, sample_s, offset_hz)
-        require_array(profile, antennas)
+        band = frequency_hz, sample_s, offset_hz, spacing_hz
+        self.profile = profile = load_profile(replace(channel, speed=speed), *band)
+        require_array(profile, antennas, user + 1)
         self.redraw = with_redraw(channel, cycles=False).redraw or 0
 
         def drawn(index: int) -> ArrayDraw:
@@ -88,8 +90,13 @@ def fastest_speed(channel: ChannelSettings) -> float:
     return max(per_user(channel, "user_speed"), default=channel.speed)
 
 
-def require_array(profile: Profile, antennas: int) -> None:
-    """Raise InputError if the profile cannot be had on so many antennas."""
+def require_array(profile: Profile, antennas: int, users: int) -> None:
+    """Raise InputError if the profile cannot be had on so many antennas, and for so many users."""
+    if (rays := profile.rays) and (antennas > rays.antennas or users > len(rays.users)):
+        raise InputError(
+            f"the file of rays has the shape ({len(rays.users)}, {rays.antennas}, …) for its users and antennas, and "
+            f"the link needs ({users}, {antennas}, …). Lower --users or --antennas, or check the order of its axes."
+        )
     if profile.measured and antennas > 1:
         raise InputError(
             f"a measured channel is that of one antenna, and the BS has {antennas}. "
@@ -121,9 +128,9 @@ def check_users(settings: Settings, imposed: str | None, antennas: int | None, u
         )
     # Only their kinds are asked for, so any length of a sample will do.
     profiles = [load_profile(replace(channel, profile=name), settings.radio.frequency, 1.0) for name in names]
-    for profile in profiles:
-        require_array(profile, antennas or 1)
-    if channel.user_speed and (profiles[-1].kind == "awgn" or profiles[-1].measured):
+    for name, profile in zip(names, profiles, strict=True):
+        require_array(profile, antennas or 1, 1 if name is imposed else users or 1)
+    if channel.user_speed and (profiles[-1].kind == "awgn" or profiles[-1].measured or sets_its_doppler(names[-1])):
         raise InputError("channel.user_speed would do nothing: this channel has no speed. Choose another --channel.")
     if channel.correlation == "low":
         return

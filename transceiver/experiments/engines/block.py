@@ -36,7 +36,7 @@ AFTER_ESTIMATE = ("link.precoder", "link.solver", "link.predict", "experiment.di
 AFTER_CHANNEL = (
     *AFTER_ESTIMATE,
     *("channel.snr", "channel.uplink_snr", "link.modulation", "link.estimator", "link.omp_atoms", "link.history"),
-    *("experiment.knowledge", "experiment.strongest_atoms", "experiment.truncation"),
+    *("link.detector", "experiment.knowledge", "experiment.strongest_atoms", "experiment.truncation"),
 )
 
 

@@ -14,11 +14,10 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import Paths, TapChannel
-from transceiver.dsp.equaliser import MmseEqualiser
 from transceiver.dsp.estimation.bounds import strongest, truncated
 from transceiver.dsp.estimation.dictionary import Estimator
 from transceiver.dsp.modulation import inner_gain
-from transceiver.dsp.pilots import best_root, zadoff_chu
+from transceiver.dsp.pilots import best_root, pilot_of
 from transceiver.dsp.tracking.prediction import Prediction
 from transceiver.experiments.campaign import signature
 from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockModel, SharedWork
@@ -30,7 +29,7 @@ from transceiver.phy.bursts import Decoded, Precoded
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee, make_precoder, plain_rows, precode_checked
 from transceiver.phy.schedule import Schedule, Slot
-from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, make_estimator
+from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, make_detector, make_estimator
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError, NumericalError
 from transceiver.support.plugin_files import PluginError
@@ -68,7 +67,7 @@ class PaperModel(BlockModel):
         """The Zadoff-Chu pilot (n,). Unless one is set, its root is the best for the estimator's grid."""
         waveform, root = self.config.waveform, self.settings.waveform.pilot_root
         doppler = self.truth.max_doppler if self.settings.link.max_doppler is None else self.config.max_doppler
-        return zadoff_chu(waveform.n, root or best_root(waveform, self.truth.max_delay + 1, doppler))
+        return pilot_of(waveform, root or best_root(waveform, self.truth.max_delay + 1, doppler))
 
     @cached_property
     def grid(self) -> tuple[int, float]:
@@ -159,7 +158,7 @@ class _PaperReceiver:
 
     def __init__(self, model: PaperModel, user: int) -> None:
         self._model, self._user, self._starts = model, user, np.zeros(model.settings.frame.downlink_symbols)
-        self._equaliser = MmseEqualiser(model.config.waveform, unbiased=model.config.qam)
+        self._equaliser = make_detector(model.config, model.receivers)
 
     def estimate(self, symbols: Array) -> list[Paths]:
         return self._model.work.once(("paths", self._model.estimate_key, self._user), lambda: self._paths(symbols))

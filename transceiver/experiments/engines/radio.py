@@ -73,14 +73,14 @@ class _Stepping(Policy):
             # This compiles the scheme, and lets a plug-in fail, before anything is on the air.
             DryRun(config, scheme).compile()
             # One tracker for all schemes with one estimator, so that each has the frame just before as its history.
-            tracking = shared.setdefault((link.estimator, link.omp_atoms), scheme.users)
+            tracking = shared.setdefault((link.estimator, link.omp_atoms, link.predictor), scheme.users)
             users = zip(scheme.users, tracking, self._noise_ratios, strict=True)
             self._schemes[key] = scheme._replace(
                 users=[own._replace(receiver=other.receiver, noise_ratio=ratio) for own, other, ratio in users]
             )
         super().__init__(*self._schemes.values())
-        self._chirps_of_point = [_chirps(point.settings) for point in campaign.points]
-        self.chirps = tuple(dict.fromkeys(self._chirps_of_point))
+        self._turns = tuple(dict.fromkeys(point.settings.waveform for point in campaign.points))
+        self.waveforms = self._turns if len(self._turns) > 1 else ()
         self._point_of_frame: dict[int, int] = {}
         self._closed: dict[int, dict[int, FrameRecord]] = {}
         self._settled_at, self._draining = 0, False
@@ -91,8 +91,8 @@ class _Stepping(Policy):
     def scheme(self, frame: int, planned: bool) -> Scheme:
         if self._draining and not self._point_of_frame:
             self._next_level(frame)
-        turn, waveform = divmod(frame, len(self.chirps))
-        due = [index for index in self._steps[0] if self._chirps_of_point[index] == self.chirps[waveform]]
+        turn, which = divmod(frame, len(self._turns))
+        due = [at for at in self._steps[0] if self._campaign.points[at].settings.waveform == self._turns[which]]
         working = [index for index in due if not self._progress[index].failure] or due
         index = working[turn % len(working)]
         point, in_the_air = self._progress[index], list(self._point_of_frame.values()).count(index)
@@ -146,11 +146,6 @@ class _Stepping(Policy):
 
 def _scheme_key(settings: Settings) -> object:
     return settings.link, settings.waveform, settings.radio.antennas
-
-
-def _chirps(settings: Settings) -> tuple[float, float]:
-    waveform = phy_config(settings).waveform
-    return waveform.c1, waveform.c2
 
 
 def _most_antennas(campaign: Campaign) -> int:

@@ -39,10 +39,9 @@ class TrueChannel:
     def __init__(self, settings: Settings) -> None:
         config = self._config = phy_config(settings)
         self._profile = profile_of(settings)
+        band = config.carrier_hz, 1 / config.rate_hz, 0.0, config.spacing_hz
         self._users = [
-            UserChannel(
-                settings.channel, settings.run.seed, user, config.antennas, config.carrier_hz, 1 / config.rate_hz
-            )
+            UserChannel(settings.channel, settings.run.seed, user, config.antennas, *band)
             for user in range(config.users)
         ]
         self.origin = config.whole_schedule.of_kind("uplink")[0].start

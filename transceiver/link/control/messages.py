@@ -8,8 +8,11 @@ from msgspec import Meta, Struct, field
 
 from transceiver.metrics.records import UeReport
 from transceiver.metrics.result import Diagnosis, Result
+from transceiver.phy.parameters import WaveformSettings
 from transceiver.radio.base import RadioInfo
+from transceiver.settings.keys import KEYS
 from transceiver.settings.schema import Settings
+from transceiver.support.plugin_files import is_plugin
 
 VERSION = 5
 MAX_BYTES = 64_000_000
@@ -18,7 +21,6 @@ LAG = 5
 BATCH = LAG - 1
 """While nothing changes, one message each way serves this many frames."""
 PayloadKind = Literal["test bits", "test packets", "packets", "file"]
-_ChirpRate = Annotated[float, Meta(ge=-1e3, le=1e3)]
 
 
 class _Message(Struct, tag=True, frozen=True):
@@ -71,7 +73,7 @@ class Start(_Message, frozen=True):
 
     `sounding` asks for known symbols in the uplink, and `return_samples` for the raw downlink in each report.
     `steady` asks for a `SteadyClock`. Recordings from before there was one lack it, and are replayed as they ran.
-    With `chirps`, the downlink of frame f has the c1 and c2 at f modulo their number, and not those of the settings.
+    With `waveforms`, the downlink of frame f has the one at f modulo their number, and not that of the settings.
     """
 
     frame: int
@@ -79,7 +81,14 @@ class Start(_Message, frozen=True):
     sounding: bool = False
     return_samples: bool = False
     steady: bool = False
-    chirps: Annotated[tuple[tuple[_ChirpRate, _ChirpRate], ...], Meta(max_length=2000)] = ()
+    waveforms: Annotated[tuple[WaveformSettings, ...], Meta(max_length=2000)] = ()
+
+    def __post_init__(self) -> None:
+        for shape in self.waveforms:
+            for name, value in msgspec.structs.asdict(shape).items():
+                KEYS[f"waveform.{name}"].read(value, exact=True)
+            if is_plugin(shape.kind):
+                raise ValueError("a peer cannot name a plug-in")
 
 
 class Tick(_Message, frozen=True):
