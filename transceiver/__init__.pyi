@@ -9,6 +9,8 @@ from .dsp.pilots import zadoff_chu as zadoff_chu
 from .dsp.precoding.precoders import MultiUserPrecoder as MultiUserPrecoder
 from .dsp.precoding.precoders import SlpPrecoder as SlpPrecoder
 from .dsp.waveform.afdm import Waveform as Waveform
+from .experiments.simulate import simulate as simulate
+from .experiments.sweep.public import sweep as sweep
 from .metrics.result import Result as Result
 from .runtime.loopback import run_link as run_link
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from transceiver.experiments.axes import column, read_axes
 from transceiver.experiments.sweep import workers
-from transceiver.experiments.sweep.plots import draw_ber
+from transceiver.experiments.sweep.plots import draw_curves
 from transceiver.settings.keys import KEYS
 from transceiver.support.errors import InputError
 
@@ -211,7 +211,7 @@ def test_no_errors_is_drawn_as_a_bound_and_lost_frames_are_marked():
         }
 
     axes = Figure().subplots()
-    draw_ber(axes, {"a": [row(0, 100, 2), row(5, 10, 1), row(10, 0, 0)]}, "snr_db")
+    draw_curves(axes, {"a": [row(0, 100, 2), row(5, 10, 1), row(10, 0, 0)]}, "snr_db")
     drawn = {line.get_marker(): line.get_xydata().tolist() for line in axes.lines if len(line.get_xdata())}
     assert (drawn["o"], drawn["v"], drawn["x"]) == ([[0, 0.01], [5, 0.001]], [[10, 0.02]], [[0, 0.01]])
 

@@ -39,6 +39,7 @@ class BenchFlags:
     view: Annotated[bool, _flag("Serve a live view on 127.0.0.1.")] = False
     view_port: Annotated[int, _flag("Its port. If that is taken, or 0, a free one.")] = 5702
     record: Annotated[Path | None, _flag("Write the received samples to this folder, as SigMF.")] = None
+    record_transmitted: Annotated[bool, _flag("Write the transmitted samples there too, under transmitted/.")] = False
     send: Annotated[list[str] | None, _flag(f"At the BS: send this file, and run until it has arrived. {_FOR_ALL}")] = (
         None
     )
@@ -99,18 +100,22 @@ class BenchFlags:
 
     def _run_options(self, command: str, settings: Settings, options: Options) -> "RunOptions":
         from transceiver.cli.traffic_flags import traffic_of
+        from transceiver.recording.journal import TRANSMITTED
         from transceiver.runtime.options import RunOptions
 
         traffic = traffic_of(command, settings, self.send, self.receive, self.udp_in, self.udp_out)
         if not 0 <= self.view_port <= 65535:
             raise InputError(f"--view-port cannot be {self.view_port}. It must be from 0 to 65535.")
-        needed = _new_recording(self.record, _recorded_ends(command, settings), command == "ue") if self.record else []
+        if self.record_transmitted and not self.record:
+            raise InputError("--record-transmitted adds to a recording. Give its folder with --record.")
+        ends, subfolders = _recorded_ends(command, settings), ["", *[TRANSMITTED] * self.record_transmitted]
+        needed = _new_recording(self.record, subfolders, ends, command == "ue") if self.record else []
         needed += [Path(each.send) for each in traffic if each.send]
         options.require_outputs(settings, *needed)
         for received in (Path(each.receive) for each in traffic if each.receive):
             options.require_outputs(settings, *needed, receive=received)
             needed.append(received)
-        return RunOptions(None, str(self.record) if self.record else None, traffic)
+        return RunOptions(None, str(self.record) if self.record else None, traffic, self.record_transmitted)
 
 
 NO_BENCH_FLAGS = BenchFlags()
@@ -127,7 +132,7 @@ def _recorded_ends(command: str, settings: Settings) -> list[str]:
     return list(map(end_name, range(MAX_ANTENNAS) if settings.link.user is None else [settings.link.user]))
 
 
-def _new_recording(folder: Path, ends: list[str], may_join: bool) -> list[Path]:
+def _new_recording(folder: Path, subfolders: list[str], ends: list[str], may_join: bool) -> list[Path]:
     """Its files. Raises InputError unless they are free, and can be written.
 
     A UE `may_join` the recording of a link with several users. It learns only from the BS what to call its own files.
@@ -135,9 +140,9 @@ def _new_recording(folder: Path, ends: list[str], may_join: bool) -> list[Path]:
     from transceiver.recording.journal import files_of
     from transceiver.recording.reader import has_several_users
 
-    files = [files_of(folder, end) for end in ends]
-    paths = [path for own in files if not (may_join and has_several_users(own[0])) for path in own]
-    if any(map(os.path.exists, paths)):
+    new = [end for end in ends if not (may_join and has_several_users(files_of(folder, end)[0]))]
+    paths = [path for end in new for path in files_of(folder, end)]
+    if any(os.path.lexists(path.parent / subfolder / path.name) for path in paths for subfolder in subfolders):
         raise InputError(f"{folder} already holds a recording. Choose another folder, or remove it.")
     require_folder(folder, paths, _RECORDING_ROOM)
     return paths

@@ -105,6 +105,8 @@ def _print_priority(result: "Result") -> None:
 
 
 def _print_setup(result: "Result") -> None:
+    from transceiver.emulator.channel.profiles import sets_its_doppler
+
     settings = result.settings
     link, channel, antennas = settings.link, settings.channel, settings.radio.antennas
     solver = f" ({link.solver} solver)" if precoder_traits(link.precoder).symbol_level else ""
@@ -112,8 +114,14 @@ def _print_setup(result: "Result") -> None:
     lead_ms = f"{1e3 * lead_s:.3g}" if cycle else f"{1e3 * (link.lead or lead_s):g}"
     timing = f"{1e3 * cycle:g} ms cycle, {lead_ms} ms lead" if cycle else f"{lead_ms} ms lead"
     array = f"{antennas} antennas, {link.users} user{'s' * (link.users > 1)}, " if antennas > 1 else ""
+    chosen = {
+        "waveform": (settings.waveform.kind, "afdm"),
+        "predictor": (link.predictor, "tracker"),
+        "detector": (link.detector, "mmse"),
+    }
+    unusual = "".join(f"{name} {stage}, " for stage, (name, usual) in chosen.items() if name != usual)
     print(
-        f"{_origin(result)}: {array}{link.modulation}, N = {settings.waveform.subcarriers}, "
+        f"{_origin(result)}: {array}{link.modulation}, N = {settings.waveform.subcarriers}, {unusual}"
         f"{link.estimator} estimator, {link.precoder} precoder{solver}, {timing}"
     )
     for end, radio in result.radios.items():
@@ -123,6 +131,8 @@ def _print_setup(result: "Result") -> None:
                 f"{radio.serial}, gain {radio.tx_gain:g} dB to send and {radio.rx_gain:g} dB to receive"
             )
     speed = channel.user_speed or f"{3.6 * channel.speed:.4g} km/h"
+    if sets_its_doppler(result.imposed_channel or channel.profile):
+        speed = "at its own Doppler"
     if result.imposed_channel:
         print(
             f"Channel imposed by the BS: {result.imposed_channel}, {speed}, "

@@ -132,11 +132,14 @@ class Air:
         """The RMS amplitude that a radio's host sees of the mean signal, with both gains at 0 dB."""
         return self._scales[name]
 
-    def true_gains(self, time: float, step: float, count: int, user: int = 0, antenna: int = 0) -> Array:
-        """Each path's gain (paths, count) from `time` on. This is for scoring, and never reaches the link."""
+    def true_paths(self, time: float, step: float, count: int, user: int = 0) -> tuple[Array, Array]:
+        """`ArrayDraw.sample` from `time` on. This is for scoring, and never reaches the link."""
         (draw, first_frame), rate = self._channels[end_name(user)].at(self._frame_at(time)), self.tuning.sample_rate
-        drawn_s = (time - first_frame * self.tuning.frame_samples) / rate
-        return draw.at_antenna(antenna).sample(drawn_s, step / rate, count)[1]
+        return draw.sample((time - first_frame * self.tuning.frame_samples) / rate, step / rate, count)
+
+    def true_gains(self, time: float, step: float, count: int, user: int = 0, antenna: int = 0) -> Array:
+        """Those of one antenna alone, (paths, count)."""
+        return self.true_paths(time, step, count, user)[1][antenna]
 
     def _leak(self, radio: Frontend, clock: int, count: int) -> None:
         """Each antenna hears its own transmitter."""

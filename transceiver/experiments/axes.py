@@ -3,14 +3,16 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 from transceiver.settings.keys import KEYS, Key, find_key
 from transceiver.settings.units import parse_quantity, tidy
 from transceiver.support.errors import InputError, InputWarning
-from transceiver.support.plugin_files import is_plugin
+from transceiver.support.plugin_classes import without_digest
+from transceiver.support.plugin_files import is_plugin_file
 
 MAX_POINTS = 2000
 # These are never swept: their values hold commas and colons, or they only say how a point is run.
@@ -31,6 +33,43 @@ def read_axes(typed: Mapping[str, Any]) -> dict[str, list[Any]]:
     return {key.name: _values(key, text) for key, text in keys}
 
 
+def given_axes(axes: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """The same from Python, where an axis can be a list, and each of the `settings` is one value."""
+    read: dict[str, list[Any]] = {}
+    for name, given, is_axis in (
+        *((*each, False) for each in settings.items()),
+        *((*each, True) for each in axes.items()),
+    ):
+        if (key := find_key(name)).name in read:
+            raise InputError(f"{key.name} is given twice. Keep it among the axes, or among the settings.")
+        if (
+            is_axis
+            and isinstance(given, Iterable)
+            and not isinstance(given, str)
+            and getattr(given, "shape", None) != ()
+        ):
+            read[key.name] = _listed(key, list(islice(given, MAX_POINTS + 1)))
+        else:
+            read[key.name] = _values(key, given) if is_axis else [key.read(given)]
+    return read
+
+
+def label_of(value: Any) -> Any:
+    """A setting's value as a table has it."""
+    return "auto" if value is None else without_digest(value) if isinstance(value, str) else value
+
+
+def _listed(key: Key, given: list[Any]) -> list[Any]:
+    if not 0 < len(given) <= MAX_POINTS:
+        raise InputError(f"{key.name} must have 1 to {MAX_POINTS} values. Give some, or split the sweep.")
+    values = list(dict.fromkeys(map(key.read, given)))
+    if len(values) > 1 and _NOT_SWEPT.match(key.name):
+        raise InputError(f"{key.name} cannot be swept. Give it one value.")
+    if len(set(map(label_of, values))) < len(values):
+        raise InputError(f"two plug-ins of {key.name} have one name. Give each class a __name__ of its own.")
+    return values
+
+
 def _values(key: Key, text: Any) -> list[Any]:
     if not isinstance(text, str) or _NOT_SWEPT.match(key.name) or (key.kind is str and _is_one_file(text)):
         return [key.read(text)]
@@ -41,7 +80,7 @@ def _values(key: Key, text: Any) -> list[Any]:
 
 def _is_one_file(text: str) -> bool:
     # Path.is_file raises on a name that is too long.
-    return os.path.isfile(text.rpartition(":")[0] if is_plugin(text) else text)  # noqa: PTH113
+    return os.path.isfile(text.rpartition(":")[0] if is_plugin_file(text) else text)  # noqa: PTH113
 
 
 def _items(text: str) -> list[str]:

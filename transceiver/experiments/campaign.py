@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,19 @@ from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.emulator.channel.profiles import standard_name
 from transceiver.emulator.channel.users import check_users
 from transceiver.experiments.axes import MAX_POINTS, column
-from transceiver.experiments.key_use import Engine, require_engine, unused_keys, values_of
+from transceiver.experiments.key_use import INCIDENTAL, Engine, changed_keys, require_engine, unused_keys, values_of
+from transceiver.experiments.paper_frame import has_pilots_among_data, row_bits
 from transceiver.link.payload import packings
 from transceiver.radio.tuning import imposed_profile
 from transceiver.runtime.calibration import calibration_of
 from transceiver.runtime.resolve import advice, profile_of, resolve
+from transceiver.settings.keys import KEYS
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import Settings
+from transceiver.settings.schema import Settings, plugins_of
 from transceiver.support.errors import InputError, InputWarning
 from transceiver.support.files import reading
-from transceiver.support.plugin_files import is_plugin, split
+from transceiver.support.plugin_files import is_plugin, is_plugin_file, split
 from transceiver.traffic.packets import Packing
 
 MAX_TAP_SAMPLES = 1 << 27
@@ -40,6 +42,7 @@ _RADIO_AXES = (
     "waveform.kind",
     "waveform.c1",
     "waveform.c2",
+    "waveform.doppler_bins",
     "link.precoder",
     "link.estimator",
     "link.omp_atoms",
@@ -51,18 +54,20 @@ _RADIO_AXES = (
 class Point(Struct, frozen=True):
     """One row of the results: its leading columns, and its resolved settings. `run.frames` is its budget.
 
-    `advice` is against settings that will probably spoil its result, and `remarks` say how its input was read.
+    `advice` is against settings that will probably spoil its result, and `remarks` say how its input was read. `asked`
+    are its settings before they were resolved, and `campaign` tells its sweep from any other.
     """
 
     labels: dict[str, Any]
     settings: Settings
     advice: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    asked: Settings = Settings()
+    campaign: str = ""
 
     def uses_plugin_of(self, failure: str) -> bool:
-        """Whether the message of a PluginError names this point's estimator or precoder."""
-        link = self.settings.link
-        return any(failure.startswith(f"the plug-in {name} ") for name in (link.estimator, link.precoder))
+        """Whether the message of a PluginError names one of this point's."""
+        return any(failure.startswith(f"the plug-in {name} ") for name in plugins_of(self.settings))
 
 
 class Campaign(Struct, frozen=True):
@@ -75,8 +80,8 @@ class Campaign(Struct, frozen=True):
 
 
 def signature(settings: Settings, *ignored: str) -> tuple[Any, ...]:
-    """A value that is equal for settings which differ only in keys that begin with one of `ignored`."""
-    return tuple(value for name, value in values_of(settings).items() if not name.startswith(ignored))
+    """A value that is equal for settings which differ only in the keys `ignored`."""
+    return tuple(value for name, value in values_of(settings).items() if name not in ignored)
 
 
 def plan_campaign(
@@ -93,24 +98,54 @@ def plan_campaign(
         raise InputError(f"this sweep has {count:,} points, and the limit is {MAX_POINTS:,}. Split it.")
     if engine == "radio" and (fixed := [name for name in swept if name not in _RADIO_AXES]):
         raise InputError(f"{fixed[0]} cannot be swept on radios. These can: {', '.join(_RADIO_AXES)}.")
+    if engine == "radio" and any(map(is_plugin, swept.get("waveform.kind", ()))):
+        raise InputError("on radios a plug-in's waveform cannot alternate with others. Give it a sweep of its own.")
     base = changed(base, {name: values[0] for name, values in axes.items()}, exact=True)
-    level = "radio.tx_gain" if engine == "radio" and "channel.snr" not in swept else "channel.snr"
     sizes = _SIZES if base.radio.antennas > 1 or "radio.antennas" in swept else ()
-    shown = dict.fromkeys([level, *swept, *sizes, "link.precoder"])
-    # The level changes fastest, so that each curve is a run of rows.
-    names = sorted(swept, key=lambda name: name == level)
-    combinations = itertools.product(*(swept[name] for name in names))
-    asked = [changed(base, dict(zip(names, values, strict=True)), exact=True) for values in combinations]
-    asked = _with_an_antenna_for_each_user(asked)
-    points = []
-    for settings, unused in zip(asked, unused_keys(asked, engine, {} if resumed else axes), strict=True):
-        typed, settings = values_of(settings), runnable(settings, engine)
-        labels = {column(name): typed[name] for name in shown}
-        points.append(Point(labels, settings, _advice(settings, engine), (*unused, *_replayed(settings, engine))))
+    shown = dict.fromkeys([_level(swept, engine), *swept, *sizes, "link.precoder"])
+    asked = _with_an_antenna_for_each_user([changed(base, each, exact=True) for each in combinations(swept, engine)])
+    points, title = [], _title(base, swept, engine, precision)
+    for own, unused in zip(asked, unused_keys(asked, engine, {} if resumed else axes), strict=True):
+        typed, settings = values_of(own), runnable(_for_its_waveform(own, swept.get("waveform.kind", ())), engine)
+        labels, remarks = {column(name): typed[name] for name in shown}, (*unused, *_replayed(settings, engine))
+        points.append(Point(labels, settings, _advice(settings, engine), remarks, own, title))
     antennas, users = (max(values_of(settings)[name] for settings in asked) for name in _SIZES)
     for point in points:
         check_users(point.settings, imposed_profile(point.settings), antennas, users)
     return Campaign(engine, precision, points, swept)
+
+
+def combinations(swept: Mapping[str, list[Any]], engine: Engine) -> list[dict[str, Any]]:
+    """Each point's swept values, in the order of the rows. The level changes fastest, so a curve is a run of them."""
+    names = sorted(swept, key=lambda name: name == _level(swept, engine))
+    return [dict(zip(names, values, strict=True)) for values in itertools.product(*(swept[name] for name in names))]
+
+
+def without_folder(value: Any) -> Any:
+    """A setting's value, with only the name of a file. That stays the same when the file is moved."""
+    return Path(value).name if isinstance(value, str) else value
+
+
+def _level(swept: Mapping[str, list[Any]], engine: Engine) -> str:
+    return "radio.tx_gain" if engine == "radio" and "channel.snr" not in swept else "channel.snr"
+
+
+def _title(base: Settings, swept: Mapping[str, list[Any]], engine: Engine, precision: float) -> str:
+    """What is swept, and every other setting that is not at its default."""
+    values, others = values_of(base), (name for name in changed_keys(base) if name not in swept)
+    fixed = (
+        f"{name}={without_folder(values[name]) if KEYS[name].kind is str else KEYS[name].show(values[name])}"
+        for name in others
+        if not name.startswith((*INCIDENTAL, "radio.device"))
+    )
+    return "; ".join([f"{engine} over {' '.join(swept) or 'nothing'}", f"precision={precision:g}", *fixed])
+
+
+def _for_its_waveform(settings: Settings, kinds: Sequence[str]) -> Settings:
+    """Where waveforms are compared, c1 and c2 are AFDM's alone, and the Doppler bins are those of OTFS."""
+    owners = {"waveform.c1": "afdm", "waveform.c2": "afdm", "waveform.doppler_bins": "otfs"}
+    others = [name for name, kind in owners.items() if kind in kinds and kind != settings.waveform.kind]
+    return changed(settings, dict.fromkeys(others))
 
 
 def _with_an_antenna_for_each_user(asked: list[Settings]) -> list[Settings]:
@@ -196,7 +231,7 @@ def counted_bits(settings: Settings) -> int:
     config, direction = phy_config(settings), settings.experiment.direction
     bits = config.schedule.pooled(direction).bits
     if settings.experiment.frame == "paper":
-        direction, bits = "downlink", settings.frame.downlink_symbols * config.downlink.row_bits
+        direction, bits = "downlink", settings.frame.downlink_symbols * row_bits(settings)
     return Packing(direction, bits, fec=True).payload_bits if settings.link.fec else bits
 
 
@@ -205,7 +240,8 @@ def airtime_s(settings: Settings) -> float:
     config = phy_config(settings)
     if settings.experiment.frame == "paper":
         turns = config.users if settings.experiment.direction == "uplink" else 1
-        return (config.users + turns * settings.frame.downlink_symbols) * config.waveform.length / config.rate_hz
+        pilots = 0 if has_pilots_among_data(settings) else config.users
+        return (pilots + turns * settings.frame.downlink_symbols) * config.waveform.length / config.rate_hz
     return config.airtime_s
 
 
@@ -213,7 +249,7 @@ def file_digests(points: list[Settings]) -> dict[str, str]:
     """The SHA-256 of each plug-in, channel and calibration file that resolved settings name."""
     paths = set()
     for settings in points:
-        paths |= {split(name)[0] for name in (settings.link.estimator, settings.link.precoder) if is_plugin(name)}
+        paths |= {split(name)[0] for name in plugins_of(settings) if is_plugin_file(name)}
         paths |= {Path(name or "") for name in (settings.channel.profile, settings.radio.calibration)}
     with reading(Path(), "Every worker needs that file at that path."):
         return {

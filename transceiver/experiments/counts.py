@@ -6,14 +6,53 @@ from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
+
+from transceiver.dsp.arrays import Array
 from transceiver.experiments.campaign import counted_bits
 from transceiver.metrics.counter import ErrorCounter, frames_are_correlated
 from transceiver.metrics.intervals import ErrorRate
+from transceiver.metrics.papr import added, papr_counts
 from transceiver.metrics.records import BurstCounts, FrameRecord, Levels, SlotRecord
+from transceiver.phy.parameters import precoder_traits
+from transceiver.phy.schedule import Slot
 from transceiver.settings.schema import Settings
 
 # Fewer frames than this can look precise by having met no fade.
 _MIN_FRAMES, _MIN_CORRELATED = 100, 1000
+
+
+@dataclass
+class Scores:
+    """What is measured beside the errors.
+
+    Attributes:
+        papr: of the data symbols that were sent, as `papr_counts` gives it.
+        prediction_error, channel_power: sums over the predictions that could be tested.
+    """
+
+    papr: list[int] = field(default_factory=list)
+    prediction_error: float = 0.0
+    channel_power: float = 0.0
+
+    def add(self, other: "Scores") -> None:
+        self.papr = added(self.papr, other.papr)
+        self.add_prediction(other.prediction_error, other.channel_power)
+
+    def add_prediction(self, error: float, channel_power: float) -> None:
+        self.prediction_error += float(error)
+        self.channel_power += float(channel_power)
+
+    def add_burst(self, samples: Array, slot: Slot, n: int) -> None:
+        """Those of one or more bursts of `slot`, (..., samples)."""
+        symbols = samples.reshape(-1, slot.symbols, slot.length // slot.symbols)
+        self.papr = added(self.papr, papr_counts(symbols[:, slot.data_rows, -n:]))
+
+    def add_downlinks(self, records: Sequence[SlotRecord], n: int) -> None:
+        if bursts := [
+            each.signals.transmitted for each in records if each.sent and each.signals.transmitted is not None
+        ]:
+            self.add_burst(np.array(bursts), records[0].slot, n)
 
 
 class Outcome(NamedTuple):
@@ -30,6 +69,7 @@ class Outcome(NamedTuple):
     link_notes: tuple[str, ...] = ()
     failure: str | None = None
     started: bool = True
+    scores: Scores | None = None
 
 
 class _AfterDecoding(ErrorCounter):
@@ -67,6 +107,7 @@ class PointProgress(_AfterDecoding):
         failure: how a plug-in failed. The point is then done, and its counts are no result.
         inherited: the frames from a version that counted no blocks.
         outdated: what else is wrong with those.
+        before_last_batch: the counts then, if the budget cut that batch short.
     """
 
     correlated: bool
@@ -81,6 +122,8 @@ class PointProgress(_AfterDecoding):
     inherited: int = 0
     outdated: str | None = None
     done: bool = False
+    scores: Scores = field(default_factory=Scores)
+    before_last_batch: "PointProgress | None" = None
 
     @classmethod
     def of(cls, settings: Settings, on_radios: bool = False) -> "PointProgress":
@@ -89,11 +132,20 @@ class PointProgress(_AfterDecoding):
         rate, users = ErrorRate(count * counted_bits(settings)), [UserCounts() for _ in range(count * (count > 1))]
         return cls(rate, correlated=correlated, budget=settings.run.frames, users=users)
 
+    def extended(self, budget: int, precision: float) -> "PointProgress":
+        """With a larger budget or a finer precision. A short batch is run again in full, as it would have been."""
+        counts = replace(
+            self.before_last_batch or self if budget > self.budget and not self.failure else self, budget=budget
+        )
+        counts.done = counts.frames_left(precision) == 0
+        return counts
+
     def take(self, outcome: Outcome) -> None:
         slots, users = outcome.slots, len(self.users) or 1
         for at in range(0, len(slots), users):
             self.add(self._pool(slots[at : at + users]) if self.users else slots[at])
         self.unpredictable += outcome.unpredictable
+        self.scores.add(outcome.scores or Scores())
         self.trouble, self.diagnosis = outcome.trouble or self.trouble, outcome.diagnosis or self.diagnosis
         self.link_notes, self.failure = list(outcome.link_notes) or self.link_notes, outcome.failure or self.failure
 
@@ -150,3 +202,8 @@ def counted_slot(record: FrameRecord, direction: str) -> SlotRecord:
     slot = record.uplink if direction == "uplink" else record.downlink
     slot.fallback |= record.downlink.fallback
     return slot
+
+
+def is_tested(settings: Settings, correlated: bool) -> bool:
+    """Whether the link's later pilots show the error of what its downlink was precoded for."""
+    return correlated and settings.link.predict and precoder_traits(settings.link.precoder).precodes

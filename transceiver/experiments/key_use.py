@@ -32,6 +32,8 @@ _RADIO_ONLY = ("radio.", "control.", "run.realtime", "run.priority")
 _EMULATED_RADIO = ("radio.frequency", "radio.antennas", *_NOT_IN_BLOCK)
 _HARDWARE_ONLY = ("radio.antenna", "radio.attenuation", "radio.full_power", "radio.clock_source", "radio.time_source")
 _FOR_ESTIMATES = ("link.estimator", "link.omp_atoms", "link.predictor", "link.history", "waveform.pilot_root")
+INCIDENTAL = ("control.", "run.wait", "run.timeout")
+"""These may change when a sweep goes on: they say how to reach the other end, and not what is measured."""
 GRID_KEYS = ("link.taps", "link.max_doppler")
 NOT_IN_PAPER_FRAME = (
     "link.lead",
@@ -52,8 +54,13 @@ def values_of(settings: Settings) -> dict[str, Any]:
 _DEFAULTS = values_of(Settings())
 
 
-def _changed_keys(settings: Settings) -> list[str]:
+def changed_keys(settings: Settings) -> list[str]:
     return [name for name, value in values_of(settings).items() if value != _DEFAULTS[name]]
+
+
+def is_for_radios(name: str) -> bool:
+    """Whether a link in one process has no use for the key."""
+    return name.startswith(_RADIO_ONLY) and name not in _EMULATED_RADIO
 
 
 def require_engine(settings: Settings, engine: Engine) -> None:
@@ -66,8 +73,8 @@ def require_engine(settings: Settings, engine: Engine) -> None:
             "link.lead cannot be auto in a sweep, whose points must not depend on the host. Give a time, such as the "
             "one that `afdm loopback --realtime --lead auto` or `afdm bs --lead auto` takes."
         )
-    for name in _changed_keys(settings):
-        if engine != "radio" and name.startswith(_RADIO_ONLY) and name not in _EMULATED_RADIO:
+    for name in changed_keys(settings):
+        if engine != "radio" and is_for_radios(name):
             raise InputError(f"{name} is for a sweep on radios. Add --engine radio, or leave it out.")
         if engine != "block" and name in _BLOCK_ONLY:
             raise InputError(f"{name} needs the block model. Use --engine block, or leave it out.")
@@ -86,7 +93,7 @@ def unused_keys(points: Sequence[Settings], engine: Engine, typed: Mapping[str, 
     if it is swept to no effect. A preset or a settings file describes the whole link, so its keys are not refused.
     """
     warnings: list[list[str]] = [[] for _ in points]
-    changed = [_changed_keys(point) for point in points]
+    changed = [changed_keys(point) for point in points]
     for name in dict.fromkeys(name for names in changed for name in names):
         by_engine = [_why_not_on_engine(name, point, engine) for point in points]
         reasons = [why or _why_not_in_scheme(name, point, engine) for why, point in zip(by_engine, points, strict=True)]

@@ -1,5 +1,7 @@
 """The `note` of a point: what is wrong with its result, and what to do. Each part of it is `kind: text`."""
 
+from collections.abc import Collection
+
 from transceiver.experiments.campaign import Point
 from transceiver.experiments.counts import PointProgress
 from transceiver.metrics.causes import prediction_remedy
@@ -9,7 +11,7 @@ FAILED, FALLBACK, LOST, NO_LINK, INPUT = "failed", "fallback", "lost", "no link"
 NOTABLE = 0.01
 """The share of a point's frames above which lost frames and fallbacks are marked."""
 _SEPARATOR = " | "
-_MAX_CHARACTERS = 1000
+_MAX_CHARACTERS, _MAX_OF_A_KIND = 1000, 2
 
 
 def notes_of(point: Point, counts: PointProgress) -> list[tuple[str, str]]:
@@ -33,6 +35,22 @@ def notes_of(point: Point, counts: PointProgress) -> list[tuple[str, str]]:
 
 def joined(notes: list[tuple[str, str]]) -> str:
     return _SEPARATOR.join(f"{kind}: {_one_line(text)}" for kind, text in notes)
+
+
+def summary(notes: list[list[tuple[str, str]]], said: Collection[str] = ()) -> list[str]:
+    """Of each point's `notes`, the first few of each kind that have not been `said`, each with its rows."""
+    rows: dict[str, dict[str, list[str]]] = {}
+    for number, own in enumerate(notes, 1):
+        for kind, text in own:
+            if text not in said:
+                rows.setdefault(kind, {}).setdefault(text, []).append(str(number))
+    messages = [
+        f"{kind} in row{'s' * (len(numbers) > 1)} {', '.join(numbers[:8])}{', ...' * (len(numbers) > 8)}: {text}"
+        for kind, texts in rows.items()
+        for text, numbers in list(texts.items())[:_MAX_OF_A_KIND]
+    ]
+    has_more = any(len(texts) > _MAX_OF_A_KIND for texts in rows.values())
+    return messages + ["the other rows' notes are in the table's column `note`."] * has_more
 
 
 def kinds_in(note: str) -> list[str]:

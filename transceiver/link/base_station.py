@@ -140,7 +140,11 @@ class BaseStation:
             entry = entries[user]
             entry.sent, entry.late, entry.turnaround_s = sent, not sent, turnaround_s
             entry.written_at = since + turnaround_s
-            entry.fallback, entry.signals.problem = burst.fallback, burst.problem
+            entry.fallback, entry.signals.problem, entry.signals.transmitted = (
+                burst.fallback,
+                burst.problem,
+                burst.samples,
+            )
         if not at_once:
             qualities = [_quality(each.states, self._newest[each.user].stages) for each in users]
         for user, quality in zip(gaps, qualities, strict=False):

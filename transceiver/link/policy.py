@@ -18,6 +18,8 @@ from transceiver.phy.sync import uplink_sync
 from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, UplinkReceiver
 from transceiver.radio.base import Radio, RadioInfo
 
+CONVENTIONAL_STAGE = "Conventional receiver"
+
 
 class ConventionalReceiver:
     """Receives a conventional downlink at the BS, from the samples that the UE returns.
@@ -25,8 +27,8 @@ class ConventionalReceiver:
     The UE has no estimator or equaliser. This is what one would do there: the uplink's own receiver.
     """
 
-    def __init__(self, config: PhyConfig) -> None:
-        self._config, self._sync = config, uplink_sync(config, config.downlink)
+    def __init__(self, config: PhyConfig, timer: StageTimer = nullcontext) -> None:
+        self._config, self._timer, self._sync = config, timer, uplink_sync(config, config.downlink)
         self._receiver = UplinkReceiver(config, config.downlink)
 
     def receive(self, record: SlotRecord, returned: ReturnedSamples) -> None:
@@ -36,7 +38,8 @@ class ConventionalReceiver:
             noise = downlink_silence(config, baseband, returned.position).noise
             starts = (slot.start - config.downlink.start for slot in config.schedule.of_kind("downlink"))
             bursts = (self._sync.measure(baseband, returned.position + at * baseband.spacing, noise) for at in starts)
-            record.signals.decoded = joined([burst and self._decode(burst.symbols) for burst in bursts])
+            with self._timer(CONVENTIONAL_STAGE):
+                record.signals.decoded = joined([burst and self._decode(burst.symbols) for burst in bursts])
         record.found = bool(baseband and record.signals.decoded)
 
     def _decode(self, symbols: Array) -> Decoded:
@@ -83,7 +86,7 @@ class Scheme(NamedTuple):
 
 
 def make_scheme(config: PhyConfig, correction: Correction | None = None, timer: StageTimer = nullcontext) -> Scheme:
-    conventional = ConventionalReceiver(config) if config.traits.conventional else None
+    conventional = ConventionalReceiver(config, timer) if config.traits.conventional else None
     users = [
         UserStages(own.schedule, UplinkReceiver(own, own.uplink, timer), NoiseRatio(), conventional)
         for own in config.per_user

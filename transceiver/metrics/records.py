@@ -136,6 +136,7 @@ class Signals(Struct):
         samples: all that the radio gave for it.
         snapshots: what the estimator returned for the first antenna.
         channels: the tracker's, at each antenna.
+        transmitted: a downlink's burst at the AFDM sample rate, (antennas, samples).
         decoded: of several slots, only the record of their whole has it.
     """
 
@@ -144,6 +145,7 @@ class Signals(Struct):
     snapshots: Any = None
     channels: Sequence[TapChannel] = ()
     problem: PrecodingProblem | None = None
+    transmitted: Array | None = None
     decoded: Decoded | None = None
 
     @property

@@ -14,6 +14,8 @@ from transceiver.phy.bursts import Decoded, sync_symbols
 from transceiver.phy.config import PhyConfig, StageTimer
 from transceiver.phy.schedule import SYNC_SYMBOLS
 
+UE_STAGE = "UE: sync and DAFT"
+
 
 class DownlinkReceiver:
     """Receives a frame's downlink slots. Those that are too short to show their frequency share one."""
@@ -32,7 +34,7 @@ class DownlinkReceiver:
         The error power is the sync symbols'.
         """
         known = sync_symbols(self._config, frame)
-        with self._timer("UE: sync and DAFT"):
+        with self._timer(UE_STAGE):
             locks, values = self._sync.receive(baseband, position, known)
         return self._decided(locks, values)
 

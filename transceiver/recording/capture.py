@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
 from transceiver.dsp.arrays import Array
@@ -11,18 +12,23 @@ from transceiver.link.control.messages import Start
 from transceiver.metrics.records import FrameRecord, Observer, UeReport
 from transceiver.metrics.result import Diagnosis
 from transceiver.radio.base import Event, Radio, RadioInfo, Role
-from transceiver.recording.journal import Antennas, End, RecordingHeader, Step, format_of
+from transceiver.recording.journal import TRANSMITTED, Antennas, End, RecordingHeader, Step, format_of
 from transceiver.recording.recorder import Recorder, Stretch
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 
 
 class RadioTap:
-    """A `Radio` around another, which keeps what that one has answered."""
+    """A `Radio` around another, which keeps what that one has answered.
 
-    def __init__(self, radio: Radio) -> None:
-        self._radio = radio
-        self.write, self.earliest = radio.write, radio.earliest
+    Attributes:
+        bursts: if it `keeps_writes`, each that has been written to its end, as the start and samples of its parts.
+    """
+
+    def __init__(self, radio: Radio, keeps_writes: bool = False) -> None:
+        self._radio, self._keeps_writes, self.earliest = radio, keeps_writes, radio.earliest
+        self.bursts: list[list[tuple[int, Array]]] = []
+        self._parts: list[tuple[int, Array]] = []
         self.set_gains, self.close = radio.set_gains, radio.close
         self.reads: list[tuple[int, Array]] = []
         self.clock: list[int] = []
@@ -35,6 +41,13 @@ class RadioTap:
     def read(self, start: int, count: int) -> Array:
         self.reads.append((start, samples := self._radio.read(start, count)))
         return samples
+
+    def write(self, start: int, samples: Array, more: bool = False) -> None:
+        self._radio.write(start, samples, more)
+        if self._keeps_writes:
+            self._parts.append((start, samples))
+            if not more:
+                self.bursts, self._parts = [*self.bursts, self._parts], []
 
     def now(self) -> int:
         self.clock.append(count := int(self._radio.now()))
@@ -51,12 +64,15 @@ class RadioTap:
 class Capture(Observer):
     """Records in `folder`. The end must use `radio`, and call `begin` once it has begun to read.
 
+    With `transmitted` it also records what the end hands to its radio.
+
     Attributes:
         antennas: set it at a BS with several, to give their figures so far.
     """
 
-    def __init__(self, folder: Path, end: Role, settings: Settings, radio: Radio) -> None:
-        self._recorder, self._end, self._settings, self.radio = Recorder(folder), end, settings, RadioTap(radio)
+    def __init__(self, folder: Path, end: Role, settings: Settings, radio: Radio, transmitted: bool = False) -> None:
+        self._recorder, self._end, self._settings = Recorder(folder), end, settings
+        self.radio, self._sent = RadioTap(radio, transmitted), Recorder(folder / TRANSMITTED, transmitted=True)
         self._config, self._was_calibrating = phy_config(settings), False
         self._reports: dict[int, list[UeReport]] = defaultdict(list)
         self._joined: dict[int, RadioInfo] = {}
@@ -77,6 +93,7 @@ class Capture(Observer):
             calibrated=calibrated,
         )
         self._recorder.begin(header, returns)
+        self._not_begun: tuple[RecordingHeader, int] | None = header, returns
         self.radio.reset()
         self._joined.clear()
 
@@ -102,6 +119,7 @@ class Capture(Observer):
             stretches = [Stretch(label, *read) for label, read in zip(labels, tap.reads, strict=True)]
         self._recorder.add(step, stretches)
         tap.reset()
+        self._keep_bursts(record.frame)
 
     def end(self, diagnosis: Diagnosis | None) -> None:
         """The BS has run its last frame."""
@@ -110,7 +128,22 @@ class Capture(Observer):
 
     def close(self) -> None:
         """Raises LinkError if the recording could not be written to its end."""
-        self._recorder.close()
+        try:
+            self._recorder.close()
+        finally:
+            self._sent.close()
+
+    def _keep_bursts(self, frame: int) -> None:
+        """The file begins at a multiple of the frame's length, which at the BS is the start of a frame."""
+        bursts, self.radio.bursts, length = self.radio.bursts, [], self._config.frame_samples
+        for parts in bursts:
+            start, samples = parts[0][0], np.concatenate([part for _, part in parts], axis=-1)
+            if self._not_begun:
+                (header, returns), self._not_begun = self._not_begun, None
+                self._sent.begin(replace(header, first=start // length * length), returns)
+            # A UE writes its uplinks a frame ahead.
+            own = start // length if self._end == "bs" else frame + 1
+            self._sent.add(Step(own, [], []), [Stretch("burst", start, samples)])
 
     def _bs_step(self, record: FrameRecord) -> Step:
         tap, slots = self.radio, record.downlinks if self._config.cycle else []

@@ -15,6 +15,8 @@ from transceiver.settings.schema import ChannelSettings, FrontendSettings, Setti
 FORMATS = (1, 2)
 """Format 2 adds several antennas and users. With one of each it adds nothing, so such a recording has format 1."""
 HEADER_KEY = "afdm:run"
+TRANSMITTED = "transmitted"
+"""The subfolder for what each end sent. It has no journals, and plays no part in a replay."""
 CLOSING = b"\n]}\n"
 """The metadata ends in this, after its last annotation."""
 _Count = Annotated[int, Meta(ge=-(2**62), le=2**62)]

@@ -21,7 +21,7 @@ from sigmf import SigMFFile
 
 from transceiver import __version__
 from transceiver.dsp.arrays import Array
-from transceiver.radio.base import Gap
+from transceiver.radio.base import Gap, Tuning
 from transceiver.radio.tuning import tuning_of
 from transceiver.recording.journal import CLOSING, HEADER_KEY, End, RecordingHeader, Step, files_of
 from transceiver.support.errors import LinkError
@@ -69,10 +69,13 @@ class _GrowingFile:
 
 
 class Recorder:
-    """Raises LinkError, from the next call on, when the disk is full or cannot keep up."""
+    """Raises LinkError, from the next call on, when the disk is full or cannot keep up.
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    A recording of what was `transmitted` has no journal.
+    """
+
+    def __init__(self, folder: Path, transmitted: bool = False) -> None:
+        self._folder, self._transmitted = folder, transmitted
         self._queue: queue.SimpleQueue[tuple[Step | End, list[Stretch]]] = queue.SimpleQueue()
         self._files = contextlib.ExitStack()
         self._wake, self._wake_at, self._closed = threading.Event(), 0.0, False
@@ -130,9 +133,9 @@ class Recorder:
             self._failure = self._cut_short(_reason(error))
 
     def _open(self) -> None:
-        """Leave three files that open, or none."""
+        """Leave files that all open, or none."""
         meta, data, journal = self._paths
-        described = _description(self._header, self._tuning.sample_rate, self._tuning.oscillator)
+        described = _description(self._header, self._tuning, self._transmitted)
         self._folder.mkdir(parents=True, exist_ok=True)
         if meta.exists():
             raise FileExistsError(errno.EEXIST, "it already holds a recording")
@@ -144,7 +147,8 @@ class Recorder:
                 undo.callback(file.close)
                 return file
 
-            self._data, self._journal = opened(data, "x"), _GrowingFile(opened(journal, "x"), b"")
+            self._data = opened(data, "x")
+            self._journal = None if self._transmitted else _GrowingFile(opened(journal, "x"), b"")
             # The library cannot open a recording that has no samples.
             _write(self._data, 0, bytes(self._sample_bytes))
             os.fsync(self._data.fileno())
@@ -164,7 +168,8 @@ class Recorder:
             if closed or time.monotonic() >= sync_at:
                 os.fsync(self._data.fileno())
                 self._meta.sync()
-                self._journal.sync()
+                if self._journal:
+                    self._journal.sync()
                 sync_at = time.monotonic() + _SYNC_EVERY_S
 
     def _store(self, frames: list[tuple[Step | End, list[Stretch]]]) -> None:
@@ -178,7 +183,8 @@ class Recorder:
                 spans += [(gap.start, gap.count, "gap", None) for gap in entry.events if isinstance(gap, Gap)]
                 notes += [self._annotation(entry.frame, *span) for span in sorted(spans, key=lambda span: span[:3])]
         self._meta.add(b"".join(notes))
-        self._journal.add(b"".join(_encode(entry) + b"\n" for entry, _ in frames))
+        if self._journal:
+            self._journal.add(b"".join(_encode(entry) + b"\n" for entry, _ in frames))
 
     def _write_samples(self, index: int, samples: Array) -> None:
         size = self._sample_bytes
@@ -208,21 +214,30 @@ def _reason(error: Exception) -> str:
     return cause_and_fix(error) if isinstance(error, OSError) else f"{error!r}."
 
 
-def _description(header: RecordingHeader, sample_rate: float, oscillator: float) -> SigMFFile:
+def _description(header: RecordingHeader, tuning: Tuning, transmitted: bool) -> SigMFFile:
     radio = header.radios[header.name]
+    own: dict[str, Any] = {
+        "core:description": f"What the {header.end.upper()} of an AFDM link received ({radio.source}). "
+        "It did not listen outside the annotations, and the samples there are zeros.",
+        HEADER_KEY: msgspec.to_builtins(header),
+    }
+    if transmitted:
+        own = {
+            "core:description": f"What the {header.end.upper()} of an AFDM link handed to its radio ({radio.source}). "
+            f"Full scale is 1, and the signal's centre is {tuning.offset:g} Hz above core:frequency.",
+            "afdm:frame_samples": tuning.frame_samples,
+        }
     described = SigMFFile(
         global_info={
             "core:datatype": "cf32_le",
-            "core:sample_rate": sample_rate,
+            "core:sample_rate": tuning.sample_rate,
             "core:num_channels": header.channels,
             "core:recorder": f"afdm {__version__}",
             "core:hw": f"{radio.source}: {radio.serial}",
-            "core:description": f"What the {header.end.upper()} of an AFDM link received ({radio.source}). "
-            "It did not listen outside the annotations, and the samples there are zeros.",
             "core:extensions": [{"name": "afdm", "version": f"{header.format}.0.0", "optional": True}],
-            HEADER_KEY: msgspec.to_builtins(header),
+            **own,
         }
     )
     now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-    described.add_capture(0, {"core:frequency": oscillator, "core:datetime": now})
+    described.add_capture(0, {"core:frequency": tuning.oscillator, "core:datetime": now})
     return described

@@ -25,7 +25,7 @@ class Instruments:
         if options.record:
             from transceiver.recording.capture import Capture  # slow to import
 
-            self.capture = Capture(Path(options.record), end, settings, radio)
+            self.capture = Capture(Path(options.record), end, settings, radio, options.record_transmitted)
             self.radio = self.capture.radio
         users = range(settings.link.users) if end == "bs" else [settings.link.user or 0]
         # The diagnosis covers all users, so one probe is enough to ask for it.

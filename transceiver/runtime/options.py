@@ -22,11 +22,15 @@ class Traffic(Struct, frozen=True):
 
 
 class RunOptions(Struct, frozen=True):
-    """`view` is the address of the view's feed. `traffic` has an entry for each user, and at a UE only its own."""
+    """`view` is the address of the view's feed. `traffic` has an entry for each user, and at a UE only its own.
+
+    With `record_transmitted` the recording keeps what was sent too.
+    """
 
     view: str | None = None
     record: str | None = None
     traffic: tuple[Traffic, ...] = ()
+    record_transmitted: bool = False
 
     @property
     def sends_files(self) -> bool:

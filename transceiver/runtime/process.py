@@ -15,7 +15,7 @@ from transceiver.support import signals
 # Otherwise a thread that draws the progress line or writes a file could keep a frame waiting for 5 ms.
 _SWITCH_INTERVAL_S = 2e-4
 # For NumPy's BLAS. A second thread only gets in the way of the other processes.
-_ONE_THREAD = dict.fromkeys(
+ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
@@ -30,7 +30,7 @@ def spawn(module: str, argument: str) -> "subprocess.Popen[bytes]":
         [sys.executable, "-P", "-m", module, argument],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env={**os.environ, **_ONE_THREAD, "PYTHONPATH": path},
+        env={**os.environ, **ONE_THREAD, "PYTHONPATH": path},
         start_new_session=True,  # Ctrl-C comes here alone, and the children are stopped in order
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
@@ -101,7 +101,7 @@ def name_process(name: str) -> None:
 
 def set_up() -> None:
     """Pin BLAS to one thread, and treat every request to stop like Ctrl-C. Call it before importing NumPy."""
-    os.environ.update(_ONE_THREAD)
+    os.environ.update(ONE_THREAD)
     signals.install()
     if sys.platform == "win32" and sys.stdin and not sys.stdin.isatty():
         _move_stdin_aside()

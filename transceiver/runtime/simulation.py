@@ -1,8 +1,8 @@
-"""The whole link in one process and one thread, for sweeps, the benchmark and the tests."""
+"""The whole link in one process and one thread, for `simulate`, sweeps, the benchmark and the tests."""
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import lru_cache
 
@@ -17,7 +17,7 @@ from transceiver.link.control.messages import LAG, Tick, UeLink
 from transceiver.link.payload import Payload, SeededBits
 from transceiver.link.policy import Policy, make_scheme
 from transceiver.link.user_equipment import UserEquipment
-from transceiver.metrics.records import Observer, UeReport
+from transceiver.metrics.records import FrameRecord, Observer, UeReport
 from transceiver.metrics.result import Diagnosis, Result
 from transceiver.metrics.run_statistics import RunStatistics, make_result
 from transceiver.phy.config import StageTimer
@@ -89,10 +89,11 @@ class InProcessRadio:
 
 
 class _UeInProcess(UeLink):
-    """A UE whose messages take effect with the control link's lag."""
+    """A UE whose messages take effect with the control link's lag. `on_record` gets its own record of each frame."""
 
     def __init__(self, equipment: UserEquipment) -> None:
         self.equipment = equipment
+        self.on_record: Callable[[FrameRecord], None] = lambda _: None
         self._ticks: deque[Tick] = deque()
         self._reports: deque[UeReport] = deque()
 
@@ -107,7 +108,9 @@ class _UeInProcess(UeLink):
         while self.equipment.frame < frame:
             while self._ticks and self._ticks[0].frame <= self.equipment.frame - LAG:
                 self.equipment.tick = self._ticks.popleft()
-            self._reports.append(self.equipment.step()[0])
+            report, record = self.equipment.step()
+            self._reports.append(report)
+            self.on_record(record)
 
 
 class Simulation:
@@ -167,14 +170,14 @@ class Simulation:
 
     def run(self) -> Result:
         """Run until every frame is counted, or there is no link."""
-        return self.result(self.bs.loop.run(self._failure, self.step_ue))
+        return self.result(self.bs.loop.run(self.failure, self.step_ue))
 
     def result(self, diagnosis: Diagnosis | None) -> Result:
         radios = {role: radio.info for role, radio in self.radios.items()}
         result = self.bs.completed(make_result(self.settings, self.statistics, radios, diagnosis))
         return replace(result, notes=result.notes + self.bs.monitor.notes(diagnosis))
 
-    def _failure(self) -> Diagnosis | None:
+    def failure(self) -> Diagnosis | None:
         return self.bs.monitor.diagnosis(final=self.bs.loop.finished)
 
 

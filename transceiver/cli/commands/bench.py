@@ -77,6 +77,19 @@ def _print(report: "BenchReport") -> None:
         ("Receiver, per frame", "x UE's sync and DAFT", report.ue_baselines),
     ):
         _section(title, [against], [(name, path.per_frame_us, [f"{path.ratio:.3f}"]) for name, path in paths.items()])
+    if costs := report.receivers:
+        _section(
+            "Downlink receiver, per frame",
+            ["x UE", "x UE, per data bit"],
+            [
+                ("the UE: sync and DAFT", costs.ue_us, ["1.0", "1.0"]),
+                (
+                    "conventional: sync, estimator, detector",
+                    costs.conventional_us,
+                    [f"{costs.ratio:.1f}", f"{costs.ratio_per_bit:.1f}"],
+                ),
+            ],
+        )
     ratios = report.turnaround_p99_over_lead, report.turnaround_p99_over_solve
     _section(
         "Turnaround, per slot" if report.settings.frame.cycle else "Turnaround",

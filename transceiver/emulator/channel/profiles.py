@@ -185,8 +185,8 @@ def load_profile(
         table = read_table(Path(channel.profile), doppler, channel.delay_spread)
     else:
         raise InputError(
-            f"channel.profile cannot be {channel.profile!r}. Give a CSV, .npz or .mat file, one of {', '.join(_NAMES)}, "
-            "or a name with a Doppler, such as eva70 or tdlc300-100."
+            f"channel.profile cannot be {channel.profile!r}. Give one of {', '.join(_NAMES)}, a name with a "
+            "Doppler such as eva70 or tdlc300-100, or a CSV, .npz or .mat file."
         )
     first = min(tap.delay_s for tap in table.taps)
     shifted = tuple(_placed(tap, tap.delay_s - first, offset_hz) for tap in table.taps)

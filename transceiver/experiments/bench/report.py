@@ -16,9 +16,11 @@ from transceiver.experiments.bench.estimation import EstimatorTiming, compare_es
 from transceiver.experiments.bench.liquid import time_liquid
 from transceiver.experiments.bench.paths import TimedLink, ViewAndRecordCost, time_frames, time_watching
 from transceiver.experiments.bench.precoding import SolverTiming, compare_solvers
+from transceiver.experiments.bench.receivers import ReceiverCosts, compare_receivers
 from transceiver.experiments.bench.timing import Stopwatch, Times
 from transceiver.phy.bursts import downlink_sounding
 from transceiver.phy.config import PhyConfig
+from transceiver.phy.downlink_receiver import UE_STAGE
 from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.simulation import correction_for
 from transceiver.settings.load import changed
@@ -51,6 +53,7 @@ class BenchReport(Struct, frozen=True, kw_only=True):
     airtime: dict[str, PathTiming]
     stages: dict[str, PathTiming]
     ue_baselines: dict[str, PathTiming]
+    receivers: ReceiverCosts | None
     turnaround_us: Times
     turnaround_p99_over_lead: float
     reference_solve_us: float
@@ -84,6 +87,8 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
     slp = compare_solvers(config, problems) if len(problems) > 1 and size <= 512 and not config.qam else {}
     is_usual = (config.waveform.n, config.antennas, config.constellation.order) == (64, 1, 4)
     solve_us = (slp if is_usual and slp else usual_solvers(settings.run.seed, frames))["osqp"].per_symbol_us.p50
+    say("Timing the UE against a conventional receiver.")
+    receivers = compare_receivers(settings, max(frames // 4, 8))
     say("Timing SBL.")
     sbl = compare_estimators(settings.run.seed, settings.channel.snr, frames)
     say(f"Timing N = 64 against N = {_LARGE_N}.")
@@ -108,7 +113,8 @@ def run_bench(settings: Settings, say: Callable[[str], None]) -> BenchReport:
         sbl=sbl,
         airtime=airtime,
         stages=against_air,
-        ue_baselines=_ue_baselines(config, watches["UE: sync and DAFT"], frames),
+        ue_baselines=_ue_baselines(config, watches[UE_STAGE], frames),
+        receivers=receivers,
         turnaround_us=turnaround,
         turnaround_p99_over_lead=turnaround.p99 / (1e6 * config.least_lead_s),
         reference_solve_us=solve_us,

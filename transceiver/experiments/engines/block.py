@@ -11,7 +11,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.bounds import squared_error
 from transceiver.emulator.noise import generator
 from transceiver.experiments.campaign import signature
-from transceiver.experiments.counts import Outcome, counted_slot
+from transceiver.experiments.counts import Outcome, Scores, counted_slot
 from transceiver.experiments.engines.true_channel import TrueChannel
 from transceiver.experiments.warm_up import air_frames, is_counted, on_the_air
 from transceiver.link.base_station import BaseStation
@@ -101,7 +101,7 @@ class BlockModel(Sender, Observer):
         }
         self.perfect = settings.experiment.knowledge == "perfect"
         self.channel_key = signature(settings, *AFTER_CHANNEL)
-        self.slots: list[SlotRecord] = []
+        self.slots, self.scores = list[SlotRecord](), Scores()
         self.unpredictable, self.decoded = set[int](), dict[int, Decoded | None]()
 
     @cached_property
@@ -144,6 +144,11 @@ class BlockModel(Sender, Observer):
         if self.direction == "downlink" and is_unpredictable(self.config, record.uplink.prediction):
             self.unpredictable.add(record.frame)
         self.slots.append(slot)
+        self.score(record)
+
+    def score(self, record: FrameRecord) -> None:
+        """Add a counted frame of one user to `scores`."""
+        raise NotImplementedError
 
     def _squared_error(self, user: int, known: Sequence[TapChannel], times: Array) -> tuple[float, float]:
         """The mean over the antennas. It includes the taps before the estimator's window."""
@@ -193,6 +198,6 @@ def run_block(models: Sequence[BlockModel], work: SharedWork, frames: range) -> 
                 except PluginError as error:
                     failures[model] = str(error)
     return [
-        Outcome(model.slots, len(model.unpredictable), failure=failures.get(model), started=bool(model.slots))
-        for model in models
+        Outcome(it.slots, len(it.unpredictable), failure=failures.get(it), started=bool(it.slots), scores=it.scores)
+        for it in models
     ]

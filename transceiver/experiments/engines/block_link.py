@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from transceiver.dsp.arrays import Array
+from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.tracking.prediction import Prediction
@@ -15,7 +15,7 @@ from transceiver.experiments.engines.block import AFTER_ESTIMATE, BlockModel, Sh
 from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.payload import SeededBits, seeded_payload
 from transceiver.link.policy import Scheme, UserStages
-from transceiver.metrics.records import Reception
+from transceiver.metrics.records import FrameRecord, Reception
 from transceiver.phy.bursts import Decoded, Precoded, downlink_values, uplink_samples
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_receiver import DownlinkReceiver
@@ -24,6 +24,9 @@ from transceiver.phy.schedule import Schedule, Slot
 from transceiver.phy.uplink_receiver import ChannelState, TrackedBurst, UplinkReceiver
 from transceiver.settings.schema import Settings
 
+# The places in a downlink slot at which a prediction is held against the true channel.
+_PROBES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+
 
 class LinkModel(BlockModel):
     """Timing is ideal. Each UE finds its frequency, phase and gain from the noisy sync symbols.
@@ -31,6 +34,7 @@ class LinkModel(BlockModel):
     Attributes:
         pilot_kind: that of the slots from which the channel is estimated.
         heard: the last of those of each user.
+        predicted: the squared error of each user's predictions in the present frame, and the channel's power.
     """
 
     def __init__(self, settings: Settings, work: SharedWork) -> None:
@@ -49,6 +53,7 @@ class LinkModel(BlockModel):
             for own in config.per_user
         ]
         self.scheme = Scheme(users, DownlinkTransmitter(config))
+        self.predicted = [list[tuple[float, float]]() for _ in users]
         self._downlinks = [dict[int, Array]() for _ in users]
 
     def pilot_channels(self, user: int) -> list[TapChannel]:
@@ -72,6 +77,19 @@ class LinkModel(BlockModel):
                 self.decoded[user] = self._ues[user].receive_aligned(list(slots.values()), frame) if whole else None
                 slots.clear()
         return True
+
+    def on_frame(self, record: FrameRecord) -> None:
+        super().on_frame(record)
+        self.predicted[record.user].clear()
+
+    def score(self, record: FrameRecord) -> None:
+        user, n = record.user, self.config.waveform.n
+        if self.direction == "uplink":
+            self.scores.add_burst(self._sent(record.frame, user), self.heard[user], n)
+        elif not user:
+            self.scores.add_downlinks(record.downlinks, n)
+        for error, power in self.predicted[user]:
+            self.scores.add_prediction(error, power)
 
     @cached_property
     def _ues(self) -> list[DownlinkReceiver]:
@@ -97,9 +115,12 @@ class LinkModel(BlockModel):
 
     def _pilot_burst(self, frame: int, slot: Slot) -> Array:
         """As it arrives, (antennas, symbols, prefix + n)."""
-        sent = self.work.once(("sent", self.estimate_key, slot.user), lambda: self._pilot_bursts(frame, slot.user))
+        sent = self._sent(frame, slot.user)
         arriving = [self._propagate(channel, sent[slot.index], 0) for channel in self.pilot_channels(slot.user)]
         return self._with_noise(replace(slot, kind=self.pilot_kind), np.array(arriving))
+
+    def _sent(self, frame: int, user: int) -> Array:
+        return self.work.once(("sent", self.estimate_key, user), lambda: self._pilot_bursts(frame, user))
 
     def _pilot_bursts(self, frame: int, user: int) -> Array:
         config = self.config.per_user[user]
@@ -138,13 +159,34 @@ class _SharedReceiver:
         return self._once("state", lambda: self._receiver.track(snapshots, time))
 
     def predict(self, states: Sequence[ChannelState], gap: float) -> Sequence[ChannelState]:
-        return states if self._model.perfect else self._once(gap, lambda: self._receiver.predict(states, gap))
+        if (model := self._model).perfect:
+            return states
+        predicted, link = self._once(gap, lambda: self._receiver.predict(states, gap)), model.config.link
+        if model.config.traits.precodes:
+            error = self._once((gap, link.predict), lambda: self._error_of(predicted, gap))
+            model.predicted[self._user].append(error)
+        return predicted
 
     def learn(self) -> bool:
         return self._once("learn", self._receiver.learn)
 
     def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
         return self._receiver.equalise(bursts)
+
+    def _error_of(self, states: Sequence[ChannelState], gap: float) -> tuple[float, float]:
+        """Over the downlink slot, less the one phase that the UE removes. Also the channel's power."""
+        config, truth = self._model.config, self._model.pilot_channels(self._user)
+        times = asked = (gap + config.downlink.length * _PROBES) / config.waveform.n
+        known = [state.prediction.channel for state in states]
+        if not config.link.predict:
+            known = [state.latest or state.prediction.channel for state in states]
+            asked = np.full(
+                len(times), (config.uplink.known_rows[-1] * config.waveform.length) / config.waveform.n + 0.5
+            )
+        true = np.array([each.at(times) for each in truth])
+        ours = np.array([each.window(truth[0].first, true.shape[-1]).at(asked) for each in known])
+        total = sum(energy(each.at(asked)) for each in known)
+        return max(total + energy(true) - 2 * abs(np.vdot(ours, true)), 0.0), energy(true)
 
     def _once(self, stage: Hashable, make: Callable[[], T]) -> T:
         return self._model.work.once((stage, self._key, self._model.heard[self._user].index), make)

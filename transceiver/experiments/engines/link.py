@@ -3,12 +3,14 @@
 from itertools import chain
 
 from transceiver.emulator.noise import generator
-from transceiver.experiments.counts import Outcome, counted_slot
+from transceiver.experiments.counts import Outcome, Scores, counted_slot, is_tested
 from transceiver.experiments.warm_up import air_frames, is_counted, on_the_air
-from transceiver.link.payload import seeded_payload
+from transceiver.link.payload import SeededBits, seeded_payload
 from transceiver.link.policy import Policy, make_scheme
+from transceiver.metrics.counter import frames_are_correlated
 from transceiver.metrics.diagnosis import is_unpredictable
 from transceiver.metrics.records import FrameRecord, SlotRecord
+from transceiver.phy.bursts import uplink_samples
 from transceiver.phy.guard import no_fallback, plugin_failures_to
 from transceiver.runtime.resolve import profile_of
 from transceiver.runtime.simulation import Simulation, correction_for
@@ -21,18 +23,29 @@ from transceiver.support.plugin_files import PluginError
 class _KeepingRecords(Policy):
     tolerant = True
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, payload: SeededBits) -> None:
         self.correction, self._direction = correction_for(settings), settings.experiment.direction
         self._settings, self._config = settings, phy_config(settings)
         super().__init__(make_scheme(self._config, self.correction))
         self.slots = [list[SlotRecord]() for _ in range(self._config.users)]
-        self.unpredictable, self.started = set[int](), False
+        self.unpredictable, self.started, self.scores, self.payload = set[int](), False, Scores(), payload
 
     def wants(self, frame: int) -> bool:
         return is_counted(self._settings, frame)
 
     def on_frame(self, record: FrameRecord) -> None:
         self.started |= record.uplink.prediction is not None
+        if not record.planned:
+            return
+        config, prediction = self._config.per_user[record.user], record.uplink.prediction
+        if self._direction == "uplink":
+            sent = uplink_samples(config, self.payload.bits(record.frame, record.uplink.slot))
+            self.scores.add_burst(sent, config.uplink, config.waveform.n)
+            return
+        if not record.user:
+            self.scores.add_downlinks(record.downlinks, config.waveform.n)
+        if prediction and is_tested(self._settings, frames_are_correlated(self._settings.channel)):
+            self.scores.add_prediction(prediction.tested_error, prediction.tested_power)
 
     def on_closed(self, record: FrameRecord) -> None:
         if record.planned:
@@ -46,12 +59,13 @@ def run_link_batch(settings: Settings, frames: range) -> Outcome:
 
     Raises PluginError if a plug-in cannot be constructed.
     """
-    seed, policy = int(generator(settings.run.seed, "batch", frames.start).integers(2**62)), _KeepingRecords(settings)
+    seed = int(generator(settings.run.seed, "batch", frames.start).integers(2**62))
+    policy = _KeepingRecords(settings, seeded_payload(seed, settings.link.fec))
     link = Simulation(
         changed(on_the_air(settings), {"run.seed": seed, "run.frames": len(frames)}),
         policy.correction,
         policy,
-        payload=seeded_payload(seed, settings.link.fec),
+        payload=policy.payload,
         # No seed changes a measured channel, so each batch has to go on where the one before it ended.
         first_frame=air_frames(settings, frames)[0] if profile_of(settings).measured else 0,
     )
@@ -66,4 +80,4 @@ def run_link_batch(settings: Settings, frames: range) -> Outcome:
     why = f"{result.diagnosis.stage}: {result.diagnosis.message}" if result.diagnosis else None
     trouble, diagnosis = (why, None) if lost else (None, why)
     by_frame = list(chain.from_iterable(zip(*policy.slots, strict=True)))
-    return Outcome(by_frame, len(policy.unpredictable), trouble, diagnosis, tuple(result.notes))
+    return Outcome(by_frame, len(policy.unpredictable), trouble, diagnosis, tuple(result.notes), scores=policy.scores)

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from msgspec import convert
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.reciprocity import Correction
 from transceiver.emulator.imposed import ImposedChannel
 from transceiver.experiments.campaign import Campaign
-from transceiver.experiments.counts import Outcome, PointProgress
+from transceiver.experiments.counts import Outcome, PointProgress, is_tested
 from transceiver.link.control.bs import BsControl
 from transceiver.link.control.messages import PayloadKind
 from transceiver.link.noise_ratio import NoiseRatio
 from transceiver.link.policy import Policy, Scheme, UserStages, make_scheme
+from transceiver.metrics.counter import frames_are_correlated
 from transceiver.metrics.diagnosis import is_unpredictable
 from transceiver.metrics.records import FrameRecord
 from transceiver.metrics.result import Result
@@ -21,12 +23,13 @@ from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee, DownlinkTransmitter
 from transceiver.phy.guard import plugin_failures_to
 from transceiver.radio.base import Radio
+from transceiver.radio.tuning import imposed_profile
 from transceiver.runtime.bs import BsRun
 from transceiver.runtime.calibration import calibration_of, correction_of
 from transceiver.runtime.realtime import DryRun, fitted_to_lead
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
-from transceiver.settings.schema import ENDLESS, Settings
+from transceiver.settings.schema import ENDLESS, ChannelSettings, Settings
 from transceiver.support.errors import LinkError
 from transceiver.support.plugin_files import PluginError
 
@@ -73,7 +76,7 @@ class _Stepping(Policy):
             # This compiles the scheme, and lets a plug-in fail, before anything is on the air.
             DryRun(config, scheme).compile()
             # One tracker for all schemes with one estimator, so that each has the frame just before as its history.
-            tracking = shared.setdefault((link.estimator, link.omp_atoms, link.predictor), scheme.users)
+            tracking = shared.setdefault((link.estimator, link.omp_atoms), scheme.users)
             users = zip(scheme.users, tracking, self._noise_ratios, strict=True)
             self._schemes[key] = scheme._replace(
                 users=[own._replace(receiver=other.receiver, noise_ratio=ratio) for own, other, ratio in users]
@@ -86,7 +89,10 @@ class _Stepping(Policy):
         self._settled_at, self._draining = 0, False
 
     def begin(self, radio: Radio) -> None:
-        self._radio = radio
+        self._radio, settings = radio, self._campaign.points[0].settings
+        emulated = radio.info.details.get("settings", {}).get("channel")
+        drawn = settings.channel if imposed_profile(settings) else emulated and convert(emulated, ChannelSettings)
+        self._correlated = frames_are_correlated(drawn, imposed_profile(settings))
 
     def scheme(self, frame: int, planned: bool) -> Scheme:
         if self._draining and not self._point_of_frame:
@@ -99,6 +105,16 @@ class _Stepping(Policy):
         if planned and frame >= self._settled_at and not self._draining and point.frames + in_the_air < point.budget:
             self._point_of_frame[frame] = index
         return self._schemes[_scheme_key(self._campaign.points[index].settings)]
+
+    def on_frame(self, record: FrameRecord) -> None:
+        if (index := self._point_of_frame.get(record.frame)) is None:
+            return
+        settings, scores = self._campaign.points[index].settings, self._progress[index].scores
+        # There is little time between two frames, so one slot stands for them all.
+        if not record.user:
+            scores.add_downlinks(record.downlinks[-1:], settings.waveform.subcarriers)
+        if (prediction := record.uplink.prediction) and is_tested(settings, self._correlated):
+            scores.add_prediction(prediction.tested_error, prediction.tested_power)
 
     def on_closed(self, record: FrameRecord) -> None:
         if record.frame not in self._point_of_frame:

@@ -11,14 +11,13 @@ from transceiver.emulator.channel.profiles import TRACKS
 from transceiver.emulator.channel.users import UserChannel
 from transceiver.experiments.engines.true_pulse import best_timing, sampled
 from transceiver.experiments.key_use import NOT_IN_PAPER_FRAME, values_of
+from transceiver.experiments.paper_frame import tap_window
 from transceiver.runtime.resolve import profile_of
 from transceiver.settings.load import changed
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
 from transceiver.support.errors import InputError
 
-# In the paper's frame, the window has this many taps on each side for the pulse's tails.
-_TAILS = 3
 _MAX_LINES = 1000
 # At this many times in a frame, a train's Doppler is measured and the receiver's timing sees the paths.
 _PROBES = 17
@@ -46,13 +45,10 @@ class TrueChannel:
         ]
         self.origin = config.whole_schedule.of_kind("uplink")[0].start
         self.max_doppler, self._frame_s = self._profile.fastest_hz / config.spacing_hz, config.airtime_s
-        spread = math.ceil(self._profile.longest_delay_s * config.rate_hz - 1e-6)
-        self._first, self.max_delay = (config.taps - 1 - spread) // 2, config.taps - 1
+        self._first, self.max_delay = tap_window(settings)
         start, end = -config.waveform.prefix, config.schedule.slots[-1].start - self.origin + config.downlink.length
         self._lines = self._train if self._profile.kind in TRACKS else self._rays
         if settings.experiment.frame == "paper":
-            self._first = 0 if self._profile.has_whole_delays else min(self._first, _TAILS)
-            self.max_delay = self.max_delay if settings.link.taps else spread + 2 * self._first
             # No train's Doppler moves within one symbol.
             start, end, self._lines = 0, config.waveform.n, self._rays
             # A draw that runs on is met once in each of the link's frames, with the default lead, uplink and guard.

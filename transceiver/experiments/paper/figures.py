@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from transceiver.experiments.paper import curves as c
 from transceiver.experiments.paper.claims import Measurements
 from transceiver.experiments.paper.probes import constellation
-from transceiver.experiments.sweep.plots import draw_ber, line_styles, new_figure, paper_style, save_figure
+from transceiver.experiments.sweep.canvas import new_figure, paper_style, save_figure
+from transceiver.experiments.sweep.legends import line_styles
+from transceiver.experiments.sweep.plots import draw_curves
 from transceiver.experiments.sweep.table import Row, csv_of
 from transceiver.metrics.intervals import Series, decibels
 from transceiver.support.files import write_bytes
@@ -143,7 +145,8 @@ def _ber(method: str, x: str = "snr_db") -> Callable[[list[Row]], Figure]:
         groups = _grouped(rows, "modulation")
         figure, panels = new_figure(f"{method} 95% intervals.", len(groups), share_y=False)
         for axes, (modulation, own) in zip(panels, groups.items(), strict=True):
-            draw_ber(axes, _grouped(own, "curve"), x)
+            draw_curves(axes, _grouped(own, "curve"), x)
+            axes.legend()
             if len(groups) > 1:
                 axes.set_title(modulation.upper())
             if x == "lead_s":

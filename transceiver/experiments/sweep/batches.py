@@ -14,6 +14,7 @@ from transceiver.experiments.warm_up import WARM_UP_FRAMES
 from transceiver.metrics.result import Diagnosis
 from transceiver.phy.parameters import precoder_traits
 from transceiver.settings.schema import Settings
+from transceiver.support import plugin_classes
 from transceiver.support.errors import InputError, LinkError
 from transceiver.support.plugin_files import PluginError
 
@@ -24,13 +25,14 @@ _MAX_TOGETHER = 48
 
 
 class Batch(NamedTuple):
-    """`version` and `files` are what the worker must find on its own host."""
+    """`version` and `files` are what the worker must find on its own host. `classes` are from `packed`."""
 
     engine: Engine
     points: list[Settings]
     frames: range
     version: str
     files: dict[str, str]
+    classes: bytes = b""
 
 
 def batch_frames(engine: Engine, settings: Settings) -> int:
@@ -61,6 +63,7 @@ def run_batch(batch: Batch) -> list[Outcome] | Diagnosis:
     for path, digest in file_digests(batch.points).items():
         if digest != batch.files[path]:
             raise InputError(f"{path} is not as it was when the sweep began. Put it back, or use another --out.")
+    plugin_classes.unpack(batch.classes)
     outcomes, models = dict[int, Outcome](), dict[int, BlockModel]()
     # Made anew, so that no tracker or solver remembers which batch this worker ran before.
     work = SharedWork()

@@ -13,7 +13,9 @@ from transceiver.experiments.counts import PointProgress
 from transceiver.experiments.sweep.batches import Batch, batch_frames, run_batch, sharing_groups
 from transceiver.experiments.sweep.workers import Workers
 from transceiver.metrics.result import Diagnosis
+from transceiver.settings.schema import plugins_of
 from transceiver.support.errors import LinkError
+from transceiver.support.plugin_classes import packed
 from transceiver.support.plugin_files import PluginError
 
 _POLL_S = 0.25
@@ -33,13 +35,19 @@ def run_batches(
 ) -> None:
     """Finish `progress`. However this ends, each of them holds a whole number of batches."""
     files = file_digests([point.settings for point in campaign.points])
-    unfinished = ([index for index in members if not progress[index].done] for members in sharing_groups(campaign))
-    active = [_Group(members, progress[members[0]].frames) for members in unfinished if members]
+    names = (name for point in campaign.points for name in plugins_of(point.settings))
+    blank = Batch(campaign.engine, [], range(0), __version__, files, b"" if workers.is_here else packed(names))
+    active = []
+    for members in sharing_groups(campaign):
+        # In a campaign that has grown, some have a start on the others.
+        for frames in dict.fromkeys(progress[index].frames for index in members):
+            if unfinished := [at for at in members if progress[at].frames == frames and not progress[at].done]:
+                active.append(_Group(unfinished, frames))
     while active:
         for _ in range(workers.window() - sum(len(group.out) for group in active)):
             if waiting := [each for each in active if each.next_frame < progress[each.members[0]].budget]:
                 # A second batch of one group is wasted if the first is enough, so it comes last.
-                _submit(campaign, min(waiting, key=lambda each: (len(each.out), each.next_frame)), workers, files)
+                _submit(campaign, min(waiting, key=lambda each: (len(each.out), each.next_frame)), workers, blank)
         wait([group.out[0][1] for group in active if group.out], _POLL_S, FIRST_COMPLETED)
         for group in active:
             while group.members and group.out and group.out[0][1].done():
@@ -48,10 +56,11 @@ def run_batches(
         on_progress()
 
 
-def _submit(campaign: Campaign, group: _Group, workers: Workers, files: dict[str, str]) -> None:
+def _submit(campaign: Campaign, group: _Group, workers: Workers, blank: Batch) -> None:
     points = [campaign.points[index].settings for index in group.members]
-    stop = min(group.next_frame + batch_frames(campaign.engine, points[0]), points[0].run.frames)
-    batch = Batch(campaign.engine, points, range(group.next_frame, stop), __version__, files)
+    size = batch_frames(campaign.engine, points[0])
+    stop = min((group.next_frame // size + 1) * size, points[0].run.frames)
+    batch = blank._replace(points=points, frames=range(group.next_frame, stop))
     group.out.append((group.members, workers.submit(run_batch, batch)))
     group.next_frame = stop
 
@@ -67,6 +76,8 @@ def _collect(campaign: Campaign, group: _Group, progress: dict[int, PointProgres
         if not progress[index].done:
             point = updated[index] = copy.deepcopy(progress[index])
             point.take(outcome)
+            is_short = point.frames % batch_frames(campaign.engine, campaign.points[index].settings)
+            point.before_last_batch = progress[index] if is_short else None
             point.done = point.frames_left(campaign.precision) == 0
     # In one step, so that Ctrl-C cannot leave half a batch counted.
     progress.update(updated)

@@ -9,7 +9,7 @@ from transceiver.experiments.campaign import Campaign
 from transceiver.experiments.engines.radio import level_steps, run_radios
 from transceiver.experiments.notes import notes_of
 from transceiver.experiments.sweep.dispatch import run_batches
-from transceiver.experiments.sweep.folder import Folder
+from transceiver.experiments.sweep.folder import Folder, Unsaved
 from transceiver.experiments.sweep.table import RESULTS, Row, csv_of, row_of
 from transceiver.experiments.sweep.workers import Workers, open_workers
 from transceiver.metrics.result import Result
@@ -26,7 +26,7 @@ class CampaignRun:
     def __init__(
         self,
         campaign: Campaign,
-        folder: Folder,
+        folder: Unsaved,
         say: Callable[[str], None],
         previews: Callable[[], dict[str, bytes]] = dict,
     ) -> None:
@@ -52,7 +52,7 @@ class CampaignRun:
         def keep(result: Result) -> None:
             if result.radios:
                 if earlier and result.source != state.source:
-                    raise InputError(f"the counts in {self._folder.path} are {state.source}. Choose another --out.")
+                    raise InputError(f"the counts in this folder are {state.source}. Choose another --out.")
                 emulated = {"channel": result.settings.channel} if result.source == "emulated" else {}
                 state.source = result.source
                 state.runs = [*earlier, {"radios": result.radios, "notes": result.notes, **emulated}]
@@ -107,10 +107,10 @@ def _duration(seconds: float) -> str:
 
 
 class Sweep:
-    """`campaign` in the folder `out`, from wherever it has got to."""
+    """`campaign` in the folder `out`, from wherever it has got to. Without one it writes nothing."""
 
-    def __init__(self, campaign: Campaign, out: Path) -> None:
-        self.folder = Folder(out, campaign, (RESULTS, *_PLOTS))
+    def __init__(self, campaign: Campaign, out: Path | None) -> None:
+        self.folder = Folder(out, campaign, (RESULTS, *_PLOTS)) if out else Unsaved(campaign)
         self._campaign = self.folder.campaign
 
     def rows(self) -> list[Row]:
@@ -125,7 +125,7 @@ class Sweep:
 
     def run(self, workers: int | None, scheduler: str | None, say: Callable[[str], None]) -> None:
         """Measure what is left, and write the table and the plot. A finished folder only gets what it lacks."""
-        folder, path = self.folder, self.folder.path
+        folder = self.folder
         if not folder.state.written:
             run = CampaignRun(self._campaign, folder, say, lambda: {RESULTS: csv_of(self.rows())})
             if self._campaign.engine != "radio":
@@ -134,6 +134,11 @@ class Sweep:
                 run.run_on_radios()
             else:
                 raise InputError("a sweep on radios is one run of the link. Leave out --workers and --scheduler.")
+        if isinstance(folder, Folder):
+            self._write_outputs(folder)
+
+    def _write_outputs(self, folder: Folder) -> None:
+        path = folder.path
         lacking = [name for name in (RESULTS, *_PLOTS) if not (folder.state.written and (path / name).exists())]
         for name in lacking:
             with folder.writing(name):

@@ -5,14 +5,17 @@ import io
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
-from transceiver.experiments.axes import column
+from transceiver.dsp.frontend.band import ROLL_OFF
+from transceiver.experiments.axes import column, label_of
 from transceiver.experiments.campaign import Point, airtime_s
 from transceiver.experiments.counts import PointProgress
 from transceiver.experiments.key_use import Engine
 from transceiver.experiments.notes import FALLBACK, NOTABLE, joined, kinds_in, notes_of
 from transceiver.metrics.intervals import decibels
+from transceiver.metrics.papr import ccdf, papr_db
+from transceiver.settings.phy_config import phy_config
 from transceiver.support.errors import InputError
 from transceiver.support.files import read_text
 
@@ -29,12 +32,13 @@ def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> 
     note = joined(notes_of(point, counts))
     if counts.failure:
         counts = PointProgress.of(point.settings)
-    low, high = counts.interval()
+    (low, high), scores = counts.interval(), counts.scores
+    goodput_bps = counts.clean_share * counts.rate.bits_per_frame / airtime_s(point.settings)
     measured = {"nmse_db": decibels(counts.nmse.mean, math.nan)}
     if engine != "block":
         measured = {"snr_measured_db": decibels(counts.signal / counts.noise if counts.noise else 0, math.nan)}
     return {
-        **{name: "auto" if value is None else value for name, value in point.labels.items()},
+        **{name: label_of(value) for name, value in point.labels.items()},
         "bits": counts.bits,
         "errors": counts.rate.errors,
         "ber": counts.ber,
@@ -47,9 +51,14 @@ def row_of(point: Point, counts: PointProgress, engine: Engine, source: str) -> 
         "complete": int(counts.done),
         "source": source,
         "method": " / ".join(_method(point, engine)),
-        "goodput_bps": counts.clean_share * counts.rate.bits_per_frame / airtime_s(point.settings),
+        "goodput_bps": goodput_bps,
+        "spectral_efficiency": goodput_bps / ((1 + ROLL_OFF) * phy_config(point.settings).rate_hz),
         "bler": 1 - counts.clean_share,
+        "papr_db": papr_db(scores.papr),
+        "prediction_error_db": decibels(scores.prediction_error / (scores.channel_power or math.inf), math.nan),
         "note": note,
+        "campaign": point.campaign,
+        "papr_ccdf": " ".join(f"{share:.3g}" for share in ccdf(scores.papr)),
         **{f"{USER_BER}{number}": user.ber for number, user in enumerate(counts.users)},
     }
 
@@ -81,6 +90,16 @@ def user_bers(row: Row) -> list[float]:
     return [value for name, value in row.items() if name.startswith(USER_BER)]
 
 
+def papr_shares(row: Row) -> list[float]:
+    """See `ccdf`. Empty if the row has none."""
+    words = map(_value, str(row.get("papr_ccdf", "")).split())
+    return [share for share in words if isinstance(share, float) and 0 < share <= 1]
+
+
+def is_number(value: Any) -> TypeGuard[float]:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
 def is_lossy(row: Row) -> bool:
     return row["frames_lost"] > NOTABLE * row["frames"]
 
@@ -88,6 +107,41 @@ def is_lossy(row: Row) -> bool:
 def settings_columns(row: Row) -> list[str]:
     names = list(row)
     return names[: names.index("bits")]
+
+
+def printed(rows: list[Row]) -> list[list[str]]:
+    """The main columns as text for a screen, with their titles first."""
+    names = settings_columns(rows[0]) + ["snr_measured_db"] * all("snr_measured_db" in row for row in rows)
+    marked, several = any(map(marks_of, rows)), any(map(user_bers, rows))
+    lines = [
+        [
+            *(f"{row[name]:.4g}" if isinstance(row[name], float) else str(row[name]) for name in names),
+            f"{row['ber']:.2e}" if row["errors"] else f"< {row['ber_high']:.1e}" if row["bits"] else "-",
+            f"{row['ber_low']:.1e} to {row['ber_high']:.1e}" if row["bits"] else "-",
+            "-" if math.isnan(row["bler"]) else f"{row['bler']:.2g}",
+            str(row["frames"]),
+            f"{row['frames_lost']}{' (over 1%)' * is_lossy(row)}",
+            *[" ".join("-" if math.isnan(ber) else f"{ber:.1e}" for ber in user_bers(row))] * several,
+            *[", ".join(marks_of(row))] * marked,
+        ]
+        for row in rows
+    ]
+    titles = [
+        *names,
+        "BER",
+        "95% interval",
+        "BLER",
+        "frames",
+        "lost",
+        *["each user's BER"] * several,
+        *["note"] * marked,
+    ]
+    return [titles, *lines]
+
+
+def origins(rows: list[Row]) -> list[str]:
+    """A line for each source and method among the rows."""
+    return list(dict.fromkeys(f"{row['source'].capitalize()}: {row['method'].replace(' / ', ', ')}" for row in rows))
 
 
 def csv_of(rows: list[Row]) -> bytes:

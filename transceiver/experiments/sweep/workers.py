@@ -2,15 +2,17 @@
 
 import contextlib
 import logging
-import multiprocessing
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any, NamedTuple
 
+from transceiver.runtime.process import ONE_THREAD
 from transceiver.support import compiling
 from transceiver.support.errors import InputError, LinkError
 
@@ -23,10 +25,30 @@ _MAX_WORKERS = 61 if sys.platform == "win32" else 1024
 
 
 class Workers(NamedTuple):
-    """`submit(function, argument)`, and how many batches to keep under way."""
+    """`submit(function, argument)`, and how many batches to keep under way. `is_here` means in this process."""
 
     submit: Callable[[Callable[[Any], Any], Any], Future[Any]]
     window: Callable[[], int]
+    is_here: bool = False
+
+
+class _WorkerProcess(SpawnProcess):
+    """It does not run the caller's script again, as multiprocessing would have it do, and its BLAS has one thread."""
+
+    def start(self) -> None:
+        main, unset = sys.modules["__main__"], ONE_THREAD.keys() - os.environ.keys()
+        sys.modules["__main__"] = ModuleType("__main__")
+        os.environ.update({name: ONE_THREAD[name] for name in unset})
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = main
+            for name in unset:
+                del os.environ[name]
+
+
+class _WorkerContext(SpawnContext):
+    Process = _WorkerProcess
 
 
 def open_workers(count: int | None, scheduler: str | None) -> contextlib.AbstractContextManager[Workers]:
@@ -41,7 +63,7 @@ def open_workers(count: int | None, scheduler: str | None) -> contextlib.Abstrac
         )
     if not 1 <= count <= _MAX_WORKERS:
         raise InputError(f"--workers cannot be {count}. Give 1 to {_MAX_WORKERS}, or leave it out to use every core.")
-    return contextlib.nullcontext(Workers(_here, lambda: 1)) if count == 1 else _pool(count)
+    return contextlib.nullcontext(Workers(_here, lambda: 1, is_here=True)) if count == 1 else _pool(count)
 
 
 def _here(function: Callable[[Any], Any], argument: Any) -> Future[Any]:
@@ -52,7 +74,7 @@ def _here(function: Callable[[Any], Any], argument: Any) -> Future[Any]:
 
 @contextlib.contextmanager
 def _pool(count: int) -> Iterator[Workers]:
-    context = multiprocessing.get_context("spawn")
+    context = _WorkerContext()
     lifeline, held = context.Pipe(duplex=False)
     reports, reporter = context.Pipe(duplex=False)
     threading.Thread(target=_pass_on, args=(reports,), daemon=True).start()

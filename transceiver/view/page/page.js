@@ -47,8 +47,8 @@ function showHeader() {
   const emulator = !hardware && !virtual && result;
   if (emulator || imposed) {
     const profile = imposed ?? channel.profile, speed = (!imposed && channel.user_speed) || `${Math.round(3.6 * channel.speed)} km/h`;
-    // A file can give its own Dopplers.
-    parts.push(`${profile.split(/[\\/]/).pop()} channel`, ...(/^awgn$|\./.test(profile) ? [] : [speed]), `${channel.snr} dB`);
+    // A file can give its own Dopplers, and so does a name such as eva70 or tdlc300-100.
+    parts.push(`${profile.split(/[\\/]/).pop()} channel`, ...(/^awgn$|\.|^e..\d|\d-\d/.test(profile) ? [] : [speed]), `${channel.snr} dB`);
   }
   if (emulator) parts.push(run.realtime ? "real time" : "lock-step");
   byId("settings").textContent = parts.map((part) => part.replace(/ (dB|km\/h|ms)/, "\u00a0$1")).join(" · ");
