@@ -13,10 +13,10 @@ AXES = {"channel.snr": [0, 5, 10, 15], "link.precoder": ["rslp", "mmse"]}
 
 with tempfile.TemporaryDirectory() as folder:
     tr.sweep(AXES, {"run.frames": FRAMES}, out=folder, precision=0)
-    extended = tr.sweep(AXES, {"run.frames": 2 * FRAMES}, out=folder, precision=0)
+    table = tr.sweep(AXES, {"run.frames": 2 * FRAMES}, out=folder, precision=0)
 at_once = tr.sweep(AXES, {"run.frames": 2 * FRAMES}, precision=0)
 
-print(extended)
-counts = [[(row["frames"], row["bits"], row["errors"]) for row in table.rows] for table in (extended, at_once)]
+print(table)
+counts = [[(row["frames"], row["bits"], row["errors"]) for row in each.rows] for each in (table, at_once)]
 print("The counts are the same." if counts[0] == counts[1] else f"The counts differ: {counts}")
-extended.plot("grown.png")
+table.plot("grown.png")

@@ -33,6 +33,7 @@ def test_the_defaults_are_the_papers_in_base_units(config):
         "c2": pytest.approx(0.0024868, rel=1e-4),
         "prefix": 16,
         "pilot_root": 47,
+        "doppler_bins": None,
     }
     assert (found["radio"]["frequency"], found["link"]["lead"], found["channel"]["snr"]) == (4e9, 4e-3, 20)
     assert found["channel"]["speed"] == pytest.approx(173.611, rel=1e-5)

@@ -113,7 +113,7 @@ def test_only_a_flags_value_takes_the_next_word():
         (["--set", "run.frame=5"], "Did you mean run.frames"),
         (["--set", "channel=eva"], "channel.profile"),
         (["--set", "waveform.spacing=120"], "spacing of 120 Hz"),
-        (["--channel", "x" * 5000], "Give a CSV file"),
+        (["--channel", "x" * 5000], "or a CSV, .npz or .mat file"),
         (["--set", "radio.antenna=\udcff"], "encoding"),
     ],
 )

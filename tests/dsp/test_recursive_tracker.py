@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import twins
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.special import j0
 
@@ -78,6 +78,8 @@ def test_on_fading_it_comes_near_the_wiener_bound_and_measures_its_own_error(her
 @settings(max_examples=6)
 @given(st.lists(st.floats(-4500, 4500), min_size=1, max_size=4), st.integers(0, 99))
 def test_rays_of_any_doppler_are_predicted_4_ms_ahead(hertz, seed):
+    # Two rays that are a multiple of the slots' rate apart look alike from slot to slot. The manual gives that limit.
+    assume(all(abs(a - b) < 500 or abs((a - b + 500) % 1000 - 500) > 50 for a in hertz for b in hertz))
     channel = rays(rng := np.random.default_rng(seed), hertz)
     assert follow(lambda _: channel, rng, slots=120, settled=65, ahead=3 * PERIOD)[1] < -15
 

@@ -19,6 +19,12 @@ def level(thread=0):
     return os.sched_getparam(thread).sched_priority
 
 
+def named(start):
+    return [
+        int(task.name) for task in Path("/proc/self/task").iterdir() if (task / "comm").read_text().startswith(start)
+    ]
+
+
 @pytest.fixture
 def allowed():
     with real_time_priority("ue") as given:
@@ -28,16 +34,18 @@ def allowed():
 
 
 def test_it_goes_to_the_threads_with_deadlines_and_is_given_back(allowed):
-    ended = threading.Event()
+    ended, known = threading.Event(), len(named("ZMQbg/"))
     radio, other, later = (threading.Thread(target=ended.wait, name=name) for name in (RADIO_THREAD, "disk", "later"))
     with zmq.Context() as context, context.socket(zmq.PAIR):
         radio.start()
         other.start()
         try:
+            # ZeroMQ aborts if a thread's priority changes as it starts. It names the thread after that.
+            while len(named("ZMQbg/")) < known + 2:
+                time.sleep(0.01)
             with real_time_priority("bs") as given:
                 later.start()
-                names = {int(task.name): (task / "comm").read_text() for task in Path("/proc/self/task").iterdir()}
-                sockets = [thread for thread, name in names.items() if name.startswith("ZMQbg/IO")]
+                sockets = named("ZMQbg/IO")
                 assert given
                 assert min(map(level, [radio.native_id, *sockets])) > level() > 0
                 assert level(other.native_id) == level(later.native_id) == 0

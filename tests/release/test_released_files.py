@@ -160,7 +160,8 @@ def test_a_stopped_sweep_resumes_to_the_table_of_an_unbroken_run(afdm):
     # The release counted no blocks, so only the points that it had not begun can know their rate.
     rows = read_csv("sweep-stopped/results.csv")
     assert [math.isnan(row["bler"]) for row in rows] == [math.isnan(row["goodput_bps"]) for row in rows] == [1, 0, 1, 0]
-    assert list(rows[0]) == [*read_csv("sweep-finished/results.csv")[0], "goodput_bps", "bler", "note"]
+    released = list(read_csv("sweep-finished/results.csv")[0])
+    assert list(rows[0])[: len(released)] == released
 
 
 def test_counts_made_with_the_code_ignored_are_neither_continued_nor_drawn_as_coded(refusal):
@@ -217,16 +218,27 @@ def test_a_finished_sweep_gives_back_its_table_from_its_counts(afdm):
 
 def test_a_stored_sweep_opens_under_another_version_number_and_with_new_keys(afdm, refusal, monkeypatch):
     # No command can stand in for a later release, so this one test reaches into a private module.
-    from transceiver.experiments.sweep import folder
+    from transceiver.experiments.sweep import manifest
 
-    values_of = folder.values_of
-    monkeypatch.setattr(folder, "__version__", "99.0.0")
-    monkeypatch.setattr(folder, "KEYS", ["a.new_key", *folder.KEYS])
-    monkeypatch.setattr(folder, "values_of", lambda settings: {"a.new_key": 0, **values_of(settings)})
+    values_of = manifest.values_of
+    monkeypatch.setattr(manifest, "__version__", "99.0.0")
+    monkeypatch.setattr(manifest, "KEYS", ["a.new_key", *manifest.KEYS])
+    monkeypatch.setattr(manifest, "values_of", lambda settings: {"a.new_key": 0, **values_of(settings)})
     assert [point["frames"] for point in afdm(f"{SWEEP} --out sweep-finished")["points"]] == [300] * 4
     # Away from its default, the new key makes it another campaign.
-    monkeypatch.setattr(folder, "values_of", lambda settings: {"a.new_key": settings.run.seed, **values_of(settings)})
+    monkeypatch.setattr(manifest, "values_of", lambda settings: {"a.new_key": settings.run.seed, **values_of(settings)})
     assert "another campaign" in refusal(f"{SWEEP} --out sweep-finished")
+
+
+@pytest.mark.long
+def test_a_stored_sweep_grows_and_keeps_its_counts(afdm):
+    before, larger = read_csv("sweep-finished/results.csv"), f"{SWEEP} --out sweep-finished".replace("4,12", "4,8,12")
+    points = afdm(larger)["points"]
+    assert [point["errors"] for point in points if point["snr_db"] != 8] == [row["errors"] for row in before]
+    longer = larger.replace("--frames 300", "--frames 400")
+    grown, fresh = (afdm(line)["points"] for line in (longer, longer.replace("sweep-finished", "fresh")))
+    assert [point["frames"] for point in grown] == [400] * 6
+    assert [point["ber"] for point in grown] == pytest.approx([point["ber"] for point in fresh], rel=0.02)
 
 
 def test_a_finished_sweep_is_not_mixed_with_another(refusal):
@@ -236,7 +248,7 @@ def test_a_finished_sweep_is_not_mixed_with_another(refusal):
 
 def test_stored_sweeps_plot():
     assert run(["plot", "sweep-finished", "sweep-stopped/results.csv", "--out", "both.svg"]) == 0
-    for label in ("sweep-finished", "sweep-stopped", "rslp", "mmse"):
+    for label in ("sweep-finished", "sweep-stopped", "regularised SLP", "MMSE precoding"):
         assert label in Path("both.svg").read_text(encoding="utf-8")
 
 

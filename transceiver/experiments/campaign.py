@@ -112,7 +112,7 @@ def plan_campaign(
     antennas, users = (max(values_of(settings)[name] for settings in asked) for name in _SIZES)
     for point in points:
         check_users(point.settings, imposed_profile(point.settings), antennas, users)
-    return Campaign(engine, precision, points, swept)
+    return Campaign(engine, float(precision), points, swept)
 
 
 def combinations(swept: Mapping[str, list[Any]], engine: Engine) -> list[dict[str, Any]]:
@@ -138,7 +138,7 @@ def _title(base: Settings, swept: Mapping[str, list[Any]], engine: Engine, preci
         for name in others
         if not name.startswith((*INCIDENTAL, "radio.device"))
     )
-    return "; ".join([f"{engine} over {' '.join(swept) or 'nothing'}", f"precision={precision:g}", *fixed])
+    return "; ".join([f"{engine} over {' '.join(sorted(swept)) or 'nothing'}", f"precision={precision:g}", *fixed])
 
 
 def _for_its_waveform(settings: Settings, kinds: Sequence[str]) -> Settings:

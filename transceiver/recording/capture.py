@@ -134,16 +134,18 @@ class Capture(Observer):
             self._sent.close()
 
     def _keep_bursts(self, frame: int) -> None:
-        """The file begins at a multiple of the frame's length, which at the BS is the start of a frame."""
-        bursts, self.radio.bursts, length = self.radio.bursts, [], self._config.frame_samples
+        """The BS's file is in whole frames. Each begins a little early, since a burst's pulse does."""
+        bursts, self.radio.bursts = self.radio.bursts, []
+        length, early = self._config.frame_samples, self._config.edge * self._config.oversampling
         for parts in bursts:
             start, samples = parts[0][0], np.concatenate([part for _, part in parts], axis=-1)
+            number = (start + early) // length
             if self._not_begun:
                 (header, returns), self._not_begun = self._not_begun, None
-                self._sent.begin(replace(header, first=start // length * length), returns)
-            # A UE writes its uplinks a frame ahead.
-            own = start // length if self._end == "bs" else frame + 1
-            self._sent.add(Step(own, [], []), [Stretch("burst", start, samples)])
+                self._sent.begin(replace(header, first=number * length - early), returns)
+            # A UE has a count of its own, and writes its uplinks a frame ahead.
+            step = Step(number if self._end == "bs" else frame + 1, [], [])
+            self._sent.add(step, [Stretch("burst", start, samples)])
 
     def _bs_step(self, record: FrameRecord) -> Step:
         tap, slots = self.radio, record.downlinks if self._config.cycle else []

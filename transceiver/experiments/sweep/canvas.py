@@ -1,7 +1,6 @@
 """Figures that are fit for a paper: one column wide, with embedded fonts, and a note on where the numbers are from."""
 
 import io
-import math
 import textwrap
 import warnings
 from collections.abc import Iterable
@@ -88,9 +87,8 @@ def legend_below(figure: Figure, axes: Axes, curves: int) -> None:
     columns, line = min(max(_LEGEND_LINE // (widest + 6), 1), 4), _LEGEND_LINE * max(map(len, labels)) // widest
     labels = [textwrap.fill(label, line, drop_whitespace=False) for label in labels]
     style = {"frameon": False, "prop": {"family": families, "size": 7}, "columnspacing": 1.2, "handlelength": 2.6}
-    figure.legend([each for each, _ in entries], labels, loc="outside lower center", ncols=columns, **style)
-    lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
-    figure.set_figheight(_HEIGHT - 0.3 + 0.145 * lines)
+    legend = figure.legend([each for each, _ in entries], labels, loc="outside lower center", ncols=columns, **style)
+    figure.set_figheight(_HEIGHT - 0.3 + legend.get_window_extent().height / figure.dpi)
 
 
 def writable(texts: list[str]) -> tuple[list[str], list[str]]:
