@@ -7,9 +7,9 @@ import sys
 
 import transceiver as tr
 
-SPEED = {"channel.speed": "5,20,35,50,70,100,140,200km/h"}
+SPEED = {"channel.speed": "5,30,50,70,100,140,200,300km/h"}
 SETTINGS = {
-    "run.frames": sys.argv[1] if sys.argv[1:] else 200,
+    "run.frames": sys.argv[1] if sys.argv[1:] else 100,
     "channel.profile": "eva",
     "frame.cycle": "1ms",
     "link.lead": "1ms",
