@@ -6,9 +6,12 @@ from transceiver.cli.options import SHORT_FORMS
 from transceiver.dsp.pilots import MAX_ATOMS
 from transceiver.emulator.channel.measured import MAX_FILE_BYTES, MAX_LINE_BYTES
 from transceiver.emulator.channel.profile_csv import MAX_PATHS
+from transceiver.emulator.channel.ray_file import MAX_BYTES as MAX_RAY_BYTES
+from transceiver.emulator.channel.ray_file import MAX_RAYS
 from transceiver.experiments.axes import MAX_POINTS
 from transceiver.experiments.campaign import MAX_TAP_SAMPLES
 from transceiver.link.control.messages import MAX_BYTES
+from transceiver.phy.waveforms import MAX_PLUGIN_SUBCARRIERS
 from transceiver.radio.emulated.wire import MAX_SAMPLES
 from transceiver.runtime.resolve import MAX_DENSE_SUBCARRIERS, MAX_FRAME_SAMPLES, MAX_PATH_SAMPLES
 from transceiver.settings.keys import KEYS, Key
@@ -19,10 +22,13 @@ PAGE = Path(__file__).parent.parent / "docs" / "settings.md"
 MARK = "<!-- scripts/settings_reference.py writes what follows. -->\n"
 LIMITS = {
     "Subcarriers": KEYS["waveform.subcarriers"].high,
-    "Subcarriers with the solver `osqp` or `socp`": MAX_DENSE_SUBCARRIERS,
+    "Subcarriers with the solver `osqp` or `socp`, or an embedded pilot": MAX_DENSE_SUBCARRIERS,
+    "Subcarriers with a plug-in's waveform": MAX_PLUGIN_SUBCARRIERS,
     "Atoms in the estimator's grid: taps × Dopplers": MAX_ATOMS,
     "Radio samples in a frame": MAX_FRAME_SAMPLES,
     "Paths in a channel CSV": MAX_PATHS,
+    "Rays of one user in a `.npz` or `.mat` file": MAX_RAYS,
+    "Bytes in that file's arrays": MAX_RAY_BYTES,
     "A channel's paths × the radio samples in a burst": MAX_PATH_SAMPLES,
     "In the block model, with delays between samples: taps × the AFDM samples in a burst": MAX_TAP_SAMPLES,
     "Points in a sweep": MAX_POINTS,

@@ -139,12 +139,8 @@ class BaseStation:
         for user in burst.window_shifts or gaps:
             entry = entries[user]
             entry.sent, entry.late, entry.turnaround_s = sent, not sent, turnaround_s
-            entry.written_at = since + turnaround_s
-            entry.fallback, entry.signals.problem, entry.signals.transmitted = (
-                burst.fallback,
-                burst.problem,
-                burst.samples,
-            )
+            entry.written_at, entry.fallback = since + turnaround_s, burst.fallback
+            entry.signals.problem, entry.signals.transmitted = burst.problem, burst.samples
         if not at_once:
             qualities = [_quality(each.states, self._newest[each.user].stages) for each in users]
         for user, quality in zip(gaps, qualities, strict=False):

@@ -1,4 +1,4 @@
-"""What a recording holds beside its samples. docs/bench.md describes the files."""
+"""What a recording holds beside its samples. docs/recording.md describes the files."""
 
 from pathlib import Path
 from typing import Annotated

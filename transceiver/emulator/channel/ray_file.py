@@ -19,7 +19,7 @@ _NAMES = (("gain", "gains", "a", "coeff"), ("delay_s", "delay", "delays", "tau")
 # Over an array a ray's delay differs by less than this. Its gains have the phase of that, and the rest is too small.
 _SAME_DELAY_S = 10e-9
 _MAX_DELAY_S = 1e-2
-_AXES = "Give it the axes (users, antennas, paths), as docs/emulator.md shows."
+_AXES = "Give it the axes (users, antennas, paths), as docs/channel-files.md shows."
 
 
 class UserRays(NamedTuple):
@@ -129,7 +129,10 @@ def _on_three_axes(name: str, values: Array) -> Array:
     if values.ndim < 2 or (values.ndim == 2 and 1 in values.shape):
         return values.reshape(1, 1, -1)
     if values.ndim != 3:
-        raise ValueError(f"{name} has the shape {values.shape}, which does not say which axis is which. {_AXES}")
+        padding = " MATLAB drops the last axis if there is one path, so add another of gain 0." * (values.ndim == 2)
+        raise ValueError(
+            f"{name} has the shape {values.shape}, which does not say which axis is which. {_AXES}{padding}"
+        )
     return values
 
 

@@ -71,7 +71,7 @@ def plot_campaigns(campaigns: Mapping[str, list[Row]], paths: Sequence[Path], op
     tables = _chosen(dict(zip(campaigns, _with_short_names(list(campaigns.values())), strict=True)), options.curves)
     rows, is_ccdf = [row for own in tables.values() for row in own], metric is _METRICS["papr"]
     if metric.column != "ber" and not any(papr_shares(row) if is_ccdf else _is_known(row, metric) for row in rows):
-        raise InputError(f"no row has a {metric.column}. docs/experiments.md says which sweeps measure it.")
+        raise InputError(f"no row has a {metric.column}. docs/sweep-results.md says which sweeps measure it.")
     x = "" if is_ccdf else _abscissa_of_all(list(tables.values()), options.x)
     curves = _relabelled(_curves(tables, x), options.labels)
     with paper_style():

@@ -111,7 +111,7 @@ class Table:
 
         Args:
             out: a .png, .pdf or .svg file to write.
-            metric: `ber`, `bler`, `goodput`, `spectral-efficiency`, `papr`, `prediction-error` or `nmse`.
+            metric: `ber`, `bler`, `goodput`, `spectral-efficiency`, `papr`, `papr-db`, `prediction-error` or `nmse`.
             x: the setting along the horizontal axis. By default the SNR, if that varies.
             curves: keep only the rows with these values, such as `{"link.precoder": ["rslp", "mmse"]}`.
             labels: the legend's entries, one for each curve, or a new one for some of those that it has.
