@@ -321,6 +321,9 @@ def test_bench_checks_that_the_answers_agree(tmp_path):
     assert report["sbl"]["numba"]["nmse_db"] < -24
     assert set(report["airtime"]) == {"bs", "ue", "emulator"}
     assert report["downlink_ber"] < 0.01
+    costs = report["receivers"]
+    assert costs["ratio"] == costs["conventional_us"]["p50"] / costs["ue_us"]["p50"]
+    assert costs["ratio_per_bit"] == pytest.approx(costs["ratio"] * 40 / 16)
     assert report["reference_solve_us"] == report["slp"]["osqp"]["per_symbol_us"]["p50"]
     narrowest = [band for band in report["bands"] if band["subcarriers"] == 256]
     assert [(band["oversampling"], band["band_hz"]) for band in narrowest] == [(2, 3.84e6), (4, 3.84e6)]

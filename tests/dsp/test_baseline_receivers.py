@@ -11,7 +11,7 @@ from scipy.stats import unitary_group
 import transceiver as tr
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.equaliser import MmseEqualiser, OneTapEqualiser
-from transceiver.dsp.estimation.embedded import EmbeddedEstimator, EmbeddedPilot
+from transceiver.dsp.estimation.embedded import EmbeddedEqualiser, EmbeddedEstimator, EmbeddedPilot
 from transceiver.dsp.modulation import soft_bits
 from transceiver.dsp.precoding.slp_cost import loss_db
 from transceiver.dsp.waveform.simd_daft import SimdDaft
@@ -116,7 +116,22 @@ def test_with_whole_dopplers_the_guards_leave_the_embedded_pilot_an_exact_estima
     assert np.sum(abs(sent) ** 2) == pytest.approx(64)
     estimate = EmbeddedEstimator(waveform, layout, 2, np.arange(-2.0, 3), 1e-9).estimate(matrix @ sent)
     np.testing.assert_allclose(waveform.channel_matrix(estimate), matrix, atol=1e-9)
-    np.testing.assert_allclose(layout.mmse([matrix], matrix @ sent, 1e-9), points[0], atol=1e-4)
+
+
+@pytest.mark.parametrize(("antennas", "noise_var"), [(1, 1.0), (1, 1e-3), (1, 0.0), (3, 0.1)])
+def test_the_embedded_equaliser_is_mmse_on_the_columns_of_the_data(antennas, noise_var):
+    waveform, rng = tr.Waveform(96, 5 / 192), np.random.default_rng(antennas)
+    layout, y = EmbeddedPilot.of(waveform, 2, 2.0), twins.complex_normal(rng, antennas, 96)
+    paths = [tr.Paths(3 * twins.complex_normal(rng, 3), [0, 1, 2], rng.uniform(-2, 2, 3)) for _ in range(antennas)]
+    matrix = np.vstack([waveform.channel_matrix(each) for each in paths])
+    columns = matrix[:, layout.data]
+    weights = np.linalg.solve(columns.conj().T @ columns + noise_var * np.eye(len(layout.data)), columns.conj().T)
+    expected = weights @ (y.ravel() - matrix @ layout.pilot) / np.diag(weights @ columns).real.mean()
+    channels = list(map(TapChannel.of, paths))
+    (values,) = EmbeddedEqualiser(waveform, layout).equalise(channels, y[:, None], noise_var, np.zeros(1))
+    gain = np.vdot(expected, values[layout.data]).real / np.vdot(expected, expected).real
+    assert gain == pytest.approx(1, abs=0.03)
+    np.testing.assert_allclose(values[layout.data], gain * expected, atol=1e-4)
 
 
 def test_the_embedded_pilot_finds_fractional_dopplers():

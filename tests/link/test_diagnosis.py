@@ -24,6 +24,12 @@ def test_each_fault_is_named_within_the_patience(stage, advice, values):
     assert link.bs.loop.frame < 120
 
 
+def test_an_amplifiers_errors_are_not_put_down_to_the_prediction():
+    result = inline(run__frames=40, link__modulation="16qam", channel__snr=30, frontend__amplifier_backoff=0).run()
+    assert result.diagnosis.stage == "clipping"
+    assert "back-off of 0 dB" in result.diagnosis.message
+
+
 def test_a_downlink_that_the_ue_cannot_lock_on_is_named():
     link = inline(run__frames=5000, run__patience=60)
     send = link.bs.sender.send

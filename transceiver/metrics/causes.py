@@ -22,6 +22,8 @@ _FIRST_FRAMES, _LATER_EVERY, _SPAN_EVERY = 48, 7, 3
 _MISFIT = 2.0
 # Radios without timestamps know the lead to about this.
 _LEAD_UNCERTAINTY_S = 2e-3
+# With this back-off, a Rapp amplifier's distortion is below any noise that the link meets.
+_LINEAR_DB = 12.0
 _WITHIN_SLOT = np.array([0.2, 0.5, 0.8])
 
 
@@ -33,12 +35,14 @@ class Setup:
         timestamps: whether all have them.
         uncalibrated: whether they have filters, and no calibration is applied.
         antennas_calibrated: whether the run measures the factors between the BS's antennas.
+        amplifier_backoff_db: that of the emulator's amplifier, if the BS's settings have one.
         lead_remedy: on a real clock, what to do about late downlinks if there are many. That has a note of its own.
     """
 
     timestamps: bool = True
     uncalibrated: bool = False
     antennas_calibrated: bool = False
+    amplifier_backoff_db: float | None = None
     lead_remedy: Callable[[], str | None] = lambda: None
 
 
@@ -123,6 +127,11 @@ class Evidence(Observer):
         if self._transmit_clipping > 0.01:
             yield Diagnosis(
                 "clipping", f"The UE clips {self._transmit_clipping:.0%} of what it sends. Raise radio.backoff."
+            )
+        if (backoff_db := self._setup.amplifier_backoff_db) is not None and backoff_db < _LINEAR_DB:
+            yield Diagnosis(
+                "clipping",
+                f"The amplifiers distort at a back-off of {backoff_db:g} dB. Raise frontend.amplifier_backoff.",
             )
         if self._slipped:
             yield Diagnosis(

@@ -61,8 +61,9 @@ class BsSession:
         self.monitor = LinkMonitor(
             config, settings.run.patience, statistics.counted_bits if policy.steady else None, policy.tolerant
         )
-        has_filters = is_hardware(settings.radio.device) or impairments_of(settings).needs_calibration
-        self.monitor.setup.uncalibrated, self.monitor.setup.antennas_calibrated = has_filters and not correction, wanted
+        setup, faults = self.monitor.setup, None if is_hardware(settings.radio.device) else impairments_of(settings)
+        setup.uncalibrated = (faults is None or faults.needs_calibration) and not correction
+        setup.antennas_calibrated, setup.amplifier_backoff_db = wanted, faults.amplifier_backoff if faults else None
         self.instruments = Instruments(options, "bs", settings, radio, self.monitor.diagnosis_so_far)
         if self.instruments.capture and config.antennas > 1:
             self.instruments.capture.antennas = self._antenna_figures

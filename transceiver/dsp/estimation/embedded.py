@@ -7,18 +7,23 @@ that the pilot can reach. They keep all of it out only if the Dopplers are whole
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from transceiver.dsp.arrays import Array, power
+from transceiver.dsp.banded import RegularisedInverse
 from transceiver.dsp.channel import Paths, TapChannel
-from transceiver.dsp.waveform.afdm import Waveform, apply_channel
+from transceiver.dsp.equaliser import Detector
+from transceiver.dsp.sequences import random_qpsk
+from transceiver.dsp.stacked import StackedChannel
+from transceiver.dsp.waveform.afdm import Waveform, apply_channel, apply_channels
 
 _PASSES = 3
 # A delay has a path if that explains this many times the noise variance. Noise alone does in one trial of 150.
 _THRESHOLD = 5.0
+# Below this, I − W H is lost in rounding.
+_LEAST_RIDGE = 1e-8
 
 
 class EmbeddedPilot(NamedTuple):
@@ -54,13 +59,33 @@ class EmbeddedPilot(NamedTuple):
         symbols[:, self.data] = points
         return symbols
 
-    def mmse(self, matrices: Sequence[Array], y: Array, noise_var: float) -> Array:
-        """The unbiased points behind `y` (antennas, n), given each antenna's H. It knows the pilot and the guards."""
-        channel = np.vstack(matrices)
-        columns = channel[:, self.data]
-        inverse = np.linalg.inv(columns.conj().T @ columns + (noise_var + 1e-12) * np.eye(len(self.data)))
-        gains = np.maximum(1 - noise_var * inverse.diagonal().real, 1e-9)
-        return inverse @ (columns.conj().T @ (y.ravel() - channel @ self.pilot)) / gains
+
+class EmbeddedEqualiser(Detector):
+    """MMSE for the data alone, since the pilot and the guards are known. It takes one symbol at a time.
+
+    The banded MMSE solution for all n values is moved to the nearest one that has zeros at the known places. That
+    takes the columns of (Hᴴ H + ρI)⁻¹ there, which are those of I − W H but for a factor.
+    """
+
+    def __init__(self, waveform: Waveform, layout: EmbeddedPilot) -> None:
+        super().__init__(waveform, unbiased=True)
+        self._layout, self._known = layout, np.setdiff1d(np.arange(waveform.n), layout.data)
+        self._inverse = RegularisedInverse(waveform, np.float64, by_columns=True)
+        self._units = (self._known[:, None] == np.arange(waveform.n)).astype(complex)
+        # One constant-modulus probe gives the mean gain.
+        self._probe = layout.around(random_qpsk("probe", len(layout.data))[None])[0] - layout.pilot
+
+    def equalise_stacked(
+        self, channel: StackedChannel, scale: float, values: Array, ridge: float, starts: Array
+    ) -> Array:
+        known, tests = self._known, np.vstack([self._probe, self._units])
+        arriving = apply_channels(self._waveform, channel.links(), tests[None], starts[0])
+        y = values / scale - self._layout.pilot[0] * arriving[:, 1:2]
+        times = np.full(1 + len(tests), starts[0])
+        (solved,) = self._inverse.apply(channel, np.hstack([y, arriving]), max(ridge, _LEAST_RIDGE), times)
+        free, columns = solved[:2], self._units - solved[2:]
+        points, response = free - np.linalg.solve(columns[:, known].T, free[:, known].T).T @ columns
+        return points[None] / max(np.vdot(self._probe, response).real / len(self._layout.data), 1e-9)
 
 
 class EmbeddedEstimator:

@@ -17,7 +17,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.channel import Paths, TapChannel
 from transceiver.dsp.estimation.bounds import strongest, truncated
 from transceiver.dsp.estimation.dictionary import Estimator
-from transceiver.dsp.estimation.embedded import EmbeddedEstimator, EmbeddedPilot
+from transceiver.dsp.estimation.embedded import EmbeddedEqualiser, EmbeddedEstimator, EmbeddedPilot
 from transceiver.dsp.modulation import inner_gain
 from transceiver.dsp.pilots import best_root, pilot_of
 from transceiver.dsp.tracking.prediction import Prediction
@@ -196,6 +196,8 @@ class _PaperReceiver:
     def __init__(self, model: PaperModel, user: int) -> None:
         self._model, self._user, self._starts = model, user, np.zeros(model.settings.frame.downlink_symbols)
         self._equaliser = make_detector(model.config, model.receivers)
+        if model.embedded and model.config.link.detector == "mmse":
+            self._equaliser = EmbeddedEqualiser(model.config.waveform, model.embedded)
 
     def estimate(self, symbols: Array) -> list[Paths]:
         return self._model.work.once(("paths", self._model.estimate_key, self._user), lambda: self._paths(symbols))
@@ -228,16 +230,14 @@ class _PaperReceiver:
         self, embedded: EmbeddedPilot, known: list[TapChannel], symbols: Array, noise_var: float
     ) -> Iterator[Array]:
         """Each symbol's points, from the estimate that its own pilot gives."""
-        config, waveform = self._model.config, self._model.config.waveform
+        waveform = self._model.config.waveform
         for row in range(1, symbols.shape[1]):
             if not self._model.perfect:
                 known = list(map(self._cut_down, self._paths(symbols[:, row:])))
-            if config.link.detector == "mmse":
-                matrices = [apply_channel(waveform, each, np.eye(waveform.n)).T for each in known]
-                yield embedded.mmse(matrices, symbols[:, row], noise_var)
-            else:
-                y = symbols[:, row] - [apply_channel(waveform, each, embedded.pilot) for each in known]
-                yield self._equaliser.equalise(known, y[:, None], noise_var, self._starts[:1])[0, embedded.data]
+            y = symbols[:, row]
+            if not isinstance(self._equaliser, EmbeddedEqualiser):
+                y = y - [apply_channel(waveform, each, embedded.pilot) for each in known]
+            yield self._equaliser.equalise(known, y[:, None], noise_var, self._starts[:1])[0, embedded.data]
 
     def _paths(self, symbols: Array) -> list[Paths]:
         model = self._model
