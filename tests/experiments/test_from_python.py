@@ -210,6 +210,14 @@ def test_the_slots_of_a_simulation_have_the_errors_of_the_three_processes(settin
     assert (slots[0].predicted_channel is None) == ("link.precoder" in settings)
 
 
+def test_otfs_is_precoded_as_well_as_afdm_in_the_links_cycles():
+    def errors(kind):
+        slots = tr.simulate({**SLOW, "waveform.kind": kind, "channel.snr": 10, "run.frames": 6})
+        return sum(int((slot.decided != slot.bits).sum()) for slot in slots if slot.decided is not None)
+
+    assert 100 < errors("otfs") == pytest.approx(errors("afdm"), rel=0.25)
+
+
 @pytest.mark.parametrize(
     "more", [{}, {"channel.frontend": "usrp", "radio.antennas": 2, "channel.fractional": True}], ids=str
 )

@@ -64,13 +64,13 @@ def test_gain_steps_in_one_run_and_a_stopped_sweep_goes_on(command):
 
 @pytest.mark.long
 def test_the_snr_of_an_imposed_channel_steps_and_the_waveforms_alternate_in_one_run(command):
-    line = "sweep --engine radio --out out --snr 2,5,12 --precoder mmse --set waveform.kind=afdm,ofdm --frames 8"
+    line = "sweep --engine radio --out out --snr 2,5,12 --precoder mmse --set waveform.kind=afdm,otfs --frames 8"
     assert "add --impose-channel" in command(line).stderr
     with bench(snr_db=45) as flags:
         said = command(f"{line} --impose-channel awgn {flags}")
     assert said.status == 0, said.stderr
     table = pd.read_csv("out/results.csv")
-    assert (table.snr_db.tolist(), table.waveform.tolist()) == ([2, 5, 12] * 2, ["afdm"] * 3 + ["ofdm"] * 3)
+    assert (table.snr_db.tolist(), table.waveform.tolist()) == ([2, 5, 12] * 2, ["afdm"] * 3 + ["otfs"] * 3)
     assert (table.frames.tolist(), table.frames_lost.sum()) == ([8] * 6, 0)
     np.testing.assert_allclose(table.snr_measured_db, table.snr_db, atol=0.6)
     np.testing.assert_allclose(table.ber, erfc(np.sqrt(10 ** (table.snr_db / 10) / 2)) / 2, rtol=0.2, atol=1e-4)
