@@ -139,9 +139,9 @@ def test_what_a_replay_of_several_cannot_do_is_refused(recorded, tmp_path, repla
 
 
 def test_a_ue_may_record_beside_the_other_users_but_a_new_run_may_not(recorded):
-    _new_recording(recorded[0], ["ue", "ue1"], may_join=True)
+    _new_recording(recorded[0], [""], ["ue", "ue1"], may_join=True)
     with pytest.raises(InputError, match="already holds"):
-        _new_recording(recorded[0], ["ue", "ue1"], may_join=False)
+        _new_recording(recorded[0], [""], ["ue", "ue1"], may_join=False)
 
 
 def test_a_ue_that_left_and_came_back_is_replayed_from_both_its_recordings(

@@ -223,7 +223,7 @@ def test_plot_overlays_campaigns(command, single_worker):
     assert command(f"plot ofdm {single_worker} --out both.svg").status == 0
     drawing = Path("both.svg").read_text()
     assert "<!-- ofdm -->" in drawing
-    assert f"<!-- {single_worker.name}, rslp -->" in drawing
+    assert f"<!-- {single_worker.name}, regularised SLP -->" in drawing
     Path("other.csv").write_text("a,b\n1,2\n")
     assert [command(f"plot {words}").status for words in ("", "nowhere", "other.csv", "ofdm --out a.doc")] == [2] * 4
 
