@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from experiments.plug_ins import Hold
 from scipy.special import erfc, j0
 
 import transceiver as tr
@@ -30,14 +31,6 @@ class DenseMmse:
     def detect(self, paths, y, noise_var):
         h = np.vstack([self.waveform.channel_matrix(each) for each in paths])
         return np.linalg.solve(h.conj().T @ h + noise_var * np.eye(h.shape[1]), h.conj().T @ y.ravel())
-
-
-class Hold:
-    def update(self, times_s, taps, noise_var):
-        self.taps = taps[-1]
-
-    def predict(self, times_s):
-        return np.tile(self.taps, (len(times_s), 1))
 
 
 class OwnOtfs:

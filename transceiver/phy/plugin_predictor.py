@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from transceiver.dsp.arrays import MAX_AMPLITUDE, Array, energy
+from transceiver.dsp.arrays import Array, energy
 from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.tracking.long_frame import LongFrameTracker
 from transceiver.dsp.tracking.prediction import Prediction
 from transceiver.dsp.tracking.recursive import RecursiveTracker
 from transceiver.phy.config import PhyConfig
-from transceiver.support.plugin_files import PluginError, load, plugin_errors
+from transceiver.phy.plugins import finite_answer
+from transceiver.support.plugin_files import load, plugin_errors
 
 # The stretch that is asked for has been rounded, so it is widened by this many samples at each end.
 _MARGIN = 16
@@ -84,16 +85,7 @@ class PluginPredictor:
         """Its taps at these samples after the newest slot's start."""
         with plugin_errors(self._name):
             answer = plugin.predict((self._time + times) / self._config.rate_hz)
-            taps = np.array(answer, complex)
-        if taps.shape != (wanted := (len(times), self._config.taps)):
-            fault = (
-                f"{'None' if answer is None else f'shape {taps.shape}'}. Return a row of taps for each time, {wanted}"
-            )
-        elif not energy(taps) < MAX_AMPLITUDE**2:
-            fault = "NaN, infinity or huge values. Check it for a division by zero"
-        else:
-            return taps
-        raise PluginError(f"the plug-in {self._name} returned {fault}.")
+        return finite_answer(self._name, answer, (len(times), self._config.taps), "a row of taps for each time")
 
 
 def _line_count(span: float, reach: float) -> int:

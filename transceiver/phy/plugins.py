@@ -108,11 +108,9 @@ class PluginPrecoder:
                 paths, symbols = paths[0][0], symbols[0] if self._whole_burst else symbols[0, 0]
                 wanted = symbols.shape
             answer = self._plugin.precode(paths, symbols.copy(), noise_var, **more)
-            x = np.array(answer, complex)
-        if x.shape != wanted:
-            form = "(antennas, k, n)" if self._multi_user else "like symbols"
-            fault = f"{'None' if answer is None else f'shape {x.shape}'}. Return x shaped {form}, {wanted}"
-        elif not np.isfinite(x).all():
+        form = "(antennas, k, n)" if self._multi_user else "like symbols"
+        x = _shaped_answer(self._name, answer, wanted, f"x shaped {form}")
+        if not np.isfinite(x).all():
             fault = "NaN or infinity. Check it for a division by zero"
         elif not energy(x) < MAX_AMPLITUDE**2:
             fault = f"values near {MAX_AMPLITUDE:g}. Scale x so that its energy is at most n = {x.shape[-1]}"
@@ -153,14 +151,24 @@ class PluginDetector(Detector):
     def _call(self, paths: list[Paths], y: Array, noise_var: float) -> Array:
         with plugin_errors(self._name):
             answer = self._plugin.detect(*((paths, y) if self._multi_antenna else (paths[0], y[0])), noise_var)
-            points = np.array(answer, complex)
-        if points.shape != y.shape[1:]:
-            fault = f"{'None' if answer is None else f'shape {points.shape}'}. Return the points, {y.shape[1:]}"
-        elif not energy(points) < MAX_AMPLITUDE**2:
-            fault = "NaN, infinity or huge values. Check it for a division by zero"
-        else:
-            return points
-        raise PluginError(f"the plug-in {self._name} returned {fault}.")
+        return finite_answer(self._name, answer, y.shape[1:], "the points")
+
+
+def finite_answer(name: str, answer: Any, shape: tuple[int, ...], what: str) -> Array:
+    """`_shaped_answer`, whose values must also be small enough to compute with."""
+    if not energy(values := _shaped_answer(name, answer, shape, what)) < MAX_AMPLITUDE**2:
+        raise PluginError(f"the plug-in {name} returned NaN, infinity or huge values. Check it for a division by zero.")
+    return values
+
+
+def _shaped_answer(name: str, answer: Any, shape: tuple[int, ...], what: str) -> Array:
+    """A complex copy of what the plug-in returned. Unless it has the `shape`, a PluginError asks for `what`."""
+    with plugin_errors(name):
+        values = np.array(answer, complex)
+    if values.shape != shape:
+        given = "None" if answer is None else f"shape {values.shape}"
+        raise PluginError(f"the plug-in {name} returned {given}. Return {what}, {shape}.")
+    return values
 
 
 def _as_paths(channel: TapChannel) -> Paths:
