@@ -128,7 +128,8 @@ def test_the_embedded_equaliser_is_mmse_on_the_columns_of_the_data(antennas, noi
     weights = np.linalg.solve(columns.conj().T @ columns + noise_var * np.eye(len(layout.data)), columns.conj().T)
     expected = weights @ (y.ravel() - matrix @ layout.pilot) / np.diag(weights @ columns).real.mean()
     channels = list(map(TapChannel.of, paths))
-    (values,) = EmbeddedEqualiser(waveform, layout).equalise(channels, y[:, None], noise_var, np.zeros(1))
+    less_pilot = y - (matrix @ layout.pilot).reshape(y.shape)
+    (values,) = EmbeddedEqualiser(waveform, layout).equalise(channels, less_pilot[:, None], noise_var, np.zeros(1))
     gain = np.vdot(expected, values[layout.data]).real / np.vdot(expected, expected).real
     assert gain == pytest.approx(1, abs=0.03)
     np.testing.assert_allclose(values[layout.data], gain * expected, atol=1e-4)

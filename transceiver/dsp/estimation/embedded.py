@@ -61,7 +61,7 @@ class EmbeddedPilot(NamedTuple):
 
 
 class EmbeddedEqualiser(Detector):
-    """MMSE for the data alone, since the pilot and the guards are known. It takes one symbol at a time.
+    """MMSE for the data alone, since the guards are known. It takes one symbol at a time, less its pilot.
 
     The banded MMSE solution for all n values is moved to the nearest one that has zeros at the known places. That
     takes the columns of (Hᴴ H + ρI)⁻¹ there, which are those of I − W H but for a factor.
@@ -80,7 +80,7 @@ class EmbeddedEqualiser(Detector):
     ) -> Array:
         known, tests = self._known, np.vstack([self._probe, self._units])
         arriving = apply_channels(self._waveform, channel.links(), tests[None], starts[0])
-        y = values / scale - self._layout.pilot[0] * arriving[:, 1:2]
+        y = values / scale
         times = np.full(1 + len(tests), starts[0])
         (solved,) = self._inverse.apply(channel, np.hstack([y, arriving]), max(ridge, _LEAST_RIDGE), times)
         free, columns = solved[:2], self._units - solved[2:]

@@ -234,9 +234,7 @@ class _PaperReceiver:
         for row in range(1, symbols.shape[1]):
             if not self._model.perfect:
                 known = list(map(self._cut_down, self._paths(symbols[:, row:])))
-            y = symbols[:, row]
-            if not isinstance(self._equaliser, EmbeddedEqualiser):
-                y = y - [apply_channel(waveform, each, embedded.pilot) for each in known]
+            y = symbols[:, row] - [apply_channel(waveform, each, embedded.pilot) for each in known]
             yield self._equaliser.equalise(known, y[:, None], noise_var, self._starts[:1])[0, embedded.data]
 
     def _paths(self, symbols: Array) -> list[Paths]:
