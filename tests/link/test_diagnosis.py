@@ -1,5 +1,6 @@
 import pytest
 from helpers import inline
+from msgspec.structs import replace
 
 
 # The stages that need real processes, control and late bursts, are with the commands' tests.
@@ -34,7 +35,7 @@ def test_a_downlink_that_the_ue_cannot_lock_on_is_named():
     link = inline(run__frames=5000, run__patience=60)
     send = link.bs.sender.send
     link.bs.sender.send = lambda frame, slot, burst, tap: send(
-        frame, slot, burst._replace(samples=burst.samples[:, ::-1]), tap
+        frame, slot, replace(burst, samples=burst.samples[:, ::-1]), tap
     )
     result = link.run()
     assert result.diagnosis.stage == "downlink sync"

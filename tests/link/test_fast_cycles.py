@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from helpers import settings
 
-from transceiver.link.fast_cycles import FastDownlinks, FastUplinks
+from transceiver.link.fast_downlinks import FastDownlinks
+from transceiver.link.fast_uplinks import FastUplinks
 from transceiver.runtime.simulation import Simulation, correction_for
 
 FRAMES = 6

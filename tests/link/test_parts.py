@@ -43,18 +43,18 @@ class Notebook:
 )
 def test_the_parts_of_a_burst_are_the_sum_of_its_pulses(oversampling, start, stretch, cuts):
     samples, shaper = complex_normal(np.random.default_rng(1), 200), Shaper(oversampling, silence=3)
-    first = done = shaper.span(200, start, stretch)[0]
-    parts, energy, peak = [], 0.0, 0.0
-    for count, more in [*((cut, True) for cut in sorted(cuts)), (200, False)]:
-        stop = shaper.span(count, start, stretch, more)[1]
-        parts.append(np.empty((1, stop - done), np.complex64))
-        own_energy, _ = shaper.fill(parts[-1], done, samples[None, :count], (start, 0.21, stretch, 0.3, 0.4))
-        done, energy, peak = stop, energy + own_energy, max(peak, shaper.levels[0, 1])
-    burst, positions = np.hstack(parts)[0], np.arange(first, done)
+    place, counts = (start, 0.21, stretch, 0.3, 0.4), [*((cut, True) for cut in sorted(cuts)), (200, False)]
+    starts, firsts, parts, _ = zip(
+        *(shaper.next_part(samples[None, :count], place, more) for count, more in counts), strict=True
+    )
+    burst, (totals,) = np.hstack(parts)[0], shaper.totals
+    positions = starts[0] + np.arange(len(burst))
+    assert set(starts) == {firsts[0]}
+    assert np.diff(firsts).tolist() == [part.shape[1] for part in parts[:-1]]
     pulses = root_pulse(PULSE_REACH)((positions[:, None] - start) / (oversampling * stretch) - np.arange(200))
     expected = 0.3 * np.exp(2j * np.pi * (0.21 * positions + 0.4)) * (pulses @ samples)
     assert np.sum(abs(burst - expected) ** 2) < 1e-5 * np.sum(abs(expected) ** 2)
-    assert (energy, peak) == pytest.approx((np.sum(abs(burst) ** 2), np.max(abs(burst) ** 2)), rel=1e-4)
+    assert totals.item() == pytest.approx((len(burst), 0, np.sum(abs(burst) ** 2), np.max(abs(burst) ** 2)), rel=1e-4)
 
 
 @pytest.mark.parametrize("antennas", [1, 3])
@@ -80,6 +80,9 @@ def test_a_late_part_ends_its_burst_and_the_next_burst_is_whole(rng):
     assert [(at, len(part), more) for at, part, more in radio.writes[1:]] == [(end, 0, False)]
     assert transmitter.send(samples, 9000, 0.2) == start + 8000
     assert len(radio.writes[2][1]) > 4 * 600
+    sent = np.concatenate([part for _, part, _ in radio.writes])
+    assert transmitter.summary().samples == len(sent)
+    assert transmitter.antennas()[0].mean_dbfs == pytest.approx(10 * np.log10(np.mean(abs(sent) ** 2)), abs=1e-3)
 
 
 def test_a_slot_whose_second_part_is_late_is_counted_as_late():

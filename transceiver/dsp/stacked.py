@@ -15,8 +15,8 @@ from transceiver.support.errors import NumericalError
 Channels = Sequence[Sequence[Paths | TapChannel]]
 """channels[user][antenna]."""
 
-# Relative to the channel's power. The inverse is the matched filter well below this, and float32 overflows far above.
-_MAX_RIDGE = 1e8
+MAX_RIDGE = 1e8
+"""Over the channel's power. The inverse is the matched filter well below this, and float32 overflows far above."""
 NO_CHANNEL = "the channel is zero or not finite, so nothing can be sent through it"
 
 
@@ -89,7 +89,7 @@ def scaled_noise(noise_var: float, scale: float) -> float:
     if not 0 <= noise_var < math.inf:
         error = ValueError if noise_var < 0 else NumericalError
         raise error(f"noise_var must be a finite variance, 0 or more; got {noise_var!r}")
-    return min(float(noise_var) / scale**2, _MAX_RIDGE)
+    return min(float(noise_var) / scale**2, MAX_RIDGE)
 
 
 def without_unreached(waveform: Waveform, channel: StackedChannel, symbols: Array) -> tuple[StackedChannel, Array]:

@@ -100,6 +100,17 @@ def add_link(
 
 
 @inner_kernel
+def _add_bursts(
+    links: Links, lines: Array, doppler: Array, taps: Array, times: tuple[float, float], noise: float, response: Array
+) -> None:
+    bursts, antennas = taps.shape[:2]
+    for burst in range(bursts):
+        for antenna in range(antennas):
+            own = doppler[burst, : lines[burst]], taps[burst, antenna]
+            add_link(links, burst * antennas + antenna, own[0], own[1], 0, times, noise, response, 1 + 0j, 0.0)
+
+
+@inner_kernel
 def fit_into(links: Links, begin: int, end: int, room: int) -> int:
     """Cut these links to one window of up to `room` taps around the strongest tap. Returns how far that is moved."""
     low, high, strongest, level = 1 << 30, -(1 << 30), 0, 0.0
@@ -145,11 +156,6 @@ def gather(links: Links, count: int, rows: int) -> tuple[Array, Array, Array, in
     return doppler, taps, bounds, low, scale
 
 
-def is_a_channel(scale: float) -> bool:
-    """Whether the amplitude from `gather` is one to compute with."""
-    return MAX_AMPLITUDE**-2 < scale < math.inf
-
-
 class Stacker:
     """`add` the links in a `StackedChannel`'s order, `fit` them if need be, and take the `stack`."""
 
@@ -176,11 +182,16 @@ class Stacker:
         """
         doppler, taps, first = channel
         self._used_lines += len(doppler)
-        sizes = self._count + 1, self._used_lines, taps.shape[1] + len(response)
-        if sizes[0] > self._sizes[0] or sizes[1] > self._sizes[1] or sizes[2] > self._sizes[2]:
-            self._grow(sizes)
+        self._make_room(self._count + 1, self._used_lines, taps.shape[1] + len(response))
         add_link(self._links, self._count, doppler, taps, first, times, noise, response, gain, advance)
         self._count += 1
+
+    def set_bursts(self, lines: Array, doppler: Array, taps: Array, times: tuple[float, float], noise: float) -> None:
+        """`clear`, and `add` each burst's first `lines` of `taps` (bursts, antennas, room, width), at each antenna."""
+        bursts, antennas, most, width = taps.shape
+        self._count, self._fitted, self._used_lines = bursts * antennas, 0, bursts * antennas * most
+        self._make_room(self._count, self._used_lines, width + len(NO_FILTER))
+        _add_bursts(self._links, lines, doppler, taps, times, noise, NO_FILTER)
 
     def fit(self, room: int) -> int:
         """`fit_into` for the links since the last call."""
@@ -190,11 +201,14 @@ class Stacker:
     def stack(self, users: int, antennas: int) -> tuple[StackedChannel, float]:
         """At unit power for each user on average, and the amplitude that was divided out. Raises NumericalError."""
         doppler, taps, bounds, first, scale = gather(self._links, self._count, self._count // antennas)
-        if not is_a_channel(scale):
+        if not MAX_AMPLITUDE**-2 < scale < math.inf:
             raise NumericalError(NO_CHANNEL)
         return StackedChannel(doppler, taps, bounds, first, users, antennas), scale
 
-    def _grow(self, sizes: tuple[int, int, int]) -> None:
+    def _make_room(self, *sizes: int) -> None:
+        """For so many links, lines and taps."""
+        if sizes[0] <= self._sizes[0] and sizes[1] <= self._sizes[1] and sizes[2] <= self._sizes[2]:
+            return
         links, lines, width = (
             held if size <= held else 2 * size for size, held in zip(sizes, self._sizes, strict=True)
         )

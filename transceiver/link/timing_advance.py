@@ -43,7 +43,7 @@ class TimingAdvance(Observer):
     """
 
     def __init__(self, config: PhyConfig) -> None:
-        self._config = config
+        self._config, self._least_slip = config, 2 * config.taps * config.oversampling
         self._tolerated = (_TOLERATED_BY_SHORT_GUARDS if config.has_short_guards else _TOLERATED) * config.oversampling
         self.reset(aligns_ue=False)
 
@@ -73,9 +73,9 @@ class TimingAdvance(Observer):
 
         The UE is not moved for one that may be off by whole symbols (not `is_sure`).
         """
-        config, length = self._config, self._config.frame_samples
-        if slipped := self._has_found and abs(sought - self.offset) > 2 * config.taps * config.oversampling:
+        if slipped := self._has_found and abs(sought - self.offset) > self._least_slip:
             # A search can reach the uplink of the frame before, or after.
+            length = self._config.frame_samples
             found -= length * round((found - self._slip_at_bs) / length)
             self._slip += round(found - self.offset)
             sought = found

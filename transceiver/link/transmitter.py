@@ -2,9 +2,10 @@
 
 import math
 from functools import partial
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
 
 from transceiver.dsp.arrays import Array, by_antenna, power
 from transceiver.dsp.frontend.band import ROLL_OFF
@@ -16,18 +17,15 @@ from transceiver.phy.config import PhyConfig
 from transceiver.radio.base import Radio
 
 _SHORT_SILENCE = 4
-_METER_EVERY = 16
+# The first bursts that are measured are one frame's in so many, and the later ones fewer.
+_METER_EVERY, _FIRST_METERED, _METER_LATER_EVERY = 16, 16, 64
 _METER_SIZE = 512
 
 
-class _Written(Struct):
-    """What has been written of one. More is to follow while it `is_open`."""
-
+class _Part(NamedTuple):
+    burst_start: int
     frequency: float
-    parts: list[Array]
-    length: int = 0
-    energy: float = 0.0
-    is_open: bool = False
+    samples: Array
 
 
 class Transmitter:
@@ -41,12 +39,12 @@ class Transmitter:
         # Between cycles there is no room for it: a radio's antenna switch stays on its transmitter to the burst's end.
         silence = _SHORT_SILENCE if config.cycle else config.edge + 14
         pulses = [partial(correction.pulse, antenna) if correction else None for antenna in range(antennas)]
-        self._shaper = Shaper(config.oversampling, pulses, silence)
-        self._energies, self._peaks = [0.0] * antennas, [0.0] * antennas
-        self._level, self._antennas = config.level, antennas
-        self._free_from = -math.inf
-        self._burst = self._last = _Written(0.0, [])
-        self._samples = self._clipped = self._calls = self._metered = 0
+        self._shaper = Shaper(config.oversampling, pulses, silence, limits=True)
+        self._level, self._free_from = config.level, -(2**62)
+        self._rows: int | slice = 0 if antennas == 1 else slice(None)
+        # What is written in a frame that is to be measured.
+        self._kept: list[_Part] | None = []
+        self._frames = self._metered = self._longest = 0
         self._papr = self._outside = 0.0
 
     def send(
@@ -63,59 +61,52 @@ class Transmitter:
         With `more` the burst is still being made. Call again with all its samples so far, until it is whole or this
         returns None. A burst that is too late, empty or not finite is not sent, or ends with the parts before.
         """
-        if not -math.inf < position < math.inf:
+        place = float(position), frequency, stretch, self._level, phase
+        start, first, part, is_usable = self._shaper.next_part(by_antenna(samples), place, more)
+        if not is_usable or first < self._free_from or first < self._radio.earliest():
+            self._shaper.take_back()
+            if first > start:
+                self._radio.write(self._free_from, part[self._rows, :0])
             return None
-        burst, rows = self._burst if self._burst.is_open else _Written(frequency, []), by_antenna(samples)
-        start, stop = self._shaper.span(rows.shape[1], position, stretch, more)
-        first, place = (
-            start + burst.length,
-            (float(position), float(frequency), float(stretch), self._level, float(phase)),
-        )
-        part = np.empty((self._antennas, stop - first), np.complex64)
-        # The burst's mean power so far is held to the set level.
-        energy, clipped = self._shaper.fill(part, first, rows, place, self._level**2 * (stop - start) - burst.energy)
-        written = part if self._antennas > 1 else part[0]
-        if not 0 < energy < math.inf or first < self._free_from or first < self._radio.earliest():
-            if burst.is_open:
-                burst.is_open = False
-                self._radio.write(first, written[..., :0])
-            return None
-        self._radio.write(first, written, more)
-        self._burst, self._free_from = burst, stop
-        self._samples, self._clipped = self._samples + stop - first, self._clipped + clipped
-        burst.length, burst.energy, burst.is_open = stop - start, burst.energy + energy, more
-        burst.parts.append(part)
-        for antenna, (own_energy, peak) in enumerate(self._shaper.levels.tolist()):
-            self._energies[antenna] += own_energy
-            self._peaks[antenna] = max(self._peaks[antenna], peak)
-        if burst.length > 0.9 * self._last.length:
-            self._last = burst
+        self._radio.write(first, part[self._rows], more)
+        self._free_from = first + part.shape[1]
+        if self._kept is not None:
+            self._kept.append(_Part(start, frequency, part))
         return start
 
     def meter(self) -> None:
-        """Off the deadline path, measure the last of the long bursts now and then."""
-        self._calls += 1
-        if (self._metered and self._calls % _METER_EVERY) or (length := self._last.length) < 2 * _METER_SIZE:
-            return
-        burst, frequency = np.concatenate(self._last.parts, axis=-1), self._last.frequency
+        """Call it after each frame, off the deadline path. Now and then it measures the last of the long bursts."""
+        self._frames += 1
+        long_burst = None
+        for _, parts in groupby(self._kept or (), lambda part: part.burst_start):
+            burst = list(parts)
+            if (length := sum(part.samples.shape[1] for part in burst)) > 0.9 * self._longest:
+                long_burst, self._longest = burst, length
+        if long_burst and self._longest >= 2 * _METER_SIZE:
+            self._measure(np.concatenate([part.samples for part in long_burst], axis=1), long_burst[0].frequency)
+        every = _METER_EVERY if self._metered < _FIRST_METERED else _METER_LATER_EVERY
+        self._kept = None if self._metered and (self._frames + 1) % every else []
+
+    def summary(self) -> Transmission:
+        """The counts, and the means of the bursts that were measured."""
+        samples, clipped = self._shaper.totals["samples"].item(0), sum(self._shaper.totals["clipped"].tolist())
+        if not self._metered:
+            return Transmission(samples, clipped)
+        papr_db, outside_db = (10 * math.log10(total / self._metered + 1e-30) for total in (self._papr, self._outside))
+        return Transmission(samples, clipped, papr_db, outside_db)
+
+    def antennas(self) -> list[AntennaResult]:
+        """Each one's mean power over the bursts, and the highest of any sample."""
+        totals = self._shaper.totals.tolist()
+        return [
+            AntennaResult(decibels(energy / max(samples, 1)), decibels(peak)) for samples, _, energy, peak in totals
+        ]
+
+    def _measure(self, burst: Array, frequency: float) -> None:
         levels = power(burst)
-        blocks = burst[:, : length // _METER_SIZE * _METER_SIZE].reshape(-1, _METER_SIZE)
+        blocks = burst[:, : burst.shape[1] // _METER_SIZE * _METER_SIZE].reshape(-1, _METER_SIZE)
         spectrum = power(np.fft.fft(blocks * np.blackman(_METER_SIZE).astype(np.float32))).sum(axis=0)
         distance = np.abs((np.fft.fftfreq(_METER_SIZE) - frequency + 0.5) % 1 - 0.5)
         self._outside += float(spectrum[distance > (1 + ROLL_OFF) / (2 * self._oversampling)].sum() / spectrum.sum())
         self._papr += float(levels.max() / levels.mean())
         self._metered += 1
-
-    def summary(self) -> Transmission:
-        """The counts, and the means of the bursts that were measured."""
-        if not self._metered:
-            return Transmission(self._samples, self._clipped)
-        papr_db, outside_db = (10 * math.log10(total / self._metered + 1e-30) for total in (self._papr, self._outside))
-        return Transmission(self._samples, self._clipped, papr_db, outside_db)
-
-    def antennas(self) -> list[AntennaResult]:
-        """Each one's mean power over the bursts, and the highest of any sample."""
-        return [
-            AntennaResult(decibels(energy / max(self._samples, 1)), decibels(peak))
-            for energy, peak in zip(self._energies, self._peaks, strict=True)
-        ]

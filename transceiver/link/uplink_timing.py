@@ -74,7 +74,8 @@ class UplinkTiming:
 
     def read(self, frame: int, slot: Slot) -> SlotSamples:
         """The first half of `receive`."""
-        config, reach, searching = self._config, self._slack, self._must_search()
+        config, reach = self._config, self._slack
+        searching = bool(self._missed or self.reader.keepers) and self._must_search()
         self.alignment.begin_frame(frame)
         nominal = config.radio_count(frame, slot.start)
         due = nominal + self.alignment.offset

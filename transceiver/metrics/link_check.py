@@ -2,7 +2,7 @@
 
 import heapq
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -77,7 +77,7 @@ class _Channels(NamedTuple):
     """A frame's: the antennas' in each uplink, and with several of them, what some downlinks were precoded for."""
 
     frame: int
-    uplinks: list[Sequence[TapChannel]]
+    uplinks: Iterable[Sequence[TapChannel]]
     problems: list[PrecodingProblem]
 
 
@@ -105,10 +105,9 @@ class LinkCheck(Observer):
     def on_frame(self, record: FrameRecord) -> None:
         if not (self._is_on and record.planned):
             return
-        uplinks = [slot.signals.channels for slot in record.uplinks if slot.prediction and slot.prediction.power]
         slots = record.downlinks if self._config.antennas > 1 else ()
         problems = [slot.signals.problem for slot in slots if slot.signals.problem]
-        self._open.append(_Channels(record.frame, uplinks, problems))
+        self._open.append(_Channels(record.frame, record.uplink.signals.tracks, problems))
 
     def on_closed(self, record: FrameRecord) -> None:
         if not (self._is_on and record.planned):
@@ -129,7 +128,7 @@ class LinkCheck(Observer):
             return
         self._chances -= 1
         _, uplinks, problems = channels if channels.frame == record.frame else _NO_CHANNELS
-        slots = [each for each in uplinks if each]
+        slots = list(uplinks)
         gains = power_gains(self._config, slots, uplink.slot.length) if slots else _FLAT
         if has_uplink:
             self._promise(self._uplink, 1 / chance, gains, _white_noise(uplink), 0.0)

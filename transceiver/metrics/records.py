@@ -1,10 +1,13 @@
 """What happened in each slot. The counts, the diagnosis, the view and the recorder all read these records."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import repeat
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from msgspec import Struct, field
-from msgspec.structs import astuple, replace
+from msgspec.structs import astuple
 
 from transceiver.dsp.arrays import Array, mean
 from transceiver.dsp.channel import TapChannel
@@ -16,6 +19,7 @@ from transceiver.traffic.counts import Datagrams
 
 if TYPE_CHECKING:
     from transceiver.dsp.frontend.baseband import Baseband
+    from transceiver.phy.uplink_receiver import TrackedBurst
 
 
 class BurstCounts(Struct, frozen=True):
@@ -76,7 +80,7 @@ class UeReport(Struct, frozen=True, tag="Report"):
     beacon_offset: float | None = None
 
 
-class PredictionQuality(NamedTuple):
+class PredictionQuality(Struct, frozen=True):
     """What the tracker expects. Powers are on the uplink's scale, and `spread` is in subcarrier spacings.
 
     `tested_error` is what pilots have shown of earlier predictions, when the channel's power was `tested_power`.
@@ -95,7 +99,7 @@ class PredictionQuality(NamedTuple):
         """It is `with_history` if any of them is."""
         if len(several) == 1:
             return several[0]
-        power, error, noise, spread, with_history, *tested = map(mean, zip(*several, strict=True))
+        power, error, noise, spread, with_history, *tested = map(mean, zip(*map(astuple, several), strict=True))
         return cls(power, error, noise, spread, bool(with_history), *tested)
 
 
@@ -129,29 +133,36 @@ class Reception(Struct):
     arrived_at: float = 0.0
 
 
-class Signals(Struct):
+class Signals:
     """A slot's arrays, from each stage that it reached.
 
     Attributes:
         samples: all that the radio gave for it.
         snapshots: what the estimator returned for the first antenna.
-        channels: the tracker's, at each antenna.
+        burst: an uplink's symbols, and what the tracker has made of them.
         transmitted: a downlink's burst at the AFDM sample rate, (antennas, samples).
-        decoded: of several slots, only the record of their whole has it.
+        decoded: that of all the frame's slots. Ask the record of their whole.
+        tracks: the same for `channels`: those of each uplink that has any. It can be gone through once.
     """
 
     samples: Array | None = None
     reception: Reception | None = None
     snapshots: Any = None
-    channels: Sequence[TapChannel] = ()
+    burst: "TrackedBurst | None" = None
     problem: PrecodingProblem | None = None
     transmitted: Array | None = None
     decoded: Decoded | None = None
+    tracks: Iterable[Sequence[TapChannel]] = ()
+
+    @property
+    def channels(self) -> list[TapChannel]:
+        """The tracker's, at each antenna."""
+        return [state.prediction.channel for state in self.burst.states] if self.burst else []
 
     @property
     def channel(self) -> TapChannel | None:
         """At the first antenna."""
-        return self.channels[0] if self.channels else None
+        return next(iter(self.channels), None)
 
 
 class SlotRecord(Struct):
@@ -212,16 +223,14 @@ class FrameRecord:
         self.frame, self.planned, self.overrun = frame, planned, overrun
         self.schedule, self.user = schedule, schedule.slots[0].user
         self.last = self.beacon_found = self.absent = self.calibrating = self.stalled = False
-        self.slots = [SlotRecord(frame, slot) for slot in schedule.slots]
+        self.slots = slots = list(map(SlotRecord, repeat(frame), schedule.slots))
+        up, down = _directions(schedule)
         self.uplinks, self.downlinks = (
-            [record for record in self.slots if record.slot.kind == kind] for kind in ("uplink", "downlink")
+            list(map(slots.__getitem__, up.places)),
+            list(map(slots.__getitem__, down.places)),
         )
-        self.uplink, self.downlink = (
-            own[0]
-            if len(own) == 1
-            else SlotRecord(frame, schedule.pooled(own[0].slot.kind) if own else schedule.slots[0])
-            for own in (self.uplinks, self.downlinks)
-        )
+        self.uplink = self.uplinks[0] if len(up.places) == 1 else SlotRecord(frame, up.whole)
+        self.downlink = self.downlinks[0] if len(down.places) == 1 else SlotRecord(frame, down.whole)
         self.report: UeReport | None = None
         self.trouble: Diagnosis | None = None
 
@@ -234,11 +243,11 @@ class FrameRecord:
             _pool_uplinks(self.uplink, self.uplinks)
         if len(own := self.downlinks) > 1:
             whole = self.downlink
-            whole.sent, whole.late = any(each.sent for each in own), all(each.late for each in own)
-            whole.fallback = 2 * sum(each.fallback for each in own) > len(own)
-            whole.turnaround_s = max((each.turnaround_s for each in own if each.turnaround_s), default=None)
+            sent, late, fallback, turnarounds_s = zip(*map(_OF_A_DOWNLINK, own), strict=True)
+            whole.sent, whole.late, whole.fallback = any(sent), all(late), 2 * sum(fallback) > len(own)
+            whole.turnaround_s = max(filter(None, turnarounds_s), default=None)
             whole.signals.problem = own[self.frame % len(own)].signals.problem
-        if predictions := [each.prediction for each in own if each.prediction]:
+        if predictions := list(filter(None, map(_PREDICTION, own))):
             self.uplink.prediction = PredictionQuality.mean_of(predictions)
 
     def uplinks_in_one_window(self) -> list[SlotRecord]:
@@ -263,13 +272,38 @@ class FrameRecord:
         downlink.found = report.downlink is not None or report.sounding is not None
 
 
+# These read all of a frame's slots without a step of the interpreter for each.
+_OF_A_DOWNLINK, _OF_AN_UPLINK = (
+    attrgetter("sent", "late", "fallback", "turnaround_s"),
+    attrgetter("found", "slipped", "levels"),
+)
+_PREDICTION = attrgetter("prediction")
+
+
+class _OneWay(NamedTuple):
+    """The places of its slots in their schedule, and the slot that stands for them all."""
+
+    places: list[int]
+    whole: Slot
+
+
+@lru_cache(64)
+def _directions(schedule: Schedule) -> list[_OneWay]:
+    """The uplink and the downlink."""
+    directions = []
+    for kind in ("uplink", "downlink"):
+        places = [at for at, slot in enumerate(schedule.slots) if slot.kind == kind]
+        directions.append(_OneWay(places, schedule.pooled(kind) if places else schedule.slots[0]))
+    return directions
+
+
 def _pool_uplinks(whole: SlotRecord, slots: list[SlotRecord]) -> None:
-    whole.found, whole.slipped = any(each.found for each in slots), any(each.slipped for each in slots)
-    if levels := [astuple(each.levels) for each in slots if each.levels]:
+    found, slipped, measured = zip(*map(_OF_AN_UPLINK, slots), strict=True)
+    whole.found, whole.slipped = any(found), any(slipped)
+    if levels := list(map(astuple, filter(None, measured))):
         whole.levels = Levels(*map(mean, zip(*levels, strict=True)))
-    latest = next((each for each in reversed(slots) if each.prediction), slots[0])
-    whole.prediction = latest.prediction
-    whole.signals = replace(latest.signals, decoded=whole.signals.decoded)
+    latest = next(filter(_PREDICTION, reversed(slots)), slots[0])
+    whole.prediction, whole.signals = latest.prediction, latest.signals
 
 
 class Observer:

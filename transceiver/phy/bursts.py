@@ -7,6 +7,7 @@ from statistics import fmean, median
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.sequences import random_qpsk
@@ -43,7 +44,7 @@ class PrecodingProblem(NamedTuple):
         return self._replace(symbols=symbols, starts=self.starts[rows], samples=samples)
 
 
-class Precoded(NamedTuple):
+class Precoded(Struct):
     """A downlink burst, or its beginning, ready to be sent.
 
     Attributes:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from msgspec import Struct
@@ -34,7 +34,8 @@ from transceiver.phy.plugins import PluginDetector, PluginEstimator
 from transceiver.phy.schedule import Slot
 from transceiver.support.plugin_files import is_plugin
 
-_GAP_STEP = 32
+GAP_STEP = 32
+"""A downlink's time is rounded to so many samples, so that the tracker can use the same weights from slot to slot."""
 
 
 class ChannelState(Struct):
@@ -58,19 +59,58 @@ class TrackedBurst(Struct):
     symbols: Array
 
 
+class TrackedFrame(NamedTuple):
+    """All of a frame's bursts, each with a channel at every antenna.
+
+    Attributes:
+        symbols: (antennas, bursts, symbols, prefix + n).
+        snapshots: (bursts, antennas, pilots, width).
+        noise_vars: (bursts, antennas).
+        lines: how many Doppler lines each burst's channel has.
+        doppler, taps: those lines, with room for more: (bursts, room) and (bursts, antennas, room, width).
+    """
+
+    symbols: Array
+    snapshots: Array
+    noise_vars: Array
+    lines: Array
+    doppler: Array
+    taps: Array
+
+    @classmethod
+    def empty(cls, config: PhyConfig, bursts: int, room: int) -> Self:
+        antennas, slot = config.antennas, config.uplink
+        return cls(
+            np.empty((antennas, bursts, slot.symbols, config.waveform.length), np.complex64),
+            np.empty((bursts, antennas, len(slot.known_rows), config.taps), complex),
+            np.empty((bursts, antennas)),
+            np.empty(bursts, np.int64),
+            np.empty((bursts, room)),
+            np.empty((bursts, antennas, room, config.taps), complex),
+        )
+
+    def channels(self, burst: int) -> list[TapChannel]:
+        """At each antenna."""
+        count = self.lines.item(burst)
+        return [TapChannel(self.doppler[burst, :count], own[:count], 0) for own in self.taps[burst]]
+
+
 _UNKNOWN = ChannelState(NO_PREDICTION, 0.0)
 
 
 @lru_cache(64)
-def _data_rows(slot: Slot, bursts: int) -> tuple[Array, Array]:
-    """Their numbers among the symbols of so many bursts in a row, and when each starts in its own burst, in samples."""
+def _data_rows(slot: Slot, bursts: int, n: int) -> tuple[Array, Array, tuple[float, float]]:
+    """Their numbers among the symbols of so many bursts in a row, and when each starts in its own burst, in samples.
+
+    Also the first and the last of those times, in units of `n`.
+    """
     rows = np.add.outer(slot.symbols * np.arange(bursts), slot.data_rows).ravel()
-    return rows, rows % slot.symbols * (slot.length / slot.symbols)
+    starts = rows % slot.symbols * (slot.length / slot.symbols)
+    return rows, starts, (starts.item(0) / n, starts.item(-1) / n)
 
 
 def stretch_of_downlink(config: PhyConfig, gap: float) -> tuple[int, int]:
-    """Rounded, so that the tracker can use the same weights from slot to slot."""
-    start = round(gap / _GAP_STEP) * _GAP_STEP
+    start = round(gap / GAP_STEP) * GAP_STEP
     return start, start + config.downlink.length
 
 
@@ -187,35 +227,49 @@ class UplinkReceiver:
 
     def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
         """Their data in a row, from all antennas that have a channel. The error power is against the nearest points."""
-        constellation = self._config.constellation
         with self._timer("BS: uplink MMSE"):
             runs = groupby(bursts, lambda burst: [0 < state.prediction.power < math.inf for state in burst.states])
             parts = [self._equalised(list(run), usable) for usable, run in runs]
-            values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            bits = constellation.demodulate(values)
-            received, points = values.reshape(len(bursts), -1), constellation.modulate(bits).reshape(len(bursts), -1)
-            return Decoded(values, bits, error_power(received, points))
+            return self._decided(parts[0] if len(parts) == 1 else np.concatenate(parts), len(bursts))
+
+    def equalise_frame(self, frame: TrackedFrame) -> Decoded:
+        """The same with no object for each burst."""
+        with self._timer("BS: uplink MMSE"):
+            (antennas, bursts, _, length), noise = frame.symbols.shape, mean(frame.noise_vars.ravel().tolist())
+            rows, starts, times = _data_rows(self._slot, bursts, self._config.waveform.n)
+            received = [self._daft.demodulate(own, rows) for own in frame.symbols.reshape(antennas, -1, length)]
+            self._stacker.set_bursts(frame.lines, frame.doppler, frame.taps, times, noise)
+            return self._decided(self._detected(received, noise, starts), bursts)
 
     def _equalised(self, bursts: Sequence[TrackedBurst], usable: Sequence[bool]) -> Array:
         """The values (data symbols, n). Short bursts share the lanes of one call, and one noise variance."""
-        waveform, slot, used = self._config.waveform, self._slot, [at for at, known in enumerate(usable) if known]
-        rows, starts = _data_rows(slot, len(bursts))
+        used = [at for at, known in enumerate(usable) if known]
+        rows, starts, times = _data_rows(self._slot, len(bursts), self._config.waveform.n)
         symbols = bursts[0].symbols if len(bursts) == 1 else np.concatenate([each.symbols for each in bursts], axis=-2)
         antennas = symbols.reshape(-1, *symbols.shape[-2:])
         received = [self._daft.demodulate(antennas[antenna], rows) for antenna in used or [0]]
-        values = received[0]
-        if used:
-            times = starts.item(0) / waveform.n, starts.item(-1) / waveform.n
-            states = [burst.states[antenna] for burst in bursts for antenna in used]
-            noise = float(mean([state.noise_var for state in states]))
-            self._stacker.clear()
-            for state in states:
-                self._stacker.add(state.prediction.channel, times, noise)
-            with self._equaliser_guard:
-                channel, scale = self._stacker.stack(len(used), 1)
-                heard = np.array(received) if len(used) > 1 else values[None]
-                values = self._equaliser.equalise_stacked(channel, scale, heard, scaled_noise(noise, scale), starts)
-        return values
+        if not used:
+            return received[0]
+        states = [burst.states[antenna] for burst in bursts for antenna in used]
+        noise = float(mean([state.noise_var for state in states]))
+        self._stacker.clear()
+        for state in states:
+            self._stacker.add(state.prediction.channel, times, noise)
+        return self._detected(received, noise, starts)
+
+    def _detected(self, received: Sequence[Array], noise: float, starts: Array) -> Array:
+        """Through the stacker's channels. If the detector fails, they are the first antenna's values as they came."""
+        with self._equaliser_guard:
+            channel, scale = self._stacker.stack(len(received), 1)
+            heard = np.array(received) if len(received) > 1 else received[0][None]
+            return self._equaliser.equalise_stacked(channel, scale, heard, scaled_noise(noise, scale), starts)
+        return received[0]
+
+    def _decided(self, values: Array, bursts: int) -> Decoded:
+        constellation = self._config.constellation
+        bits = constellation.demodulate(values)
+        received, points = values.reshape(bursts, -1), constellation.modulate(bits).reshape(bursts, -1)
+        return Decoded(values, bits, error_power(received, points))
 
     def _estimate(self, symbols: Array) -> Snapshots | None:
         with self._estimator_guard, self._timer("BS: SBL"):

@@ -13,7 +13,7 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.frontend.band import PULSE_REACH
 from transceiver.dsp.frontend.full_scale import FULL_SCALE
 from transceiver.dsp.frontend.pulse import PHASES, root_pulse
-from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.jit import inner_kernel, kernel
 from transceiver.dsp.kernels.pinned import pinned
 from transceiver.dsp.kernels.simd import LANES, join, lane, lane_array, load, load_run, maximum, store
 
@@ -22,7 +22,11 @@ _ROWS = 4
 _PASS = _ROWS * LANES
 # A burst's length is a multiple of this.
 _GRAIN = 4
-
+# Up to here a float holds every position.
+_FARTHEST = 2.0**53
+# The samples and the energy of the open burst so far.
+_OPEN = np.dtype([("length", int), ("energy", float)])
+_TOTALS = np.dtype([("samples", int), ("clipped", int), ("energy", float), ("peak", float)])
 
 Placement = tuple[float, float, float, float, float]
 """(start, frequency, stretch, gain, phase): the pulse of sample i is centred on start + i · oversampling · stretch.
@@ -32,12 +36,15 @@ The burst is multiplied by gain · exp(j2π(frequency · position + phase)).
 
 
 class _ShaperTables(NamedTuple):
-    """`pulses` are each antenna's taps at each sampling phase. See `Shaper` for `levels`."""
+    """`pulses` are each antenna's taps at each sampling phase, and `earlier` the `totals` without the latest part."""
 
     oversampling: int
+    silence: int
+    limits: bool
     pulses: Array
-    levels: Array
-    source: Array
+    burst: Array
+    totals: Array
+    earlier: Array
     work: Array
 
 
@@ -65,15 +72,16 @@ def _shape(
     spacing: float,
     frequency: float,
     gain: complex,
-    tables: _ShaperTables,
+    source: Array,
+    work: Array,
     out: Array,
 ) -> tuple[float, float]:
     """out[m] is the signal at `start` + m / `spacing`, times gain · exp(j2π · frequency · m).
 
     At time 0 the first tap of `table`'s phase 0 meets samples[0]. Returns the energy of `out`, and its highest power.
     """
-    oversampling, taps, (real, imag) = round(spacing), table.shape[1], (tables.source[0], tables.source[1])
-    margin, ramp, branch = 2 * taps + _PASS, tables.work[:_ROWS], tables.work[_ROWS:]
+    oversampling, taps, (real, imag) = round(spacing), table.shape[1], (source[0], source[1])
+    margin, ramp, branch = 2 * taps + _PASS, work[:_ROWS], work[_ROWS:]
     for i in range(margin):
         real[i] = imag[i] = real[margin + len(samples) + i] = imag[margin + len(samples) + i] = 0
     for i in range(len(samples)):
@@ -127,25 +135,44 @@ def _limit(out: Array, scale: float) -> tuple[float, float, int]:
 
 @inner_kernel
 def _fill(
-    tables: _ShaperTables, out: Array, first: int, samples: Array, place: Placement, allowed: float
-) -> tuple[float, int]:
+    tables: _ShaperTables, out: Array, first: int, samples: Array, place: Placement, allowed: float, source: Array
+) -> float:
+    """Set `out` from the position `first` on, with no more energy than is `allowed`. Returns its energy."""
     start, frequency, stretch, gain, phase = place
-    spacing, angle, levels = tables.oversampling * stretch, 2 * np.pi * ((frequency * first + phase) % 1), tables.levels
+    spacing, angle = tables.oversampling * stretch, 2 * np.pi * ((frequency * first + phase) % 1)
     position = (first - start) / spacing - (tables.pulses.shape[2] // 2 - 1)
-    phasor = complex(gain * math.cos(angle), gain * math.sin(angle))
-    total = peak = 0.0
+    phasor, total, peak = complex(gain * math.cos(angle), gain * math.sin(angle)), 0.0, 0.0
     for antenna in range(len(out)):
-        levels[antenna, 0], levels[antenna, 1] = _shape(
-            samples[antenna], tables.pulses[antenna], position, spacing, frequency, phasor, tables, out[antenna]
+        own, pulses = tables.totals[antenna], tables.pulses[antenna]
+        tables.earlier[antenna] = own
+        own.energy, own.peak = _shape(
+            samples[antenna], pulses, position, spacing, frequency, phasor, source, tables.work, out[antenna]
         )
-        total, peak = total + levels[antenna, 0], max(peak, levels[antenna, 1])
-    if not (allowed < np.inf and 0 < total < np.inf and (total > allowed or peak > FULL_SCALE**2)):
-        return total, 0
-    scale, total, clipped = math.sqrt(min(allowed / total, 1.0)), 0.0, 0
+        total, peak = total + own.energy, max(peak, own.peak)
+    is_too_strong = tables.limits and 0 < total < np.inf and (total > allowed or peak > FULL_SCALE**2)
+    scale, total = math.sqrt(min(allowed / total, 1.0)), 0.0
     for antenna in range(len(out)):
-        levels[antenna, 0], levels[antenna, 1], count = _limit(out[antenna], scale)
-        total, clipped = total + levels[antenna, 0], clipped + count
-    return total, clipped
+        own, earlier, clipped = tables.totals[antenna], tables.earlier[antenna], 0
+        if is_too_strong:
+            own.energy, own.peak, clipped = _limit(out[antenna], scale)
+        total += own.energy
+        own.samples, own.clipped = earlier.samples + out.shape[1], earlier.clipped + clipped
+        own.energy, own.peak = earlier.energy + own.energy, max(earlier.peak, own.peak)
+    return total
+
+
+@kernel
+def _next_part(tables: _ShaperTables, samples: Array, place: Placement, more: bool) -> tuple[int, int, Array, bool]:
+    (antennas, count), taps, burst, gain = samples.shape, tables.pulses.shape[2], tables.burst[0], place[3]
+    spacing, has_place = tables.oversampling * place[2], abs(place[0]) < _FARTHEST
+    # With more to come, it ends where the samples so far decide it.
+    length = int(max(count - 1 if more else count + taps + tables.silence, 0) * spacing) // _GRAIN * _GRAIN
+    start = math.floor(place[0] - taps // 2 * spacing) if has_place else 0
+    first, out = start + burst.length, np.empty((antennas, max(length - burst.length, 0) * has_place), np.complex64)
+    source = np.empty((2, count + 4 * taps + 2 * _PASS), np.float32)
+    energy = _fill(tables, out, first, samples, place, gain**2 * length - burst.energy, source)
+    burst.length, burst.energy = (length, burst.energy + energy) if more else (0, 0.0)
+    return start, first, out, 0 < energy < np.inf
 
 
 class Shaper:
@@ -155,20 +182,25 @@ class Shaper:
         oversampling: radio samples per AFDM sample.
         corrections: for each antenna, an extra complex response as a function of cycles per AFDM sample, or None.
         silence: how many AFDM samples of zeros end each burst.
+        limits: whether to hold a burst's mean power so far to its gain squared, and to clip it to full scale.
 
     Attributes:
-        levels: each antenna's energy and highest power in what `fill` made last.
+        totals: a record for each antenna, of all that it has made: `samples`, `clipped`, `energy` and `peak` power.
     """
 
     def __init__(
-        self, oversampling: int, corrections: Sequence[Callable[[Array], Array] | None] = (None,), silence: int = 0
+        self,
+        oversampling: int,
+        corrections: Sequence[Callable[[Array], Array] | None] = (None,),
+        silence: int = 0,
+        limits: bool = False,
     ) -> None:
-        self._oversampling, self._silence = oversampling, silence
-        self._reach = PULSE_REACH + 3 * any(corrections)
-        offsets = np.arange(PHASES)[:, None] / PHASES + self._reach - 1 - np.arange(2 * self._reach)
-        self._pulses = np.array([root_pulse(self._reach, each)(offsets) for each in corrections], np.complex64)
-        self.levels = np.zeros((len(corrections), 2))
-        self._make_room(0)
+        reach = PULSE_REACH + 3 * any(corrections)
+        offsets = np.arange(PHASES)[:, None] / PHASES + reach - 1 - np.arange(2 * reach)
+        pulses = np.array([root_pulse(reach, each)(offsets) for each in corrections], np.complex64)
+        self._burst, (self.totals, self._earlier) = np.zeros(1, _OPEN), np.zeros((2, len(corrections)), _TOTALS)
+        memory = self._burst, self.totals, self._earlier, lane_array(2 * _ROWS, np.float32)
+        self._tables = pinned(_ShaperTables(oversampling, silence, limits, pulses, *memory))
 
     def shape(
         self,
@@ -180,30 +212,17 @@ class Shaper:
         phase: float = 0.0,
     ) -> tuple[int, Array]:
         """The position of one antenna's first radio sample, and its whole burst as complex64. See `Placement`."""
-        first, stop = self.span(len(samples), start, stretch)
         place = float(start), float(frequency), float(stretch), float(gain), float(phase)
-        self.fill(burst := np.empty((1, stop - first), np.complex64), first, samples[None], place)
+        _, first, burst, _ = self.next_part(samples[None], place, more=False)
         return first, burst[0]
 
-    def span(self, count: int, start: float, stretch: float, more: bool = False) -> tuple[int, int]:
-        """The first position of a burst of `count` samples, and its end: with `more`, as far as those decide it."""
-        spacing = self._oversampling * stretch
-        first, length = math.floor(start - self._reach * spacing), count + 2 * self._reach + self._silence
-        return first, first + int(max(count - 1 if more else length, 0) * spacing) // _GRAIN * _GRAIN
+    def next_part(self, samples: Array, place: Placement, more: bool) -> tuple[int, int, Array, bool]:
+        """What is new of a burst with these `samples` (antennas, count) so far. With `more`, it stays open.
 
-    def fill(
-        self, out: Array, first: int, samples: Array, place: Placement, allowed: float = math.inf
-    ) -> tuple[float, int]:
-        """Set `out` (antennas, count), which is complex64 and within the `span`, from the position `first` on.
-
-        If only so much energy is `allowed`, it is held to that and clipped to full scale. Returns its energy, and how
-        many of its samples were clipped.
+        Returns the position of the burst and that of the part, the part, and whether it is finite and not silent.
         """
-        if samples.shape[1] > self._room:
-            self._make_room(samples.shape[1])
-        return _fill(self._tables, out, first, np.ascontiguousarray(samples, np.complex64), place, allowed)
+        return _next_part(self._tables, np.ascontiguousarray(samples, np.complex64), place, more)
 
-    def _make_room(self, count: int) -> None:
-        self._room, source = count, np.zeros((2, count + 8 * self._reach + 2 * _PASS), np.float32)
-        work = lane_array(2 * _ROWS, np.float32)
-        self._tables = pinned(_ShaperTables(self._oversampling, self._pulses, self.levels, source, work))
+    def take_back(self) -> None:
+        """The latest part is not sent, and its burst ends before it."""
+        self.totals[:], self._burst[:] = self._earlier, 0

@@ -122,7 +122,7 @@ class RecursiveTracker:
             wiener.prepare(*missing)
         doppler, taps, error, self.tested = slot_memory.review(memory, self._modes, wiener.spans)
         self._filtered, self.is_full = True, grid.evenly_spaced and len(grid.ages) == grid.slots
-        return self.predictions(doppler, taps, error)
+        return self._predictions(doppler, taps, error)
 
     def predict(self, start: int, stop: int, rival: Sequence[TapChannel] = ()) -> list[Prediction]:
         """The channel between two samples, on the newest slot's clock. Later pilots will test it, and any `rival`."""
@@ -135,12 +135,7 @@ class RecursiveTracker:
             doppler, taps, _ = channel.window(0, self._width)
             kept = self.memory.predicted[self._newest_waiting, 1, antenna]
             slot_memory.at_probes(doppler, taps, start / self._n, stop / self._n, kept)
-        return self.predictions(*predicted)
-
-    def predictions(self, doppler: Array, taps: Array, error: float) -> list[Prediction]:
-        """Each antenna's, from what `lines_of` returns."""
-        power, spread = self.wiener.power, self._statistics.spread
-        return [Prediction(TapChannel(doppler, own, 0), power, error, spread, "recursive") for own in taps]
+        return self._predictions(*predicted)
 
     def learn(self) -> None:
         """Fit the statistics to the snapshots in memory. Call it every few slots, when no deadline is near."""
@@ -165,6 +160,11 @@ class RecursiveTracker:
     @property
     def _newest_waiting(self) -> int:
         return int(self._state["made"] - 1) % len(self.memory.waiting)
+
+    def _predictions(self, doppler: Array, taps: Array, error: float) -> list[Prediction]:
+        """Each antenna's, from what `lines_of` returns."""
+        power, spread = self.wiener.power, self._statistics.spread
+        return [Prediction(TapChannel(doppler, own, 0), power, error, spread, "recursive") for own in taps]
 
     def _may_rest(self) -> bool:
         if not self._settled or self._state["time"] - self._state["fit_time"] > _LONGEST_REST:

@@ -21,7 +21,7 @@ from transceiver.link.payload import SeededBits
 from transceiver.link.policy import Policy, Scheme
 from transceiver.link.sender import Sender
 from transceiver.metrics.diagnosis import is_unpredictable
-from transceiver.metrics.records import FrameRecord, Observer, Reception, Signals, SlotRecord, UeReport
+from transceiver.metrics.records import FrameRecord, Observer, Reception, SlotRecord, UeReport
 from transceiver.phy.bursts import Decoded
 from transceiver.phy.guard import no_fallback, plugin_failures_to
 from transceiver.phy.schedule import Slot
@@ -167,8 +167,9 @@ class _IdealUe(UeLink):
         self._model, self._slot = model, schedule.pooled(schedule.slots[-1].kind)
 
     def exchange(self, tick: Tick) -> list[UeReport]:
-        signals = Signals(decoded=self._model.decoded.get(self._slot.user))
-        self._model.bits.score(downlink := SlotRecord(tick.frame - 1, self._slot, signals=signals))
+        downlink = SlotRecord(tick.frame - 1, self._slot)
+        downlink.signals.decoded = self._model.decoded.get(self._slot.user)
+        self._model.bits.score(downlink)
         return [UeReport(downlink.frame, downlink=downlink.counts)]
 
 

@@ -48,7 +48,8 @@ class _FewerAntennas(DownlinkTransmitter):
     def precode(self, users: Sequence[Addressee], factors: Array | None = None) -> Precoded:
         users = [user._replace(states=user.states[: self._used]) for user in users]
         burst = super().precode(users, None if factors is None else factors[: self._used])
-        return burst._replace(samples=np.pad(burst.samples, ((0, self._silent), (0, 0))))
+        burst.samples = np.pad(burst.samples, ((0, self._silent), (0, 0)))
+        return burst
 
 
 class _Stepping(Policy):

@@ -83,8 +83,9 @@ class EmulatedRadio:
         else:
             self._read_on = max(start + count - self._counters.now, self._read_on)
         samples = self._held[..., at : at + count].copy()
-        # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
-        self._sleep_until(self._counters.due_s + self._read_on / self._rate, math.inf)
+        if not self.info.lockstep:
+            # The emulator answers as soon as it can. The samples are handed over when they would have arrived.
+            self._sleep_until(self._counters.due_s + self._read_on / self._rate, math.inf)
         return samples
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:
@@ -144,7 +145,7 @@ class EmulatedRadio:
         self._fetches += 1
         # Sleeping first until about when the samples are due saves waking twice. But only an answer that is taken as it
         # comes shows the emulator's clock. Without one now and then, our estimate of it would fall ever further behind.
-        if self._fetches % _CLOCK_CHECK_EVERY:
+        if self._fetches % _CLOCK_CHECK_EVERY and not self.info.lockstep:
             self._sleep_until(self._counters.due_s + (start + count - self._counters.now) / self._rate, sockets.SLICE_S)
         reply, samples = self._await(wire.Samples, self._timeout_s + count / self._rate)
         self._held, self._held_from = samples.view(np.complex64).reshape(*self._antenna_axis, -1), start
@@ -191,7 +192,7 @@ class EmulatedRadio:
         raise LinkError("radio", f"the emulator at {self._address} {reason}")
 
     def _sleep_until(self, due_s: float, longest_s: float) -> None:
-        if not self.info.lockstep and (wait_s := due_s - self._clock_s()) > 0:
+        if (wait_s := due_s - self._clock_s()) > 0:
             time.sleep(min(wait_s, longest_s))
 
     def _update_clock(self, counters: wire.CounterReading) -> None:
@@ -206,26 +207,28 @@ class EmulatedRadio:
         return self._read_on if self.info.lockstep else int((self._clock_s() - self._counters.due_s) * self._rate)
 
     def _post(self, request: wire.Write | wire.Gains, samples: Array) -> None:
-        if self._local and not self._local.can_post(samples.size):
-            self._send(wire.Flush())
-            self._await(wire.Flush, self._timeout_s)
-        self._send(request, samples)
-
-    def _send(self, request: wire.Request, samples: Array | None = None) -> None:
         """A request that comes with `samples`, if only with none, has no answer."""
         try:
             if not self._local:
-                self._socket.send(wire.encode(request), 0 if samples is None else zmq.SNDMORE)
-                if samples is not None:
-                    self._socket.send(np.ascontiguousarray(samples, np.complex64).data)
-            elif samples is None:
-                self._local.send(wire.encode(request))
-            else:
-                self._local.post(wire.encode(request), samples)
-        except (zmq.Again, BlockingIOError):
-            raise LinkError("radio", f"the emulator at {self._address} has stopped taking samples.") from None
-        except EOFError:
-            raise self._gone() from None
+                self._socket.send(wire.encode(request), zmq.SNDMORE)
+                self._socket.send(np.ascontiguousarray(samples, np.complex64).data)
+                return
+            while not self._local.post(wire.encode(request), samples):
+                self._send(wire.Flush())
+                self._await(wire.Flush, self._timeout_s)
+        except (zmq.Again, BlockingIOError, EOFError) as error:
+            raise self._not_taken(error) from None
+
+    def _send(self, request: wire.Read | wire.Flush) -> None:
+        try:
+            (self._local or self._socket).send(wire.encode(request))
+        except (zmq.Again, BlockingIOError, EOFError) as error:
+            raise self._not_taken(error) from None
+
+    def _not_taken(self, error: Exception) -> LinkError:
+        if isinstance(error, EOFError):
+            return self._gone()
+        return LinkError("radio", f"the emulator at {self._address} has stopped taking samples.")
 
     def _gone(self) -> LinkError:
         return LinkError("radio", f"the emulator at {self._address} has ended. Start `afdm emulator` again.")

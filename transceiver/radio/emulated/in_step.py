@@ -5,8 +5,12 @@ The uplink carries no frame number, so the link can find a slip only up to whole
 an emulated radio's streams together, so its whole frames are taken from its clock readings. The link finds the rest.
 """
 
+import math
+
 from transceiver.dsp.arrays import Array
 from transceiver.radio.base import Event, Late, Radio, RadioInfo
+
+_LOOKS_PER_FRAME = 4
 
 
 class InStep:
@@ -14,17 +18,18 @@ class InStep:
 
     def __init__(self, radio: Radio, frame_samples: int) -> None:
         self._radio, self._frame_samples = radio, frame_samples
-        self._at_start, self._shift = self._distance(), 0
+        self._at_start, self._shift, self._looked_at = self._distance(), 0, -math.inf
 
     @property
     def info(self) -> RadioInfo:
         return self._radio.info
 
     def read(self, start: int, count: int) -> Array:
-        radio, frame_samples = self._radio, self._frame_samples
-        samples = radio.read(start, count)
-        if 2 * abs(radio.earliest() - radio.now() - self._at_start - self._shift) >= frame_samples:
-            self._shift = round((self._distance() - self._at_start) / frame_samples) * frame_samples
+        samples = self._radio.read(start, count)
+        if start + count - self._looked_at > self._frame_samples / _LOOKS_PER_FRAME:
+            radio, frame_samples, self._looked_at = self._radio, self._frame_samples, start + count
+            if 2 * abs(radio.earliest() - radio.now() - self._at_start - self._shift) >= frame_samples:
+                self._shift = round((self._distance() - self._at_start) / frame_samples) * frame_samples
         return samples
 
     def write(self, start: int, samples: Array, more: bool = False) -> None:

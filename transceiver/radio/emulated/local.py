@@ -92,17 +92,17 @@ class LocalConnection:
             raise EOFError
         return self._buffer[_HEADER.size : size], self._incoming[: _HEADER.unpack_from(self._buffer)[1]]
 
-    def can_post(self, count: int) -> bool:
-        """Whether there is room for another message with so many samples, before `all_collected`."""
-        return self._used + count <= MAX_SAMPLES and self._posted < _MAX_POSTED
-
-    def post(self, message: bytes, samples: Array) -> None:
+    def post(self, message: bytes, samples: Array) -> bool:
+        """False if there is no room for it before `all_collected`."""
         at, count = self._used, samples.size
+        if at + count > MAX_SAMPLES or self._posted == _MAX_POSTED:
+            return False
         self.outgoing[at : at + count], self._used, self._posted = samples.ravel(), at + count, self._posted + 1
         try:
             self.quiet.sendall(_HEADER.pack(at, count, len(message)) + message, _NO_SIGNAL)
         except ConnectionError:
             raise EOFError from None
+        return True
 
     def all_collected(self) -> None:
         """The other end has answered a message that was sent after all posts, so their memory can be used again."""
