@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Protocol
 
@@ -37,6 +37,9 @@ class BaseStation:
 
     While `antennas` are being calibrated, their soundings take the downlink's place. `fast` takes over the
     cycles that it can.
+
+    Attributes:
+        chore: a short job of the caller's. It is done once in each frame, where it holds up least.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class BaseStation:
     ) -> None:
         self._config, self.timings, self.sender, self.antennas = config, timings, sender, antennas
         self._fast, self._steady, self._newest = fast, [False] * len(timings), dict[int, Uplink]()
+        self.chore: Callable[[], None] = lambda: None
 
     @property
     def calibrating(self) -> bool:
@@ -61,16 +65,15 @@ class BaseStation:
         for each in fast.uplinks if fast else ():
             each.begin_frame(frame)
         found: list[list[Uplink]] = [[] for _ in records]
-        # Between two frames there is much else to do. So with cycles each user's slow work has a gap of its own.
-        slots, users = len(records[0].downlinks), range(len(records))
-        learners = {(user + 1) * slots // (len(users) + 1): user for user in users if slots > len(users) + 1}
+        gaps = _work_in_gaps(len(records), len(records[0].downlinks))
+        learning = [stages.receiver.learn_in_steps() for stages in scheme.users if gaps]
         values = [scheme.transmitter.map(user, frame, own) for user, own in enumerate(bits)]
         downlinks = zip(*[record.downlinks for record in records], strict=True)
         for user, place in _order(tuple([record.schedule for record in records])):
             if user is None:
                 self._answer(next(downlinks), scheme, fast, values, arrived_at)
-                if place in learners:
-                    self._steady[learners[place]] = scheme.users[learners[place]].receiver.learn()
+                for learner in gaps.get(place, ()):
+                    self.chore() if learner is None else next(learning[learner], None)
                 continue
             arrived_at, uplink = self._hear(records[user].uplinks[place], scheme.users[user], fast)
             if records[0].overrun:
@@ -83,8 +86,9 @@ class BaseStation:
         for record, uplinks in zip(records, found, strict=True):
             record.pool()
             _decode(record, uplinks, fast.uplinks[record.user] if fast else None)
-        if not learners:
+        if not gaps:
             self._steady = [stages.receiver.learn() for stages in scheme.users]
+            self.chore()
 
     def _hear(self, entry: SlotRecord, stages: UserStages, fast: FastCycles | None) -> tuple[float, Uplink | None]:
         """Wait for an uplink slot, and return when it came. If it is found, estimate and track its channel."""
@@ -184,6 +188,25 @@ def _order(schedules: tuple[Schedule, ...]) -> list[tuple[int | None, int]]:
         order.append((user, counts[user]))
         counts[user] += 1
     return order
+
+
+@lru_cache(16)
+def _work_in_gaps(users: int, slots: int) -> dict[int, list[int | None]]:
+    """After which downlink slots each user takes a step of learning, and where the chore (None) goes.
+
+    Each is about as long as a cycle, so two together would make a slot late. Between two frames there is much else to
+    do, but a frame with few slots has no other place.
+    """
+    gaps: dict[int, list[int | None]] = {}
+    if slots > users + 1:
+        apart = max(slots // (3 * users), 1)
+        for user in range(users):
+            fit = (user + 1) * slots // (users + 1)
+            # A fit ages until its filter is made, so that comes soon.
+            for place in (max(fit - apart, 0), fit, min(fit + min(apart, 2), slots - 1)):
+                gaps.setdefault(place, []).append(user)
+        gaps.setdefault(min(fit + max(apart, 3), slots - 1), []).append(None)
+    return gaps
 
 
 def _decode(record: FrameRecord, uplinks: Sequence[Uplink], fast: FastUplinks | None) -> None:

@@ -1,7 +1,7 @@
 """The BS's receiver: pilots → DAFT → estimator → tracker → detector → bits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from functools import lru_cache
 from itertools import groupby
@@ -219,11 +219,20 @@ class UplinkReceiver:
 
     def learn(self) -> bool:
         """The slow work, for when the frame's deadlines are past. Returns the tracker's wish for `steady` timing."""
+        for _ in self.learn_in_steps():
+            pass
+        return self.tracker.steady
+
+    def learn_in_steps(self) -> Iterator[None]:
+        """The same in up to three, between which slots can be received: SBL's variances, the fit and the new filter."""
         if isinstance(self.estimator, SlotSbl):
             self.estimator.learn()
+        yield
         with self._tracker_guard:
-            self.tracker.learn()
-        return self.tracker.steady
+            if isinstance(self.tracker, RecursiveTracker):
+                yield from self.tracker.learn_in_steps()
+            else:
+                self.tracker.learn()
 
     def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
         """Their data in a row, from all antennas that have a channel. The error power is against the nearest points."""

@@ -228,8 +228,9 @@ class BsRun:
                 self._history.note_priority("bs", priority)
                 self._history.note_priority("emulator", radio.info.details.get("priority"))
                 self._attendance.begin(session, ue_radios)
-                self._history.sessions, chores = self._history.sessions + 1, self._chores()
-                between = partial(self._between_frames, session, radio, chores)
+                self._history.sessions += 1
+                session.loop.station.chore = partial(next, self._chores())
+                between = partial(self._between_frames, session, radio)
                 ending = session.loop.run(partial(self._failure, session), between)
                 return ending
         except LinkError as error:
@@ -243,15 +244,14 @@ class BsRun:
                 with suppress(LinkError):
                     session.instruments.capture.end(ending)
 
-    def _between_frames(self, session: BsSession, radio: Radio, chores: Iterator[None]) -> None:
+    def _between_frames(self, session: BsSession, radio: Radio) -> None:
         if session.needs_steady_gain:
             hold_gain(radio)
         if self._attendance.admit():
             self._compare_with_calibration()
-        next(chores)
 
     def _chores(self) -> Iterator[None]:
-        """What is done now and then, in steps that are short enough to go between two frames."""
+        """What is done now and then, in steps that are short enough to go between two slots."""
         while True:
             due = time.monotonic() + _PROGRESS_S
             while time.monotonic() < due:

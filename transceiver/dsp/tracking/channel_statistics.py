@@ -5,10 +5,13 @@ move and are born, and the second is the better one for fading. It uses whicheve
 All antennas have the same statistics.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from transceiver.dsp.arrays import Array
-from transceiver.dsp.tracking.slot_filter import SlotFilter
+from transceiver.dsp.kernels.simd import LANES
+from transceiver.dsp.tracking.slot_filter import ModeGroup, empty_modes
 from transceiver.dsp.tracking.slot_grid import SlotGrid
 from transceiver.dsp.tracking.spectrum import Spectrum, SpectrumFitter
 
@@ -30,8 +33,16 @@ _MIN_MODE, _MIN_TAP = 0.2, 0.05
 _OUTSIDE_SPREAD = 0.05
 
 
+class Learned(NamedTuple):
+    """What a `SlotFilter` is made from."""
+
+    modes: Array
+    powers: Array
+    spectrum: Spectrum
+
+
 class ChannelStatistics:
-    """Learns them from the snapshots that `grid` has, and gives them to `wiener`.
+    """Learns them from the snapshots that `grid` has. It works on modes of its own, so a filter can stay in use.
 
     Attributes:
         fits: how many there have been of this channel.
@@ -39,9 +50,10 @@ class ChannelStatistics:
         spread: the Doppler half-width.
     """
 
-    def __init__(self, grid: SlotGrid, wiener: SlotFilter, width: int, antennas: int) -> None:
-        self._grid, self._wiener, self._width = grid, wiener, width
-        self._fitter = SpectrumFitter(grid, wiener.strongest.whitener, antennas)
+    def __init__(self, grid: SlotGrid, n: int, width: int, antennas: int) -> None:
+        self._grid, self._width = grid, width
+        self._strongest = ModeGroup(grid, empty_modes(grid, n, 1, width, antennas), 0)
+        self._fitter = SpectrumFitter(grid, self._strongest.whitener, antennas)
         self.reset()
 
     def reset(self) -> None:
@@ -59,23 +71,24 @@ class ChannelStatistics:
         """`shift` is the matrix that gives the taps in the new window."""
         self._covariance = shift @ self._covariance @ shift.T
 
-    def learn(self, ring: Array, oldest: int, noise: float, elapsed: float) -> None:
+    def learn(self, ring: Array, oldest: int, noise: float, elapsed: float) -> Learned:
         """From the taps in `ring`, as for `ModeGroup.project`. The newest slot is `elapsed` after the last fit's."""
         taps = ring.take(np.arange(oldest, oldest + len(self._grid.ages)), axis=0, mode="wrap")
         rows = taps.reshape(-1, self._width)
         present = rows.T @ rows.conj() / len(rows)
         self.fits += 1
         self._covariance += (present - self._covariance) / min(self.fits, _LASTING)
-        self._wiener.set_modes(*_modes((present + self._covariance) / (2 * noise)), noise)
+        modes, powers = _modes((present + self._covariance) / (2 * noise))
+        self._strongest.set_modes(modes[:, :LANES], powers[:LANES], noise)
         spectrum = self._choose_spectrum(taps, noise, present, elapsed)
         totals = spectrum.shares.cumsum()
         low, high = totals.searchsorted([totals[-1] * _OUTSIDE_SPREAD / 2, totals[-1] * (1 - _OUTSIDE_SPREAD / 2)])
         self.spread = float(high - low) / (2 * self._grid.period * self._grid.bins)
-        self._wiener.set_spectrum(spectrum)
+        return Learned(modes, powers, spectrum)
 
     def _choose_spectrum(self, taps: Array, noise: float, covariance: Array, elapsed: float) -> Spectrum:
         """Fit the latest spectrum, and take it or the lasting one. `covariance` is that of the `taps` in memory."""
-        fitter, group, times = self._fitter, self._wiener.strongest, self._grid.times
+        fitter, group, times = self._fitter, self._strongest, self._grid.times
         modes, lasting, latest = group.project(taps, 0, 0.0, 0.0), 0.0, 0.0
         before, self._seen_rate = self._seen_rate, fitter.doppler_rate(modes[-1, : len(times), :, 0] @ [1, 1j])
         if self.fits > 1:

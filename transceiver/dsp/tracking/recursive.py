@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -14,7 +14,7 @@ from transceiver.dsp.channel import TapChannel
 from transceiver.dsp.estimation.dictionary import Snapshots
 from transceiver.dsp.kernels.pinned import pinned
 from transceiver.dsp.tracking import slot_memory
-from transceiver.dsp.tracking.channel_statistics import ChannelStatistics
+from transceiver.dsp.tracking.channel_statistics import ChannelStatistics, Learned
 from transceiver.dsp.tracking.comparison import Comparison
 from transceiver.dsp.tracking.prediction import NO_PREDICTION, Prediction, is_usable
 from transceiver.dsp.tracking.slot_filter import SlotFilter, Stretch, probe_times
@@ -67,7 +67,7 @@ class RecursiveTracker:
         reach = min(max_doppler, 0.5 * n / np.diff(pilot_starts).min(initial=period))
         self._grid = SlotGrid(slots, period / n, (pilot_starts + (n - 1) / 2) / n, reach)
         self.wiener, self._comparison = SlotFilter(self._grid, n, width, antennas), Comparison(width)
-        self._statistics = ChannelStatistics(self._grid, self.wiener, width, antennas)
+        self._statistics = ChannelStatistics(self._grid, n, width, antennas)
         # One row is spare, so that a slot that is no channel overwrites nothing.
         ring, tests = (slots + 1, len(pilot_starts), antennas, width), max(_MEASURED_SAMPLES // period, _MIN_MEASURED)
         self.memory = slot_memory.empty_memory(length, ring, waiting, tests)
@@ -80,7 +80,7 @@ class RecursiveTracker:
         self._statistics.reset()
         self.memory.state[["slots", "made", "done", "tests", "noise", "error_ratio"]] = 0, 0, 0, 0, 0.0, 1.0
         self.memory.tests[:] = 0
-        self._filtered = self._settled = self.is_full = False
+        self._has_filter = self._filtered = self._settled = self.is_full = False
         self.tested = 0.0, 0.0
 
     @property
@@ -113,9 +113,9 @@ class RecursiveTracker:
         if rest or not 0 < periods < 2 * grid.slots:
             self.reset()
         slot_memory.take_slot(memory, time, level, tap_noise)
-        if grid.advance(periods) and self._statistics.fits:
+        if grid.advance(periods) and self._has_filter:
             wiener.factor()
-        if not self._statistics.fits:
+        if not self._has_filter:
             wiener.expect(0, self.memory.length)
             return self._unknown
         while (missing := slot_memory.missing_span(memory, wiener.spans, time)) != (0, 0):
@@ -139,19 +139,37 @@ class RecursiveTracker:
 
     def learn(self) -> None:
         """Fit the statistics to the snapshots in memory. Call it every few slots, when no deadline is near."""
-        state, slots = self._state, len(self._grid.ages)
+        for _ in self.learn_in_steps():
+            pass
+
+    def learn_in_steps(self) -> Iterator[None]:
+        """The same in two: the fit, and then the new filter. Slots can be taken in between, with the old one."""
+        state, slots, ring = self._state, len(self._grid.ages), self.memory.ring
         if slots < 2 or self._may_rest():
             return
+        time, window, noise = int(state["time"]), int(state["window"]), float(state["noise"])
+        oldest, elapsed = (state["next"] - slots) % len(ring), float(time - state["fit_time"]) / self._n
+        modes, powers, spectrum = self._statistics.learn(ring, oldest, noise, elapsed)
+        yield
+        if self._statistics.fits:  # else the channel has been forgotten meanwhile
+            moved = int(state["window"]) - window
+            self._adopt(
+                Learned(np.eye(self._width, k=moved) @ modes if moved else modes, powers, spectrum), noise, time
+            )
+
+    def _adopt(self, learned: Learned, noise: float, time: int) -> None:
+        """Make the filter from what was learned at the slot of that `time`."""
+        state = self._state
         stretch: Stretch | None = None
         if state["made"] > state["done"] and self._filtered:
             newest = self.memory.waiting[self._newest_waiting]
             stretch = int(newest["start"]), int(newest["stop"])
         before = self.wiener.channels(*stretch)[0] if stretch else []
-        oldest, elapsed = (state["next"] - slots) % len(self.memory.ring), (state["time"] - state["fit_time"]) / self._n
-        self._statistics.learn(self.memory.ring, oldest, float(state["noise"]), float(elapsed))
-        state["fit_time"], self.wiener.modes.state["rate"] = state["time"], self._statistics.rate
+        self.wiener.set_modes(learned.modes, learned.powers, noise)
+        self.wiener.set_spectrum(learned.spectrum)
+        state["fit_time"], self.wiener.modes.state["rate"] = time, self._statistics.rate
         slot_memory.filter_snapshots(self._memory, self._modes, self.wiener.spans)
-        self._filtered, self._settled = True, False
+        self._has_filter, self._filtered, self._settled = True, True, False
         if stretch and self._statistics.settled:
             after, error = self.wiener.channels(*stretch)
             change, _ = self._comparison.error_and_power(before, after, probe_times(*stretch, self._n), 0.0, 0)

@@ -43,6 +43,11 @@ class Modes(NamedTuple):
     values: Array
 
 
+def empty_modes(grid: SlotGrid, n: int, groups: int, width: int, antennas: int) -> Modes:
+    to_taps, values = np.zeros((groups, LANES, width), complex), lane_blocks(groups, antennas, grid.size)
+    return Modes(n, np.zeros(1, _FILTER_STATE), lane_blocks(groups, width), to_taps, values)
+
+
 class Spans(NamedTuple):
     """What gives the channel over some stretches of time, from the snapshots at these `times`.
 
@@ -239,8 +244,7 @@ class SlotFilter:
 
     def __init__(self, grid: SlotGrid, n: int, width: int, antennas: int) -> None:
         self._grid, self._n, groups = grid, n, -(-width // LANES)
-        to_taps, values = np.zeros((groups, LANES, width), complex), lane_blocks(groups, antennas, grid.size)
-        self.modes = Modes(n, np.zeros(1, _FILTER_STATE), lane_blocks(groups, width), to_taps, values)
+        self.modes = empty_modes(grid, n, groups, width, antennas)
         self._spare = [ModeGroup(grid, self.modes, index) for index in range(groups)]
         self._groups, self.strongest = self._spare[:0], self._spare[0]
         self._spectrum, self._lines = Spectrum(np.zeros(0), 0.0), np.zeros(0, np.int64)

@@ -1,6 +1,6 @@
 """The block model of the link's own frame: the BS's receiver and precoder on a channel that moves."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -169,6 +169,11 @@ class _SharedReceiver:
 
     def learn(self) -> bool:
         return self._once("learn", self._receiver.learn)
+
+    def learn_in_steps(self) -> Iterator[None]:
+        """The model has no deadlines, so it does all in the step of the fit."""
+        yield
+        self.learn()
 
     def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
         return self._receiver.equalise(bursts)

@@ -214,6 +214,9 @@ class _PaperReceiver:
     def learn(self) -> bool:
         return False
 
+    def learn_in_steps(self) -> Iterator[None]:
+        return iter(())
+
     def equalise(self, bursts: Sequence[TrackedBurst]) -> Decoded:
         (burst,) = bursts
         states, symbols = burst.states, burst.symbols
