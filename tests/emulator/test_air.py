@@ -164,8 +164,8 @@ def test_each_mixer_fault_has_its_set_size():
     assert -60 < level_db(heard, -0.2) - level_db(heard, 0.2) < -23.9
     quiet = air(frontend__dc_offset=-40).receive("ue", 0, 1000)
     assert level_db(quiet, 0) == pytest.approx(-40, abs=0.01)
-    (antenna := air(frontend__iq_image=-30).radios["bs"].antennas[0]).transmit(tone(0.2), 1.0, False)
-    alone = [1, 1j] @ antenna.burst[:, 200:-200]
+    (radio := air(frontend__iq_image=-30).radios["bs"]).transmit(tone(0.2)[None], 0, len(tone(0.2)), 0)
+    alone = [1, 1j] @ radio.bursts[0, :, 200:-200]
     assert level_db(alone, -0.2) - level_db(alone, 0.2) == pytest.approx(-30, abs=0.01)
     jitter = np.angle(through(air(frontend__phase_noise=2), tone(0.25, 100_000)) / tone(0.25, 100_000)[200:-200])
     assert np.degrees(jitter.std()) == pytest.approx(2 * np.sqrt(2), rel=0.15)

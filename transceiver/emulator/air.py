@@ -10,7 +10,7 @@ from transceiver.dsp.arrays import Array, by_antenna
 from transceiver.dsp.kernels.jit import inner_kernel
 from transceiver.emulator.arrivals import Arrivals
 from transceiver.emulator.channel.fading import GaussianFading
-from transceiver.emulator.channel.propagation import block_length
+from transceiver.emulator.channel.propagation import OVERRUN, block_length
 from transceiver.emulator.channel.users import UserChannel
 from transceiver.emulator.faults import impairments_of
 from transceiver.emulator.frontend import FILTER_REACH, MARGIN, Frontend, amplitude
@@ -75,6 +75,9 @@ class Air:
         own = replace(self.radios[name].tuning, tx_gain=tuning.tx_gain, rx_gain=tuning.rx_gain)
         self.radios[name] = Frontend(name, own, self._settings, self.faults, self._tunes[name])
         self._tunes[name] += 1
+        for sender, routes in self._routes.items():
+            for receiver, route in routes.items():
+                route.connect(self.radios[sender], self.radios[receiver])
         return self.radios[name]
 
     def send(self, name: str, start: int, samples: Array, more: bool = False) -> None:
@@ -91,8 +94,8 @@ class Air:
             if clock != open_end:
                 began, frame = clock, self._frame_at(radio.crystal.time(clock)) if self._is_redrawn else frame
             radio.transmit(rows, index, index + count, clock - began)
-            for peer, route in self._routes[name].items():
-                route.carry(radio, clock, count, frame, self.radios[peer])
+            for route in self._routes[name].values():
+                route.carry(clock, count, frame)
             if self._leakage:
                 self._leak(radio, clock, count)
             open_end = clock + count
@@ -120,9 +123,8 @@ class Air:
             for planes, at, run in self._arrivals[name].take(clock, length):
                 if self._settings.channel.interferer is not None:
                     tone = amplitude(self._settings.channel.interferer) * self._tone(clock, run)
-                    planes, at = [own[:, at : at + run] + tone for own in planes], 0
-                for row, antenna in enumerate(radio.antennas):
-                    antenna.digitise(planes[row], at, noise, gain, rows[row, index : index + run])
+                    planes, at = planes[..., at : at + run] + tone, 0
+                radio.digitise(planes, at, noise, gain, rows, index, index + run)
                 index, clock = index + run, clock + run
         if radio.mirrored:
             np.conjugate(rows, out=rows)
@@ -143,11 +145,9 @@ class Air:
 
     def _leak(self, radio: Frontend, clock: int, count: int) -> None:
         """Each antenna hears its own transmitter."""
-        start, count, length = clock - FILTER_REACH, count + 2 * FILTER_REACH, self._page
-        for number in range(start // length, (start + count - 1) // length + 1):
-            page = self._arrivals[radio.name].page(number)[0]
-            for row, antenna in enumerate(radio.antennas):
-                _add_leakage(antenna.burst, self._leakage, start - number * length, count, length, page[row])
+        arrivals, (number, at) = self._arrivals[radio.name], divmod(clock - FILTER_REACH, self._page)
+        while _add_leakage(radio.bursts, self._leakage, at, count + 2 * FILTER_REACH, arrivals.page(number)):
+            number, at = number + 1, at - self._page
 
     def _tone(self, clock: int, count: int) -> Array:
         """The planes of the interferer, at unit power."""
@@ -162,12 +162,16 @@ class Air:
 
 
 @inner_kernel
-def _add_leakage(burst: Array, gain: float, at: int, count: int, length: int, page: Array) -> None:
-    """`count` samples of the burst are not zero. They begin `at` samples into the page, which has this `length`."""
-    for part in range(2):
-        source, target = burst[part][MARGIN - FILTER_REACH + max(-at, 0) :], page[part][max(at, 0) :]
-        for i in range(min(at + count, length) - max(at, 0)):
-            target[i] += np.float32(gain) * source[i]
+def _add_leakage(bursts: Array, gain: float, at: int, count: int, page: Array) -> bool:
+    """`count` samples of the bursts are not zero. They begin `at` samples into the page. Returns whether they go on."""
+    length = page.shape[3] - OVERRUN
+    for antenna in range(len(bursts)):
+        for part in range(2):
+            source = bursts[antenna, part, MARGIN - FILTER_REACH + max(-at, 0) :]
+            target = page[0, antenna, part, max(at, 0) :]
+            for i in range(min(at + count, length) - max(at, 0)):
+                target[i] += np.float32(gain) * source[i]
+    return at + count > length
 
 
 def warm_up() -> None:

@@ -16,25 +16,21 @@ class Arrivals:
 
     def __init__(self, senders: int, antennas: int, length: int) -> None:
         self.length, self._shape = length, (senders, antennas, 2, length + OVERRUN)
-        self._pages: dict[int, list[list[Array]]] = {}
-        self._silence = [list(np.zeros(self._shape[1:], np.float32))]
+        self._pages: dict[int, Array] = {}
+        self._silence = np.zeros((1, *self._shape[1:]), np.float32)
 
-    def page(self, number: int) -> list[list[Array]]:
+    def page(self, number: int) -> Array:
         """The planes of each sender at each antenna, from the clock `number`·`length` on."""
         if (page := self._pages.get(number)) is None:
-            page = self._pages[number] = [list(own) for own in np.zeros(self._shape, np.float32)]
+            page = self._pages[number] = np.zeros(self._shape, np.float32)
         return page
 
-    def take(self, clock: int, count: int) -> Iterator[tuple[list[Array], int, int]]:
+    def take(self, clock: int, count: int) -> Iterator[tuple[Array, int, int]]:
         """The sum of all senders in runs, each as (the planes of each antenna, where it starts in them, its length)."""
         while count:
             number, at = divmod(clock, self.length)
             page, length = self._pages.get(number, self._silence), min(count, self.length - at)
-            if len(page) == 1:
-                yield page[0], at, length
-            else:
-                runs = [[planes[:, at : at + length] for planes in sender] for sender in page]
-                yield list(np.sum(runs, axis=0)), 0, length
+            yield (page[0], at, length) if len(page) == 1 else (page[..., at : at + length].sum(axis=0), 0, length)
             clock, count = clock + length, count - length
 
     def forget(self, clock: float) -> None:

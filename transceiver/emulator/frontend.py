@@ -1,7 +1,7 @@
 """One emulated radio between its host and its antennas: converters, filters, mixers and clocks."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def _settle(burst: Array, count: int, sent: int, rise: Array) -> None:
 
 
 @inner_kernel
-def _transmit(
+def _transmit_chain(
     samples: Array,
     steps: float,
     taps: Array,
@@ -92,15 +92,39 @@ def _transmit(
 
 
 @inner_kernel
+def _transmit(
+    rows: Array,
+    first: int,
+    stop: int,
+    gain: float,
+    sent: int,
+    steps: float,
+    filters: Array,
+    mixers: Array,
+    rise: Array,
+    planes: Array,
+) -> float:
+    """These columns of each antenna's row, into its own `planes`. The last ones are room to work in."""
+    energy = 0.0
+    for antenna in range(len(rows)):
+        taps, image, dc = filters[antenna, 0], mixers[antenna, 0], mixers[antenna, 1]
+        samples = rows[antenna, first:stop]
+        energy += _transmit_chain(samples, steps, taps, gain, image, dc, sent, rise, planes[-1], planes[antenna])
+    return energy
+
+
+@inner_kernel
 def _digitise(
-    planes: Array, at: int, noise: float, gain: float, image: complex, dc: complex, steps: float, out: Array
+    planes: Array, at: int, noise: float, gain: float, mixers: Array, steps: float, rows: Array, first: int, stop: int
 ) -> None:
-    """Mixer and converter, for `planes` from `at` on plus `noise` times what `out` holds."""
-    a, b, d, p, q = _mixer(gain, image, dc)
-    in_phase, quadrature, level, scale = planes[0][at:], planes[1][at:], np.float32(noise), np.float32(steps)
-    for i in range(len(out)):
-        x, y = in_phase[i] + level * out[i].real, quadrature[i] + level * out[i].imag
-        out[i] = complex(_converted(a * x + b * y + p, scale), _converted(b * x + d * y + q, scale))
+    """Mixer and converter, for each antenna's `planes` from `at` on plus `noise` times these columns of its row."""
+    level, scale = np.float32(noise), np.float32(steps)
+    for antenna in range(len(rows)):
+        a, b, d, p, q = _mixer(gain, mixers[antenna, 0], mixers[antenna, 1])
+        in_phase, quadrature, out = planes[antenna, 0, at:], planes[antenna, 1, at:], rows[antenna, first:stop]
+        for i in range(len(out)):
+            x, y = in_phase[i] + level * out[i].real, quadrature[i] + level * out[i].imag
+            out[i] = complex(_converted(a * x + b * y + p, scale), _converted(b * x + d * y + q, scale))
 
 
 def compressed(samples: Array, saturation: float) -> Array:
@@ -145,41 +169,12 @@ def _stream_counter(stream: str, offset: int, faults: Impairments, tuning: Tunin
     return StreamCounter(offset, slips, interval, stream.endswith("tx"), generator(seed, stream))
 
 
-class Antenna:
-    """The transmit and the receive chain of one antenna.
+class Antenna(NamedTuple):
+    """Its rows of a `Frontend`'s `phases` and `filters`, and its receiver's noise."""
 
-    Args:
-        label: tells it from every other antenna of every radio.
-        turns: the random angles of its transmit phase, receive phase, image and DC, in half turns.
-
-    Attributes:
-        phases: of the transmit and the receive chain at time 0, in radians.
-        filters: the taps of those two chains. The middle one has no delay.
-        burst: planes that begin with the latest burst as it is at the antenna, with MARGIN samples at each end.
-    """
-
-    def __init__(self, label: str, turns: list[float], tuning: Tuning, faults: Impairments, seed: int) -> None:
-        self.phases = [np.pi * turn * faults.random_start for turn in turns[:2]]
-        self.filters = [_chain_filter(faults, tuning, label, chain) for chain in ("tx", "rx")]
-        self.noise = WhiteNoise(seed, f"{label}/noise")
-        self._image = amplitude(faults.iq_image) * complex(np.exp(1j * np.pi * turns[2]))
-        self._dc = amplitude(faults.dc_offset) * complex(np.exp(1j * np.pi * turns[3]))
-        self._steps = float(2**faults.bits // 2)
-        settling = faults.tx_settling * tuning.sample_rate
-        self._rise = -np.expm1(-np.arange(math.ceil(_SETTLED * settling), dtype=np.float32) / (settling or 1))
-        self.burst = self._converted = np.zeros((2, 0), np.float32)
-
-    def transmit(self, samples: Array, gain: float, sent: int) -> None:
-        """Make `burst`. So many samples of it have been `sent` before these."""
-        if (room := len(samples) + 2 * MARGIN) > self.burst.shape[1]:
-            self.burst, self._converted = np.zeros((2, 2, room), np.float32)
-        mixer = gain, self._image, self._dc, sent, self._rise
-        if not _transmit(samples, self._steps, self.filters[0], *mixer, self._converted, self.burst) < math.inf:
-            raise InputError("a burst holds NaN or infinity.")
-
-    def digitise(self, planes: Array, at: int, noise: float, gain: float, out: Array) -> None:
-        """What the converter gives of `planes` from `at` on, plus `noise` times what `out` holds."""
-        _digitise(planes, at, noise, gain, self._image, self._dc, self._steps, out)
+    phases: Array
+    filters: Array
+    noise: WhiteNoise
 
 
 class Frontend:
@@ -188,6 +183,9 @@ class Frontend:
     `name` is bs, or a UE's `end_name`. `retunes` counts the times that it was tuned before: each has new phases.
 
     Attributes:
+        phases: of each antenna's transmit and receive chain at time 0, in radians, (antennas, 2).
+        filters: the taps of those chains, (antennas, 2, taps). The middle one has no delay.
+        bursts: each antenna's planes. They begin with the latest burst as it is there, with MARGIN samples at each end.
         phase_walk: what both oscillators add to the antennas' phases as time goes on.
         frequency_offset: of both oscillators apart from the crystal, in cycles per sample.
         latency: of each stream, in samples.
@@ -210,15 +208,11 @@ class Frontend:
         self.stream_offset = 0 if faults.timestamps else round(stream_offset * faults.stream_offset * rate)
         self.tx = _stream_counter(f"{name}.tx", int(ahead // 1), faults, tuning, seed)
         self.rx = _stream_counter(f"{name}.rx", int(ahead // 1) + self.stream_offset, faults, tuning, seed)
-        # The first row of the first tune is the four numbers above.
-        turns = generator(seed, f"{name}/frontend", retunes).uniform(-1, 1, (1 + tuning.antennas, 4))[1:]
-        self.antennas = [
-            Antenna(f"{name}/{index}" if index else name, own, tuning, faults, seed)
-            for index, own in enumerate(turns.tolist())
-        ]
+        self._make_antennas(faults, seed, retunes)
         self.phase_walk = PhaseWalk(faults.phase_walk, seed, f"{name}/walk")
         self.phase_noise = WhiteNoise(seed, f"{name}/phase")
         self.frequency_offset = channel.frequency_offset / rate * is_ue
+        self._cycles_per_sample = tuning.oscillator / rate
         self.latency = faults.latency * rate
         self._nominal_gain, self.rx_gain = faults.nominal_tx_gain, tuning.rx_gain or 0.0
         self.tx_gain = self._nominal_gain if tuning.tx_gain is None else tuning.tx_gain
@@ -229,8 +223,7 @@ class Frontend:
 
     def carrier(self, time: float) -> float:
         """How many cycles its oscillators have gained at a true time."""
-        tuning = self.tuning
-        return self.crystal.gained(time) * tuning.oscillator / tuning.sample_rate + self.frequency_offset * time
+        return self.crystal.gained(time) * self._cycles_per_sample + self.frequency_offset * time
 
     def transmit(self, samples: Array, first: int, stop: int, sent: int) -> None:
         """Bring these columns of a burst (antennas, count) to the antennas. Their mean summed power is the gain.
@@ -239,6 +232,34 @@ class Frontend:
         """
         gain = 10 ** ((self.tx_gain - self._nominal_gain) / 20) / self.tuning.level
         rows = samples.conj() if self.mirrored else samples
-        for index, antenna in enumerate(self.antennas):
-            own = rows[index, first:stop]
-            antenna.transmit(own if self._saturation is None else compressed(own, self._saturation / gain), gain, sent)
+        if self._saturation is not None:
+            rows, first, stop = compressed(rows[:, first:stop], self._saturation / gain), 0, stop - first
+        if (room := stop - first + 2 * MARGIN) > self._room:
+            self._make_room(room)
+        if not _transmit(rows, first, stop, gain, sent, *self._transmitter) < math.inf:
+            raise InputError("a burst holds NaN or infinity.")
+
+    def digitise(self, planes: Array, at: int, noise: float, gain: float, rows: Array, first: int, stop: int) -> None:
+        """What the converters give of `planes` from `at` on, plus `noise` times what these columns of `rows` hold."""
+        _digitise(planes, at, noise, gain, self._mixers, self._steps, rows, first, stop)
+
+    def _make_antennas(self, faults: Impairments, seed: int, retunes: int) -> None:
+        name, tuning = self.name, self.tuning
+        labels = [f"{name}/{index}" if index else name for index in range(tuning.antennas)]
+        # The angles of each one's two chains, image and DC. The first row of the first tune is the crystal's draw.
+        angles = np.pi * generator(seed, f"{name}/frontend", retunes).uniform(-1, 1, (1 + tuning.antennas, 4))[1:]
+        self.phases = angles[:, :2] * faults.random_start
+        self._mixers = np.exp(1j * angles[:, 2:]) * (amplitude(faults.iq_image), amplitude(faults.dc_offset))
+        self.filters = np.array(
+            [[_chain_filter(faults, tuning, own, chain) for chain in ("tx", "rx")] for own in labels]
+        )
+        noises = (WhiteNoise(seed, f"{label}/noise") for label in labels)
+        self.antennas = list(map(Antenna, self.phases, self.filters, noises))
+        self._steps, settling = float(2**faults.bits // 2), faults.tx_settling * tuning.sample_rate
+        self._rise = -np.expm1(-np.arange(math.ceil(_SETTLED * settling), dtype=np.float32) / (settling or 1))
+        self._make_room(0)
+
+    def _make_room(self, samples: int) -> None:
+        planes = np.zeros((len(self.antennas) + 1, 2, samples), np.float32)
+        self.bursts, self._room = planes[:-1], samples
+        self._transmitter = self._steps, self.filters, self._mixers, self._rise, planes

@@ -20,7 +20,9 @@ _ACROSS = 2**23
 
 def generator(seed: int, label: str, index: int = 0) -> np.random.Generator:
     """An independent generator for each seed, purpose and index. The index may be negative."""
-    return np.random.Generator(np.random.SFC64([seed, zlib.crc32(label.encode()), index % 2**64]))
+    numbers = seed, zlib.crc32(label.encode()), index % 2**64
+    # NumPy would make the same array of them, but slowly.
+    return np.random.Generator(np.random.SFC64(np.array(numbers, np.uint32) if max(numbers) < 2**32 else numbers))
 
 
 def session_seed(seed: int, number: int) -> int:
@@ -34,7 +36,6 @@ class WhiteNoise:
     def __init__(self, seed: int, label: str) -> None:
         self._key = generator(seed, label).bit_generator.state["state"]["state"]
         self._outputs, self._values = np.zeros(2 * _BLOCK, np.uint64), np.zeros(2 * _BLOCK, np.float32)
-        self._words = self._outputs.view(np.uint32)
 
     def take(self, start: int, count: int) -> Array:
         """The samples from number `start` on, as complex64."""
@@ -44,7 +45,7 @@ class WhiteNoise:
 
     def fill(self, start: int, out: Array) -> None:
         """`take` into an array that is there already."""
-        _gaussian(self._key, start, self._outputs, self._words, self._values, out)
+        _gaussian(self._key, start, self._outputs, self._values, out)
 
 
 def _ziggurat() -> tuple[Array, Array, Array]:
@@ -66,16 +67,17 @@ _STEPS, _INSIDE, _FLOORS = _ziggurat()
 
 
 @inner_kernel
-def _gaussian(key: Array, start: int, outputs: Array, words: Array, values: Array, out: Array) -> None:
-    """Each block is what NumPy draws in float32 from an SFC64 seeded for it. `words` is a view of `outputs`."""
+def _gaussian(key: Array, start: int, outputs: Array, values: Array, out: Array) -> None:
+    """Each block is what NumPy draws in float32 from an SFC64 seeded for it."""
+    words, floats = outputs.view(np.uint32)[2 * _DISCARDED :], out.view(np.float32)
     for block in range(start // _BLOCK, (start + len(out) - 1) // _BLOCK + 1):
         first, stop = max(start - block * _BLOCK, 0), min(start + len(out) - block * _BLOCK, _BLOCK)
         # Rejections use up 2 % more words than there are values.
         _sfc64(key, block, outputs[: _DISCARDED + stop + stop // 32 + 64])
-        _sample_ziggurat(words[2 * _DISCARDED :], values[: 2 * stop])
-        wanted, target = values[2 * first :], out[block * _BLOCK + first - start :]
-        for i in range(stop - first):
-            target[i] = complex(wanted[2 * i], wanted[2 * i + 1])
+        target = floats[2 * (block * _BLOCK + first - start) :]
+        _sample_ziggurat(words, (values if first else target)[: 2 * stop])
+        for i in range(2 * (stop - first) if first else 0):
+            target[i] = values[2 * first + i]
 
 
 @inner_kernel

@@ -32,6 +32,7 @@ from transceiver.support.errors import InputError
 _BUFFER_S = 1.0
 # Up to here a float holds every count.
 _MAX_COUNT = 2**53
+_AT_A_COUNT = wire.Write, wire.Read
 # One of several UEs may hold up the BS for this share of run.timeout. The others' reads must not time out meanwhile.
 _HANG = 0.4
 
@@ -41,6 +42,7 @@ class _Port:
     """One open radio. Times are true ones, in nominal samples, but `heard_at` is by `time.monotonic`.
 
     `read_from` and `read_to` are the ends of its latest read. `peers` are the radios that it hears, once opened.
+    `sent_to` is the radio's own clock at the end of its latest burst.
     `dropped_to` is the transmit count at which the next part of a burst that has come late would begin.
     """
 
@@ -49,7 +51,7 @@ class _Port:
     now: float
     read_from: float
     read_to: float = -math.inf
-    written_to: float = -math.inf
+    sent_to: float = -math.inf
     received_to: float = -math.inf
     dropped_to: int | None = None
     pending: wire.Read | None = None
@@ -62,9 +64,10 @@ class _Port:
         """When the sample with this receive count is at the antenna."""
         return self.frontend.crystal.time(self.frontend.rx.clock(count))
 
-    def departure(self, count: int) -> float:
-        """When the sample with this transmit count is at the antenna."""
-        return self.frontend.crystal.time(self.frontend.tx.clock(count))
+    @property
+    def written_to(self) -> float:
+        """The time up to which it can send nothing more."""
+        return self.frontend.crystal.time(self.sent_to) - 0.5 if self.sent_to > -math.inf else -math.inf
 
     def reachable(self, now: float) -> float:
         """The first time at which a burst that is written at `now` can be on the air."""
@@ -142,16 +145,15 @@ class Ports:
     def take(self, identity: bytes, request: wire.Read | wire.Write | wire.Gains | wire.Close, samples: Array) -> None:
         """A request from a connection that it knows."""
         port = self._by_identity[identity]
-        self._any_closed |= isinstance(request, wire.Close)
         if identity in self._dropped:
             # A connection can be found closed before its last message has been read.
             if isinstance(request, wire.Close):
-                port.closed = request
+                port.closed, self._any_closed = request, True
             raise InputError(self._dropped[identity])
         self.last_request = port.heard_at = time.monotonic()
         if port.closed:
             raise InputError("this radio has been closed.")
-        if isinstance(request, (wire.Write, wire.Read)) and abs(request.start) > _MAX_COUNT:
+        if isinstance(request, _AT_A_COUNT) and abs(request.start) > _MAX_COUNT:
             raise InputError(f"a count must be within ±{_MAX_COUNT}.")
         if isinstance(request, wire.Write):
             self._write(port, request, samples)
@@ -164,7 +166,7 @@ class Ports:
             port.read_to = port.arrival(request.start + request.count)
             port.now = max(port.now, port.read_to + port.frontend.latency)
         else:
-            port.closed, port.pending = request, None
+            port.closed, port.pending, self._any_closed = request, None, True
 
     def held_up_by(self, notice: wire.StillCompiling) -> list[bytes]:
         """The connections whose reads wait for a radio's process that is compiling, if it is one of this session."""
@@ -257,17 +259,18 @@ class Ports:
         port.closed, port.pending, self._dropped[port.identity] = wire.Close(for_now=True), None, reason
 
     def _write(self, port: _Port, request: wire.Write, samples: Array) -> None:
-        start, rows = request.start, samples.reshape(port.frontend.tuning.antennas, -1)
-        made = request.made_s * self._rate if self._is_realtime else port.now
-        received = [peer.received_to for peer in port.peers]
-        end, is_dropped = start + rows.shape[1], start == port.dropped_to
-        if len(samples) and not is_dropped:
-            is_dropped = port.departure(start) < max(port.written_to, port.reachable(made), *received)
-            if is_dropped:
+        radio, start = port.frontend, request.start
+        rows, is_dropped = samples.reshape(len(radio.antennas), -1), start == port.dropped_to
+        end = start + rows.shape[1]
+        if end > start and not is_dropped:
+            earliest = port.reachable(request.made_s * self._rate if self._is_realtime else port.now)
+            for peer in port.peers:
+                earliest = max(earliest, peer.received_to)
+            if is_dropped := radio.tx.clock(start) < max(port.sent_to, radio.crystal.clock(earliest)):
                 port.events.append(Late(start))
             else:
-                port.written_to = port.departure(end) - 0.5
-        self._air.send(port.frontend.name, start, rows[:, :0] if is_dropped else rows, request.more and not is_dropped)
+                port.sent_to = radio.tx.clock(end)
+        self._air.send(radio.name, start, rows[:, :0] if is_dropped else rows, request.more and not is_dropped)
         port.dropped_to = end if is_dropped and request.more else None
 
     def _settles_at(self, port: _Port) -> float:
@@ -286,7 +289,7 @@ class Ports:
         return [
             peer
             for peer in port.peers
-            if peer.written_to < end and not peer.closed and (self._is_realtime or peer.reachable(peer.now) < end)
+            if not peer.closed and (self._is_realtime or peer.reachable(peer.now) < end) and peer.written_to < end
         ]
 
     def _answer(self, port: _Port, read: wire.Read, room: Array | None) -> tuple[wire.Samples, Array]:

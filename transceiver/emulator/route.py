@@ -1,7 +1,7 @@
 """One direction of one user's link: from the sender's antennas, through the channel and both oscillators."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -32,28 +32,44 @@ _SPREAD = FILTER_REACH + TAPS // 2 + 1
 _PAD = 2 * FILTER_REACH + OVERRUN
 
 
-class _PagePaths(NamedTuple):
-    """The blocks of one page of the receiver, and one more on either side. See `add_paths`.
+class _PageClocks(NamedTuple):
+    """The blocks of one page of the receiver, and one more on either side, whatever the channel. See `_place_paths`.
 
     Attributes:
-        sent_from, sent_to: where they begin and end on the sender's clock.
-        gains: an array for each of the BS's antennas.
-        planes: those of the page, for each of the receiver's antennas.
+        start, end: when they begin and end.
+        sent_from, sent_to: the same on the sender's clock.
+    """
+
+    start: float
+    end: float
+    sent_from: float
+    sent_to: float
+    offset: float
+    angles: Array
+    jitter: Array
+    phase: float
+    phase_step: float
+
+
+class _PagePaths(NamedTuple):
+    """Those blocks through one draw of the channel, as `_carry` takes them. See `add_paths`.
+
+    Attributes:
+        gains: at each of the BS's antennas.
+        planes: those of the page, at each of the receiver's antennas.
     """
 
     sent_from: float
     sent_to: float
     positions: Array
-    gains: list[Array]
+    gains: Array
     phase: float
     phase_step: float
-    planes: list[Array]
+    planes: Array
 
 
 class Route:
     """Blocks and pages lie on the receiver's own grid, so a sample does not depend on how a burst is cut into parts.
-
-    It keeps the clocks and oscillators of `sender` and `receiver`, which a new tune leaves as they are.
 
     Args:
         block: samples per block, from `block_length`.
@@ -70,103 +86,81 @@ class Route:
         arrivals: Arrivals,
         place: int,
     ) -> None:
-        self._sender, self._receiver, self._channel, self._faults = sender, receiver, channel, faults
+        self._channel, self._faults = channel, faults
         self._block, self._arrivals, self._place = block, arrivals, place
         self._longest_delay = (channel.profile.longest_delay_s + channel.delay_s) * sender.tuning.sample_rate
         self._blocks, self._table, self._scratch = arrivals.length // block + 2, interpolator(), path_scratch(block)
         self._heard = np.zeros((2, self._blocks * block + 2 * _PAD), np.float32)
         # A parabola over the half blocks that is 0 at their ends and 2π in the middle.
         self._bulge = 2 * np.pi * (1 - np.linspace(-1, 1, 2 * self._blocks + 1) ** 2)
-        self._paths = lru_cache(2)(self._work_out_paths)
-        # The latest page serves the bursts of this frame that lie between these readings of the sender's clock.
+        # Two synthesisers' worth, independent from one half block to the next.
+        self._jitter_rad = math.sqrt(2) * math.radians(faults.phase_noise)
+        self._clocks, self._paths = lru_cache(2)(self._work_out_clocks), lru_cache(2)(self._work_out_paths)
         self._latest: list[_PagePaths] = []
+        self.connect(sender, receiver)
+
+    def connect(self, sender: Frontend, receiver: Frontend) -> None:
+        """Take the radios as they are tuned now. A new tune leaves their clocks and oscillators as they were."""
+        self._sender, self._receiver = sender, receiver
+        work = self._longest_delay, self._table, self._scratch, self._heard
+        self._always = sender.phases, receiver.phases, receiver.filters, *work
+        # The latest page serves the bursts of this frame that lie between these readings of the sender's clock.
         self._latest_serves = 0, math.inf, -math.inf
 
-    def carry(self, sender: Frontend, clock: int, count: int, frame: int, receiver: Frontend) -> None:
+    def carry(self, clock: int, count: int, frame: int) -> None:
         """Add the burst that is at the sender's antennas to the arrivals, through the draw of `frame`.
 
-        It has `count` samples from the sender's `clock` on. The two radios are as they are tuned now.
+        It has `count` samples from the sender's `clock` on.
         """
         latest_frame, earliest, latest = self._latest_serves
-        pages: Iterable[_PagePaths] = self._latest
-        if not (frame == latest_frame and earliest < clock < latest - count):
-            pages = self._pages_for(clock, count, frame)
-        for sent_from, sent_to, positions, gains, phase, phase_step, planes in pages:
-            for target, antenna in enumerate(receiver.antennas):
-                for source, sending in enumerate(sender.antennas):
-                    _carry(
-                        sending.burst,
-                        clock,
-                        count,
-                        self._longest_delay,
-                        sent_from,
-                        sent_to,
-                        positions,
-                        gains[source + target],  # one of the two is the BS's antenna, and the other is 0
-                        phase + sending.phases[0] - antenna.phases[1],
-                        phase_step,
-                        self._table,
-                        self._scratch,
-                        self._heard,
-                        sending is sender.antennas[-1],
-                        antenna.filters[1],
-                        planes[target],
-                    )
+        is_within = frame == latest_frame and earliest < clock < latest - count
+        for page in self._latest if is_within else self._pages_for(clock, count, frame):
+            _carry(self._sender.bursts, clock, count, *page, *self._always)
 
     def _pages_for(self, clock: int, count: int, frame: int) -> Iterator[_PagePaths]:
         """Those that a burst reaches."""
         (draw, first_frame), reach = self._channel.at(frame), _SPREAD + FILTER_REACH
-        first, last = (
-            int(self._receiver.crystal.clock(self._sender.crystal.time(at)) // self._arrivals.length)
-            for at in (clock - reach, clock + count + self._longest_delay + reach)
-        )
-        for number in range(first, last + 1):
+        number = int(self._receiver.crystal.clock(self._sender.crystal.time(clock - reach)) // self._arrivals.length)
+        latest = -math.inf
+        while clock + count > latest:
             page, margin = self._paths(draw, first_frame, number), reach + self._block + 1
-            self._latest_serves = frame, page.sent_from + margin, page.sent_to - margin - self._longest_delay
-            self._latest = [page]
+            latest, number = page.sent_to - margin - self._longest_delay, number + 1
+            self._latest, self._latest_serves = [page], (frame, page.sent_from + margin, latest)
             yield page
 
-    def _work_out_paths(self, draw: ArrayDraw, first_frame: int, page: int) -> _PagePaths:
+    def _work_out_clocks(self, page: int) -> _PageClocks:
         """Over a page the clocks are linear in time, and the phase between the carriers is a parabola."""
         sender, receiver, block, blocks = self._sender, self._receiver, self._block, self._blocks
         rate, first = sender.tuning.sample_rate, page * (blocks - 2) - 1
         start, end = receiver.crystal.time(first * block), receiver.crystal.time((first + blocks) * block)
-        drawn_s, step_s = (
-            (start - first_frame * sender.tuning.frame_samples) / rate,
-            (end - start) / (2 * blocks * rate),
-        )
-        delays_s, gains = draw.sample(drawn_s, step_s, 2 * blocks + 1)
-
         carrier, carrier_end, middle = sender.carrier(start), sender.carrier(end), (start + end) / 2
         cycles, cycles_end = carrier - receiver.carrier(start), carrier_end - receiver.carrier(end)
         angles = (sender.carrier(middle) - receiver.carrier(middle) - (cycles + cycles_end) / 2) * self._bulge
         if self._faults.phase_walk:
+            step_s = (end - start) / (2 * blocks * rate)
             sender.phase_walk.add(start / rate, step_s, 1.0, angles)
             receiver.phase_walk.add(start / rate, step_s, -1.0, angles)
-        # Two synthesisers' worth, independent from one half block to the next.
-        jitter_rad = math.sqrt(2) * math.radians(self._faults.phase_noise)
-        jitter = receiver.phase_noise.take(first, blocks + 1).view(np.float32)
-
-        sent_from, sent_to = sender.crystal.clock(start), sender.crystal.clock(end)
-        positions, offset = np.empty((len(delays_s), blocks)), (carrier_end - carrier) / (end - start)
-        _place_paths(
-            delays_s,
-            self._channel.delay_s,
-            rate,
-            sent_from,
-            sent_to,
-            offset,
+        return _PageClocks(
+            start,
+            end,
+            sender.crystal.clock(start),
+            sender.crystal.clock(end),
+            (carrier_end - carrier) / (end - start),
             angles,
-            jitter,
-            jitter_rad,
-            gains,
-            positions,
+            receiver.phase_noise.take(first, blocks + 1).view(np.float32),
+            2 * math.pi * (cycles % 1),
+            2 * math.pi * (cycles_end - cycles) / (blocks * block),
         )
-        phase, phase_step = 2 * math.pi * (cycles % 1), 2 * math.pi * (cycles_end - cycles) / (blocks * block)
+
+    def _work_out_paths(self, draw: ArrayDraw, first_frame: int, page: int) -> _PagePaths:
+        start, end, sent_from, sent_to, offset, angles, jitter, phase, phase_step = self._clocks(page)
+        tuning, blocks = self._sender.tuning, self._blocks
+        rate, drawn_at = tuning.sample_rate, first_frame * tuning.frame_samples
+        delays_s, gains = draw.sample((start - drawn_at) / rate, (end - start) / (2 * blocks * rate), 2 * blocks + 1)
+        positions, carrier = np.empty((len(delays_s), blocks)), (offset, angles, jitter, self._jitter_rad)
+        _place_paths(delays_s, self._channel.delay_s, rate, sent_from, sent_to, *carrier, gains, positions)
         planes = self._arrivals.page(page)[self._place]
-        return _PagePaths(
-            sent_from, sent_to, positions, [gains[i] for i in range(len(gains))], phase, phase_step, planes
-        )
+        return _PagePaths(sent_from, sent_to, positions, gains, phase, phase_step, planes)
 
 
 @inner_kernel
@@ -210,32 +204,38 @@ def _place_paths(
 
 @inner_kernel
 def _carry(
-    burst: Array,
+    bursts: Array,
     clock: int,
     count: int,
-    longest_delay: float,
     sent_from: float,
     sent_to: float,
     positions: Array,
     gains: Array,
     phase: float,
     phase_step: float,
+    page: Array,
+    sender_phases: Array,
+    receiver_phases: Array,
+    receiver_filters: Array,
+    longest_delay: float,
     table: Array,
     scratch: Array,
     heard: Array,
-    is_last: bool,
-    taps: Array,
-    page: Array,
 ) -> None:
-    """Add one antenna's burst to `heard`. After the last antenna's, move that through the receive filter to `page`."""
-    blocks, length = positions.shape[1], page.shape[1] - OVERRUN
+    """For each receiving antenna, sum the `bursts` in `heard`, and move that through its filter to the `page`."""
+    blocks, length = positions.shape[1], page.shape[2] - OVERRUN
     block, sent_per_block = length // (blocks - 2), (sent_to - sent_from) / blocks
     first = max(math.floor((clock - _SPREAD - sent_from) / sent_per_block), 0)
     stop = min(math.floor((clock + count + longest_delay + _SPREAD - sent_from) / sent_per_block) + 1, blocks)
-    start, end = clock - MARGIN, clock + count + MARGIN
-    add_paths(burst, start, end, positions, gains, phase, phase_step, first, stop, table, scratch, heard, _PAD)
-    if is_last:
-        begins = (first - 1) * block
-        low, high = max(begins - FILTER_REACH, 0), min((stop - 1) * block + FILTER_REACH, length)
-        add_filtered(heard, _PAD + low - begins + len(taps) // 2, taps, page, low, high)
+    start, end, begins = clock - MARGIN, clock + count + MARGIN, (first - 1) * block
+    low, high = max(begins - FILTER_REACH, 0), min((stop - 1) * block + FILTER_REACH, length)
+    for target in range(len(page)):
+        for source in range(len(bursts)):
+            # One of the two is the BS's antenna, and the other is 0.
+            own, at_0 = gains[source + target], phase + sender_phases[source, 0] - receiver_phases[target, 1]
+            add_paths(
+                bursts[source], start, end, positions, own, at_0, phase_step, first, stop, table, scratch, heard, _PAD
+            )
+        taps = receiver_filters[target, 1]
+        add_filtered(heard, _PAD + low - begins + len(taps) // 2, taps, page[target], low, high)
         clear(heard, _PAD, (stop - first) * block)

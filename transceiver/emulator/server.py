@@ -17,6 +17,8 @@ from transceiver.support import compiling, signals, sockets
 from transceiver.support.admission import Admission
 from transceiver.support.errors import InputError, LinkError
 
+_OF_AN_OPEN_RADIO = wire.Write, wire.Read, wire.Gains, wire.Close
+
 
 class Emulator:
     """Serves the radios of a BS and its UEs on a bound ROUTER `socket`.
@@ -77,7 +79,9 @@ class Emulator:
         ports, reply = self._ports, self._connections.send
         try:
             request = wire.decode_request(message)
-            if isinstance(request, wire.Open):
+            if isinstance(request, _OF_AN_OPEN_RADIO) and ports and ports.knows(identity):
+                ports.take(identity, request, samples)
+            elif isinstance(request, wire.Open):
                 if not (ports and ports.knows(identity)) and (ports := self._ports_for(identity, request)):
                     opened = ports.open(identity, request)
                     opened.info.details["priority"] = self.priority
@@ -86,12 +90,10 @@ class Emulator:
             elif isinstance(request, wire.StillCompiling):
                 for waiting in ports.held_up_by(request) if ports else ():
                     reply(waiting, request)
-            elif not (ports and ports.knows(identity)):
-                raise InputError("it has been restarted, or has begun another session.")
-            elif isinstance(request, wire.Flush):
+            elif isinstance(request, wire.Flush) and ports and ports.knows(identity):
                 reply(identity, request)
             else:
-                ports.take(identity, request, samples)
+                raise InputError("it has been restarted, or has begun another session.")
         except (msgspec.DecodeError, ValueError) as error:
             reply(identity, wire.Refused(str(error)))
 

@@ -114,13 +114,14 @@ class LocalConnection:
             data, posts = self._collected + self.quiet.recv(_MAX_POSTED * 128), []
         except (BlockingIOError, ConnectionError):
             return []
-        while len(data) >= _HEADER.size:
-            at, count, size = _HEADER.unpack_from(data)
-            if len(data) < (end := _HEADER.size + size):
+        done, last_header = 0, len(data) - _HEADER.size
+        while done <= last_header:
+            at, count, size = _HEADER.unpack_from(data, done)
+            if done + size > last_header:
                 break
-            posts.append((data[_HEADER.size : end], self._incoming[at : at + count]))
-            data = data[end:]
-        self._collected = data
+            done += _HEADER.size + size
+            posts.append((data[done - size : done], self._incoming[at : at + count]))
+        self._collected = data[done:]
         return posts
 
     def close(self) -> None:
