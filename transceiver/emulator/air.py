@@ -21,6 +21,7 @@ from transceiver.settings.schema import ChannelSettings, Settings, snr_db
 # At a receive gain of 0 dB the mean of signal and noise is this far below full scale.
 _RECEIVE_LEVEL = 0.1
 _COMPLEX64 = np.dtype(np.complex64)
+_NOT_OPEN = 0, None, 0
 # The paths are worked out for a page at once. A long one serves many bursts, but fading taps are dear between bursts.
 _PAGE_BLOCKS, _FADING_PAGE_BLOCKS = 512, 128
 
@@ -85,12 +86,17 @@ class Air:
 
         With `more` it is a part. The next one, if it begins where this ends, meets the same draw of the channel.
         """
-        radio, rows = self.radios[name], by_antenna(samples)
-        began, open_end, frame = self._open.pop(name, (0, None, 0))
         # Any other kind of array, even one that is only read-only, would have a kernel compiled again.
+        rows = by_antenna(samples)
         if rows.dtype is not _COMPLEX64 or not rows.flags.carray:
             rows = np.array(rows, _COMPLEX64, order="C")
-        for index, clock, count in radio.tx.pieces(int(start), rows.shape[1]):
+        self.send_rows(self.radios[name], int(start), rows, more)
+
+    def send_rows(self, radio: Frontend, start: int, rows: Array, more: bool) -> None:
+        """The same for contiguous and writable complex64 (antennas, count)."""
+        name = radio.name
+        began, open_end, frame = self._open.pop(name, _NOT_OPEN)
+        for index, clock, count in radio.tx.pieces(start, rows.shape[1]):
             if clock != open_end:
                 began, frame = clock, self._frame_at(radio.crystal.time(clock)) if self._is_redrawn else frame
             radio.transmit(rows, index, index + count, clock - began)

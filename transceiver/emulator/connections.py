@@ -1,7 +1,7 @@
 """The emulator's connections to its radios: ZeroMQ, and a `LocalConnection` to each radio that can have one."""
 
 import select
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import zmq
@@ -11,8 +11,8 @@ from transceiver.radio.emulated import wire
 from transceiver.radio.emulated.local import LocalConnection
 from transceiver.support import sockets
 
-Take = Callable[[bytes, bytes | memoryview, Array], None]
-"""Gets a connection's identity, a message and its samples. The last two are valid only during the call."""
+Take = Callable[[bytes, Sequence[bytes | memoryview], Sequence[Array]], None]
+"""Gets a connection's identity, its next messages and their samples. The last two are valid only during the call."""
 
 
 class Connections:
@@ -83,15 +83,17 @@ class Connections:
             local.close()
 
     def _collect(self, identity: bytes, take: Take) -> None:
-        for message, samples in self._local[identity].collect():
-            take(identity, message, samples)
+        messages, samples = self._local[identity].collect()
+        if messages:
+            take(identity, messages, samples)
 
     def _take_from_local(self, identity: bytes, take: Take) -> None:
         local = self._local[identity]
         # A radio posts nothing while it waits for an answer, so all posts come before the message.
         self._collect(identity, take)
         try:
-            take(identity, *local.receive())
+            message, samples = local.receive()
+            take(identity, [message], [samples])
         except EOFError:
             del self._local[identity], self._identities[local.socket.fileno()]
             local.close()
@@ -104,6 +106,6 @@ class Connections:
             if len(samples) % 8:
                 self.send(frames[0].bytes, wire.Refused("a burst must hold whole samples."))
             else:
-                take(frames[0].bytes, frames[1].buffer, np.frombuffer(samples, np.complex64))
+                take(frames[0].bytes, [frames[1].buffer], [np.frombuffer(bytearray(samples), np.complex64)])
         self._router_was_used = False
         return came

@@ -11,7 +11,7 @@ A link with one user ends when either radio does. With several it lasts as long 
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import msgspec
@@ -32,7 +32,7 @@ from transceiver.support.errors import InputError
 _BUFFER_S = 1.0
 # Up to here a float holds every count.
 _MAX_COUNT = 2**53
-_AT_A_COUNT = wire.Write, wire.Read
+_TOO_FAR = f"a count must be within ±{_MAX_COUNT}."
 # One of several UEs may hold up the BS for this share of run.timeout. The others' reads must not time out meanwhile.
 _HANG = 0.4
 
@@ -42,7 +42,7 @@ class _Port:
     """One open radio. Times are true ones, in nominal samples, but `heard_at` is by `time.monotonic`.
 
     `read_from` and `read_to` are the ends of its latest read. `peers` are the radios that it hears, once opened.
-    `sent_to` is the radio's own clock at the end of its latest burst.
+    `written_to` is the end of its latest burst, and `sent_to` the same on its own clock.
     `dropped_to` is the transmit count at which the next part of a burst that has come late would begin.
     """
 
@@ -51,6 +51,7 @@ class _Port:
     now: float
     read_from: float
     read_to: float = -math.inf
+    written_to: float = -math.inf
     sent_to: float = -math.inf
     received_to: float = -math.inf
     dropped_to: int | None = None
@@ -63,11 +64,6 @@ class _Port:
     def arrival(self, count: int) -> float:
         """When the sample with this receive count is at the antenna."""
         return self.frontend.crystal.time(self.frontend.rx.clock(count))
-
-    @property
-    def written_to(self) -> float:
-        """The time up to which it can send nothing more."""
-        return self.frontend.crystal.time(self.sent_to) - 0.5 if self.sent_to > -math.inf else -math.inf
 
     def reachable(self, now: float) -> float:
         """The first time at which a burst that is written at `now` can be on the air."""
@@ -142,31 +138,48 @@ class Ports:
         may_return = self._has_several_users and request.role != "bs"
         return request.session == self._session and (may_return or request.role not in self._ports)
 
-    def take(self, identity: bytes, request: wire.Read | wire.Write | wire.Gains | wire.Close, samples: Array) -> None:
+    def take(self, identity: bytes, request: wire.Read | wire.Gains | wire.Close) -> None:
         """A request from a connection that it knows."""
-        port = self._by_identity[identity]
-        if identity in self._dropped:
+        if isinstance(request, wire.Close) and identity in self._dropped:
             # A connection can be found closed before its last message has been read.
-            if isinstance(request, wire.Close):
-                port.closed, self._any_closed = request, True
-            raise InputError(self._dropped[identity])
-        self.last_request = port.heard_at = time.monotonic()
-        if port.closed:
-            raise InputError("this radio has been closed.")
-        if isinstance(request, _AT_A_COUNT) and abs(request.start) > _MAX_COUNT:
-            raise InputError(f"a count must be within ±{_MAX_COUNT}.")
-        if isinstance(request, wire.Write):
-            self._write(port, request, samples)
-        elif isinstance(request, wire.Gains):
-            port.frontend.tx_gain, port.frontend.rx_gain = request.tx_gain, request.rx_gain
-        elif isinstance(request, wire.Read):
+            self._by_identity[identity].closed, self._any_closed = request, True
+        port = self._heard_from(identity)
+        if isinstance(request, wire.Read):
+            if abs(request.start) > _MAX_COUNT:
+                raise InputError(_TOO_FAR)
             if not 0 < request.count <= (most := wire.MAX_SAMPLES // port.frontend.tuning.antennas):
                 raise InputError(f"a read must have 1 to {most} samples.")
             port.pending, port.read_from = request, port.arrival(request.start)
             port.read_to = port.arrival(request.start + request.count)
             port.now = max(port.now, port.read_to + port.frontend.latency)
+        elif isinstance(request, wire.Gains):
+            port.frontend.tx_gain, port.frontend.rx_gain = request.tx_gain, request.rx_gain
         else:
             port.closed, port.pending, self._any_closed = request, None, True
+
+    def write(self, identity: bytes, writes: Iterable[tuple[wire.Write, Array]]) -> None:
+        """The same for bursts, or parts of them, with their samples."""
+        port = self._heard_from(identity)
+        radio, received = port.frontend, max([peer.received_to for peer in port.peers], default=-math.inf)
+        clock_of, antennas = radio.tx.clock, len(radio.antennas)
+        earliest = radio.crystal.clock(max(port.reachable(port.now), received))
+        for request, samples in writes:
+            start, rows = request.start, samples.reshape(antennas, -1)
+            if abs(start) > _MAX_COUNT:
+                raise InputError(_TOO_FAR)
+            if self._is_realtime:
+                earliest = radio.crystal.clock(max(port.reachable(request.made_s * self._rate), received))
+            end = start + rows.shape[1]
+            if start != port.dropped_to and (end == start or earliest <= clock_of(start) >= port.sent_to):
+                port.sent_to, port.dropped_to = clock_of(end) if end > start else port.sent_to, None
+                self._air.send_rows(radio, start, rows, request.more)
+                continue
+            if start != port.dropped_to:
+                port.events.append(Late(start))
+            port.dropped_to = end if request.more else None
+            self._air.send_rows(radio, start, rows[:, :0], more=False)
+        if port.sent_to > -math.inf:
+            port.written_to = radio.crystal.time(port.sent_to) - 0.5
 
     def held_up_by(self, notice: wire.StillCompiling) -> list[bytes]:
         """The connections whose reads wait for a radio's process that is compiling, if it is one of this session."""
@@ -258,20 +271,15 @@ class Ports:
         """It no longer holds time, and whatever it asks is refused for this reason."""
         port.closed, port.pending, self._dropped[port.identity] = wire.Close(for_now=True), None, reason
 
-    def _write(self, port: _Port, request: wire.Write, samples: Array) -> None:
-        radio, start = port.frontend, request.start
-        rows, is_dropped = samples.reshape(len(radio.antennas), -1), start == port.dropped_to
-        end = start + rows.shape[1]
-        if end > start and not is_dropped:
-            earliest = port.reachable(request.made_s * self._rate if self._is_realtime else port.now)
-            for peer in port.peers:
-                earliest = max(earliest, peer.received_to)
-            if is_dropped := radio.tx.clock(start) < max(port.sent_to, radio.crystal.clock(earliest)):
-                port.events.append(Late(start))
-            else:
-                port.sent_to = radio.tx.clock(end)
-        self._air.send(radio.name, start, rows[:, :0] if is_dropped else rows, request.more and not is_dropped)
-        port.dropped_to = end if is_dropped and request.more else None
+    def _heard_from(self, identity: bytes) -> _Port:
+        """Raises InputError unless its radio is still open."""
+        if identity in self._dropped:
+            raise InputError(self._dropped[identity])
+        port = self._by_identity[identity]
+        self.last_request = port.heard_at = time.monotonic()
+        if port.closed:
+            raise InputError("this radio has been closed.")
+        return port
 
     def _settles_at(self, port: _Port) -> float:
         """The wall clock at which nothing can change its read any more. In lock-step that is at once, or never."""
@@ -289,7 +297,7 @@ class Ports:
         return [
             peer
             for peer in port.peers
-            if not peer.closed and (self._is_realtime or peer.reachable(peer.now) < end) and peer.written_to < end
+            if peer.written_to < end and not peer.closed and (self._is_realtime or peer.reachable(peer.now) < end)
         ]
 
     def _answer(self, port: _Port, read: wire.Read, room: Array | None) -> tuple[wire.Samples, Array]:

@@ -1,6 +1,7 @@
 """The emulator process: serves the radios of one session after another."""
 
 import time
+from collections.abc import Sequence
 from contextlib import closing
 
 import msgspec
@@ -16,8 +17,6 @@ from transceiver.settings.schema import Settings
 from transceiver.support import compiling, signals, sockets
 from transceiver.support.admission import Admission
 from transceiver.support.errors import InputError, LinkError
-
-_OF_AN_OPEN_RADIO = wire.Write, wire.Read, wire.Gains, wire.Close
 
 
 class Emulator:
@@ -75,27 +74,49 @@ class Emulator:
         if self._ports:
             self._ports.disconnect(identity)
 
-    def _take(self, identity: bytes, message: bytes | memoryview, samples: Array) -> None:
-        ports, reply = self._ports, self._connections.send
+    def _take(self, identity: bytes, messages: Sequence[bytes | memoryview], samples: Sequence[Array]) -> None:
+        """With cycles a radio's writes come many at a time, and are taken together. A refusal ends them."""
         try:
-            request = wire.decode_request(message)
-            if isinstance(request, _OF_AN_OPEN_RADIO) and ports and ports.knows(identity):
-                ports.take(identity, request, samples)
-            elif isinstance(request, wire.Open):
-                if not (ports and ports.knows(identity)) and (ports := self._ports_for(identity, request)):
-                    opened = ports.open(identity, request)
-                    opened.info.details["priority"] = self.priority
-                    self._connections.welcome(identity, opened, request.invitation)
-                    self._ports = ports
-            elif isinstance(request, wire.StillCompiling):
-                for waiting in ports.held_up_by(request) if ports else ():
-                    reply(waiting, request)
-            elif isinstance(request, wire.Flush) and ports and ports.knows(identity):
-                reply(identity, request)
-            else:
-                raise InputError("it has been restarted, or has begun another session.")
+            writes = []
+            for request, own in zip(map(wire.decode_request, messages), samples, strict=True):
+                if isinstance(request, wire.Write):
+                    writes.append((request, own))
+                    continue
+                if writes:
+                    self._ports_of(identity).write(identity, writes)
+                    writes = []
+                self._take_other(identity, request)
+            if writes:
+                self._ports_of(identity).write(identity, writes)
         except (msgspec.DecodeError, ValueError) as error:
-            reply(identity, wire.Refused(str(error)))
+            self._connections.send(identity, wire.Refused(str(error)))
+
+    def _take_other(
+        self,
+        identity: bytes,
+        request: wire.Open | wire.StillCompiling | wire.Flush | wire.Read | wire.Gains | wire.Close,
+    ) -> None:
+        ports, reply = self._ports, self._connections.send
+        if isinstance(request, wire.Open):
+            if not (ports and ports.knows(identity)) and (ports := self._ports_for(identity, request)):
+                opened = ports.open(identity, request)
+                opened.info.details["priority"] = self.priority
+                self._connections.welcome(identity, opened, request.invitation)
+                self._ports = ports
+        elif isinstance(request, wire.StillCompiling):
+            for waiting in ports.held_up_by(request) if ports else ():
+                reply(waiting, request)
+        elif isinstance(request, wire.Flush):
+            self._ports_of(identity)
+            reply(identity, request)
+        else:
+            self._ports_of(identity).take(identity, request)
+
+    def _ports_of(self, identity: bytes) -> Ports:
+        """The session in which this connection has opened a radio."""
+        if not (self._ports and self._ports.knows(identity)):
+            raise InputError("it has been restarted, or has begun another session.")
+        return self._ports
 
     def _ports_for(self, identity: bytes, request: wire.Open) -> Ports | None:
         """The session to which this radio belongs, or None while it is unclear whether the present one is dead."""

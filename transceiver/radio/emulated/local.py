@@ -108,21 +108,22 @@ class LocalConnection:
         """The other end has answered a message that was sent after all posts, so their memory can be used again."""
         self._used = self._posted = 0
 
-    def collect(self) -> list[tuple[bytes, Array]]:
-        """The messages that have been posted so far, with their samples."""
+    def collect(self) -> tuple[list[bytes], list[Array]]:
+        """The messages that have been posted so far, and their samples."""
         try:
-            data, posts = self._collected + self.quiet.recv(_MAX_POSTED * 128), []
+            data, messages, samples = self._collected + self.quiet.recv(_MAX_POSTED * 128), [], []
         except (BlockingIOError, ConnectionError):
-            return []
+            return [], []
         done, last_header = 0, len(data) - _HEADER.size
         while done <= last_header:
             at, count, size = _HEADER.unpack_from(data, done)
             if done + size > last_header:
                 break
             done += _HEADER.size + size
-            posts.append((data[done - size : done], self._incoming[at : at + count]))
+            messages.append(data[done - size : done])
+            samples.append(self._incoming[at : at + count])
         self._collected = data[done:]
-        return posts
+        return messages, samples
 
     def close(self) -> None:
         self.socket.close()
