@@ -18,7 +18,8 @@ import sys
 import tempfile
 import threading
 import time
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -99,15 +100,53 @@ def compare_processor_time(other: str, seconds: float) -> None:
             print(f"{name}, {role}: {link.share(role):.3f} s per second of air, {ratio:.2f} x the other's")
 
 
-def one_frame_seconds(afdm: str, kernel_cache: str) -> float:
-    command, began = [afdm, "loopback", *FRONT_END, "--frames", "1"], time.perf_counter()
-    subprocess.run(command, env={**os.environ, "NUMBA_CACHE_DIR": kernel_cache}, check=True, **QUIET)
-    return time.perf_counter() - began
+class OneFrame:
+    """A run of one frame, which stands still between its turns.
+
+    Attributes:
+        seconds: how long it has run.
+    """
+
+    def __init__(self, afdm: str, kernel_cache: str) -> None:
+        self._command, self._cache = [afdm, "loopback", *FRONT_END, "--frames", "1"], kernel_cache
+        self._processes: list[psutil.Process] = []
+        self._run: psutil.Popen | None = None
+        self.seconds, self.has_ended = 0.0, False
+
+    def take_turn(self, turn_s: float) -> None:
+        began = time.perf_counter()
+        self._run = self._run or psutil.Popen(
+            self._command, env={**os.environ, "NUMBA_CACHE_DIR": self._cache}, **QUIET
+        )
+        self._signal(psutil.Process.resume)
+        with suppress(psutil.TimeoutExpired):
+            if self._run.wait(turn_s):
+                sys.exit(f"`{' '.join(self._command)}` failed.")
+            self.has_ended = True
+        self._processes = [] if self.has_ended else [self._run, *self._run.children(recursive=True)]
+        self._signal(psutil.Process.suspend)
+        self.seconds += time.perf_counter() - began
+
+    def _signal(self, send: Callable[[psutil.Process], None]) -> None:
+        for process in self._processes:
+            with suppress(psutil.NoSuchProcess):
+                send(process)
+
+
+def one_frame_seconds(other: str, caches: tuple[str, str], turn_s: float) -> list[float]:
+    """Ours and the other's. Its turns are twice as long, so that at the target both span the same time."""
+    runs = OneFrame(OURS, caches[0]), OneFrame(other, caches[1])
+    while waiting := [(length, run) for length, run in enumerate(runs, 1) if not run.has_ended]:
+        for length, run in waiting:
+            run.take_turn(length * turn_s)
+    return [run.seconds for run in runs]
 
 
 def compare_start(other: str) -> None:
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        first, *later = [(one_frame_seconds(OURS, ours), one_frame_seconds(other, theirs)) for _ in range(6)]
+        first = one_frame_seconds(other, (ours, theirs), TURN_S)
+        # These wait on the clock for some of their time, which would pass between turns. So each runs in one.
+        later = [one_frame_seconds(other, (ours, theirs), turn_s=600) for _ in range(5)]
     for name, (own, others) in (("first", first), ("later", map(statistics.median, zip(*later, strict=True)))):
         print(f"A {name} run of one frame: {own:.2f} s against {others:.2f} s, {own / others:.2f} x the other's")
 

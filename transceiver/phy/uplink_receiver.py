@@ -158,7 +158,7 @@ class _BehindDaft:
         return self._estimator.snapshots(self._daft.demodulate(symbols, self._rows))
 
 
-def _slot_estimator(config: PhyConfig, slot: Slot) -> SlotSbl | _BehindDaft:
+def slot_estimator(config: PhyConfig, slot: Slot) -> SlotSbl | _BehindDaft:
     waveform, name, max_delay, reach = config.waveform, config.link.estimator, config.taps - 1, config.doppler_reach
     if name not in ("sbl", "sbl-gaussian") or reach > SLOW_DOPPLER:
         estimator = make_estimator(
@@ -180,7 +180,7 @@ class UplinkReceiver:
 
     def __init__(self, config: PhyConfig, slot: Slot, timer: StageTimer = nullcontext) -> None:
         self._config, self._slot, self._timer = config, slot, timer
-        waveform, self.estimator = config.waveform, _slot_estimator(config, slot)
+        waveform, self.estimator = config.waveform, slot_estimator(config, slot)
         tracker, predictor, is_uplink = make_tracker(config, slot), config.link.predictor, slot.kind == "uplink"
         self.tracker = PluginPredictor(predictor, config, tracker) if is_uplink and is_plugin(predictor) else tracker
         self._daft, self._equaliser = SimdDaft(waveform), make_detector(config, config.antennas if is_uplink else 1)

@@ -1,6 +1,6 @@
 """Compile a loopback's kernels ahead of its frames, in two processes that finish together.
 
-The BS's process begins with its tracker and estimator. Its parent works through the other stages from the front, and
+The BS's process begins with its trackers. Its parent works through the other stages from the front, and
 the BS then joins in from the back. A kernel that is in no stage is only compiled later, when the run first needs it.
 """
 
@@ -20,7 +20,7 @@ from transceiver.link.uplink_timing import UplinkTiming
 from transceiver.link.user_equipment import compile_radio_path
 from transceiver.phy.config import PhyConfig
 from transceiver.phy.downlink_transmitter import Addressee, DownlinkTransmitter
-from transceiver.phy.uplink_receiver import ChannelState
+from transceiver.phy.uplink_receiver import ChannelState, slot_estimator
 from transceiver.runtime.realtime import warm_up
 from transceiver.support import disk_cache
 from transceiver.support.errors import InputError, LinkError
@@ -64,6 +64,12 @@ def _compile_precoder(config: PhyConfig) -> None:
     transmitter.precode([Addressee(0, states, values[0], 0.0, _NOISE)])
 
 
+def _compile_estimator(config: PhyConfig) -> None:
+    if not is_plugin(config.link.estimator):
+        pilots = np.tile(config.pilot_samples.astype(np.complex64), (config.uplink.symbols, 1))
+        slot_estimator(config, config.uplink).snapshots(pilots)
+
+
 def _compile_equaliser(config: PhyConfig) -> None:
     values = np.ones((1, 1, config.waveform.n), complex)
     MmseEqualiser(config.waveform, unbiased=False).equalise([_FLAT], values, _NOISE, np.zeros(1))
@@ -71,6 +77,7 @@ def _compile_equaliser(config: PhyConfig) -> None:
 
 # Those that the BS would otherwise wait for come first.
 _STAGES: tuple[Callable[[PhyConfig], object], ...] = (
+    _compile_estimator,
     _compile_precoder,
     _compile_equaliser,
     compile_radio_path,

@@ -6,8 +6,8 @@ optimises it again in each caller. Here a kernel is compiled in two stages, and 
 1. Its *body* is LLVM bitcode, which includes the bodies of all that it calls.
 2. Only a kernel that Python calls becomes an *executable*: the body and a wrapper, optimised together, as machine code.
 
-Loading an executable needs neither numba's compiler nor its registries. Our uses of its internals are here and
-in `pinned`.
+Loading an executable needs neither numba's compiler nor its registries. Our uses of its internals are here, in
+`pinned` and in `shortcuts`.
 """
 
 import contextlib
@@ -51,9 +51,14 @@ _Types = tuple[Any, ...]
 # Everything that lets LLVM vectorise sums and fuse multiplies. NaN and infinity keep their meaning.
 FAST_MATH = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
+# Ours, and what stands for LLVM's own. Copies of a loop take a third of its time, and make no kernel faster.
+_LLVM_OPTIONS = {
+    "unroll-max-count": (1, 2**32 - 1),
+    "force-vector-interleave": (1, 0),
+    "enable-epilogue-vectorization": (0, 1),
+}
+
 _names: set[str] = set()
-# What numba's built-in functions and operators return, by function and argument types.
-_call_types: dict[tuple[Any, _Types], Any] = {}
 _fingerprints: dict[str, str] = {}
 # The Python objects that compiled code refers to, such as the dtype of a result, by the symbol that points to them.
 _constants: dict[str, list[Any]] = {}
@@ -137,8 +142,10 @@ class _Kernel(registry.CPUDispatcher):
 
     def _cached(self, key: str, make: Callable[[], Any]) -> Any:
         def pickled() -> bytes:
+            from transceiver.dsp.kernels.shortcuts import shortcuts  # it imports the compiler's registries
+
             compiling.report(compiling.Report(self._name, len(_names)))
-            with _without_garbage_collection():
+            with _without_garbage_collection(), shortcuts():
                 return serialize.dumps(make())
 
         return pickle.loads(disk_cache.cached(key, pickled))
@@ -209,14 +216,15 @@ class _Kernel(registry.CPUDispatcher):
 
 
 class _Compiler(compiler.CompilerBase):
-    """Leaves out two passes where they have nothing to do, since each analyses the whole function to find that out."""
+    """Leaves out passes where they have nothing to do, since each analyses the whole function to find that out."""
 
     def define_pipelines(self) -> list[Any]:
         pipeline, needless = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state), set()
         if not any(isinstance(constant, CodeType) for constant in self.state.func_id.code.co_consts):
             needless.add(untyped_passes.InlineClosureLikes)
         if not self.state.flags.nrt:
-            needless.add(typed_passes.NopythonRewrites)  # it fuses expressions that make arrays
+            # One fuses expressions that make arrays, and the other marks where references are let go.
+            needless |= {typed_passes.NopythonRewrites, typed_passes.IRLegalization}
         pipeline.passes[:] = [each for each in pipeline.passes if each[0] not in needless]
         return [pipeline]
 
@@ -241,12 +249,13 @@ class _ExecutableLibrary(codegen.JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         passes = (builder := self._pass_builder()).getModulePassManager()
         passes.add_refprune_pass()
-        # Unrolling the loops whose length is not known takes a quarter of LLVM's time, and makes no kernel faster.
-        llvm.set_option("afdm", "-unroll-max-count=1")
         try:
+            for option, (ours, _) in _LLVM_OPTIONS.items():
+                llvm.set_option("afdm", f"-{option}={ours}")
             passes.run(self.module, builder)
         finally:
-            llvm.set_option("afdm", f"-unroll-max-count={2**32 - 1}")
+            for option, (_, usual) in _LLVM_OPTIONS.items():
+                llvm.set_option("afdm", f"-{option}={usual}")
 
     def _pass_builder(self) -> Any:
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
@@ -272,35 +281,17 @@ class _BodyLibrary(_ExecutableLibrary):
         pass
 
 
-@contextlib.contextmanager
-def _bodies_only(context: Any) -> Iterator[None]:
+def _bodies_only(context: Any) -> contextlib.AbstractContextManager[None]:
     """Within this numba makes only bodies, also of its own functions, such as `np.zeros`."""
+    from transceiver.dsp.kernels.shortcuts import replaced
+
     generator = context.codegen()
-    replacements = (
+    return replaced(
         (generator, "_library_class", _BodyLibrary),
         (generator, "set_env", lambda name, environment: _constants.update({name: environment.consts})),
         (context, "create_cpython_wrapper", lambda *_, **__: None),
-        (numba.types.Function, "get_call_type", _call_type),
         (context, "create_cfunc_wrapper", lambda *_: None),
     )
-    with contextlib.ExitStack() as stack:
-        for owner, name, replacement in replacements:
-            if name not in vars(owner):
-                setattr(owner, name, replacement)
-                stack.callback(delattr, owner, name)
-        yield
-
-
-def _call_type(function: Any, context: Any, types: _Types, keywords: Any) -> Any:
-    """numba would try all its rules each time that it meets `a + b` or `a[i]`, which is several times for each."""
-    key = function, tuple(types)
-    if not keywords and key in _call_types:
-        return _call_types[key]
-    signature = numba.types.BaseFunction.get_call_type(function, context, types, keywords)
-    # One that numba implements in Python is compiled anew for each set of options.
-    if not keywords and function.get_impl_key(signature) is function.typing_key:
-        _call_types[key] = signature
-    return signature
 
 
 @contextlib.contextmanager
@@ -348,7 +339,9 @@ def _compiler_fingerprint() -> bytes:
     # Such as NUMBA_BOUNDSCHECK.
     options = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and "CACHE" not in name}
     versions = sys.version, np.__version__, numba.__version__, llvm.llvm_version_info, sorted(options.items())
-    sources = (Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "pinned.py", "simd.py"))
+    sources = (
+        Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "pinned.py", "shortcuts.py", "simd.py")
+    )
     return repr(versions).encode() + b"".join(sources)
 
 
