@@ -29,6 +29,8 @@ OURS = str(Path(sys.executable).with_name("afdm"))
 FRONT_END = ("--frontend", "usrp")
 QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 TURN_S = 0.3
+# Processes that have stood still take a while to spread over the cores again.
+COMPILING_TURN_S = 1.5
 
 
 def free_address() -> str:
@@ -144,7 +146,7 @@ def one_frame_seconds(other: str, caches: tuple[str, str], turn_s: float) -> lis
 
 def compare_start(other: str) -> None:
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        first = one_frame_seconds(other, (ours, theirs), TURN_S)
+        first = one_frame_seconds(other, (ours, theirs), COMPILING_TURN_S)
         # These wait on the clock for some of their time, which would pass between turns. So each runs in one.
         later = [one_frame_seconds(other, (ours, theirs), turn_s=600) for _ in range(5)]
     for name, (own, others) in (("first", first), ("later", map(statistics.median, zip(*later, strict=True)))):

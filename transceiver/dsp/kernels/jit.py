@@ -6,8 +6,8 @@ optimises it again in each caller. Here a kernel is compiled in two stages, and 
 1. Its *body* is LLVM bitcode, which includes the bodies of all that it calls.
 2. Only a kernel that Python calls becomes an *executable*: the body and a wrapper, optimised together, as machine code.
 
-Loading an executable needs neither numba's compiler nor its registries. Our uses of its internals are here, in
-`pinned` and in `shortcuts`.
+Loading an executable needs neither numba's compiler nor its registries. Our uses of its internals are all in
+this folder.
 """
 
 import contextlib
@@ -173,6 +173,8 @@ class _Kernel(registry.CPUDispatcher):
         )
 
     def _make_executable(self, types: _Types, symbol: str) -> _Executable:
+        from transceiver.dsp.kernels.wrapper import wrapper_module
+
         descriptor, body = self._body(tuple(each.inner if isinstance(each, PinnedType) else each for each in types))
         # Only the wrapper knows which arguments are pinned.
         descriptor = copy.copy(descriptor)
@@ -180,11 +182,11 @@ class _Kernel(registry.CPUDispatcher):
         context = self.targetctx.subtarget(enable_nrt=self._allocates, fndesc=descriptor)
         library = _ExecutableLibrary(context.codegen(), symbol)
         library.add_linking_library(body)
-        # The wrapper counts references, even if the body does not and so has dropped the functions for that.
-        library.add_linking_library(runtime.rtsys.library)
+        if self._allocates:
+            library.add_linking_library(runtime.rtsys.library)
         environment = _environment(_constants[descriptor.env_name])
         with context.push_code_library(library):
-            context.create_cpython_wrapper(library, descriptor, environment, None, release_gil=True)
+            library.add_ir_module(wrapper_module(context, descriptor, environment))
         library.finalize()
         # Other executables have the same callees, so each keeps its symbols to itself.
         constants: dict[str, list[Any]] = {}
@@ -340,7 +342,8 @@ def _compiler_fingerprint() -> bytes:
     options = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and "CACHE" not in name}
     versions = sys.version, np.__version__, numba.__version__, llvm.llvm_version_info, sorted(options.items())
     sources = (
-        Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "pinned.py", "shortcuts.py", "simd.py")
+        Path(__file__).with_name(name).read_bytes()
+        for name in ("jit.py", "pinned.py", "shortcuts.py", "simd.py", "wrapper.py")
     )
     return repr(versions).encode() + b"".join(sources)
 

@@ -4,13 +4,12 @@ numba finds the type of each argument at each call, and converts it. For a tuple
 than many a kernel does. A `pinned` tuple keeps its converted form, and reaches the kernel as the tuple itself.
 """
 
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import _dispatcher
-from numba.core import cgutils
-from numba.extending import NativeValue, register_model, unbox
+from numba.extending import register_model, typeof_impl
 
 T = TypeVar("T")
 
@@ -39,44 +38,40 @@ def unpinned(stand_in: T) -> T:
     return cast(T, cast(_Pinned, stand_in).value)
 
 
-class _Pinned:
-    __slots__ = ("_converted", "_numba_type_", "address", "value")
+def in_whole_words(size: int) -> int:
+    """The bytes that a value of this `size` takes in a pinned tuple's memory."""
+    return -(-size // 8) * 8
 
-    def __init__(self, value: Any) -> None:
+
+class _Pinned(int):
+    """The address of the converted form. It keeps that alive, and the tuple with its arrays."""
+
+    value: Any
+    _converted: Any
+    _numba_type_: PinnedType
+
+    def __new__(cls, value: Any) -> Self:
         if (fingerprint := _dispatcher.compute_fingerprint(value)) not in _types:
             _types[fingerprint] = PinnedType(numba.typeof(value))
-        self.value, self._numba_type_ = value, _types[fingerprint]
-        # The first word says whether the others have been filled in.
-        self._converted = np.zeros(1 + _words(value), np.int64)
-        self.address = self._converted.ctypes.data
+        converted = np.frombuffer(_converted(value), np.int64).copy()
+        made = super().__new__(cls, converted.ctypes.data)
+        made.value, made._converted, made._numba_type_ = value, converted, _types[fingerprint]
+        return made
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pinned, (self.value,)
 
 
-def _words(value: Any) -> int:
-    """At least as many as its converted form takes."""
+def _converted(value: Any) -> bytes:
+    """Its numbers and arrays one after the other, each as numba holds it. An array has no owner and no parent."""
     if isinstance(value, tuple):
-        return sum(map(_words, value))
-    return 5 + 2 * value.ndim if isinstance(value, np.ndarray) else 2
+        return b"".join(map(_converted, value))
+    if isinstance(value, np.ndarray):
+        fields = 0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides
+        return np.array(fields, np.intp).tobytes()
+    number = np.asarray(value).tobytes()
+    return number.ljust(in_whole_words(len(number)), b"\0")
 
 
 register_model(PinnedType)(lambda models, kind: models.lookup(kind.inner))
-
-
-@unbox(PinnedType)
-def _unbox(kind: PinnedType, stand_in: Any, c: Any) -> Any:
-    builder, api = c.builder, c.pyapi
-    layout = cgutils.ir.LiteralStructType([cgutils.intp_t, c.context.get_value_type(kind.inner)])
-    address = api.object_getattr_string(stand_in, "address")
-    converted = builder.bitcast(api.long_as_voidptr(address), layout.as_pointer())
-    api.decref(address)
-    is_filled, native = (cgutils.gep_inbounds(builder, converted, 0, field) for field in (0, 1))
-    with builder.if_then(cgutils.is_null(builder, builder.load(is_filled)), likely=False):
-        # The Python tuple keeps the arrays alive, so their references are not counted.
-        uncounted = c.context.subtarget(enable_nrt=False).get_python_api(builder)
-        value = api.object_getattr_string(stand_in, "value")
-        builder.store(uncounted.to_native_value(kind.inner, value).value, native)
-        builder.store(cgutils.intp_t(1), is_filled)
-        api.decref(value)
-    return NativeValue(builder.load(native))
+typeof_impl.register(_Pinned)(lambda stand_in, _: stand_in._numba_type_)

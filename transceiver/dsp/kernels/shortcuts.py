@@ -7,12 +7,15 @@ has to remove most. The shortcuts are in force only while one of our kernels is 
 import contextlib
 from collections.abc import Iterator
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import base, cgutils, lowering, postproc, transforms
+from numba.core import base, cgutils, datamodel, lowering, postproc, transforms
 from numba.np import arrayobj
+
+from transceiver.dsp.kernels.pinned import PinnedType
 
 _make_array, _make_helper, _extract = arrayobj.make_array, base.BaseContext.make_helper, ir.IRBuilder.extract_value
 _lower_expression, _delete_variable = lowering.Lower.lower_expr, lowering.Lower.delvar
@@ -42,6 +45,7 @@ def shortcuts() -> contextlib.AbstractContextManager[None]:
         (arrayobj, "make_array", _array_fields),
         (base.BaseContext, "make_helper", _other_fields),
         (ir.IRBuilder, "extract_value", _extract_unless_known),
+        (base.BaseContext, "get_arg_packer", _packer),
         (lowering.Lower, "lower_expr", _lower_with_plain_loops),
         (lowering.Lower, "delvar", _delete_if_counted),
         (postproc.PostProcessor, "run", _post_process_lazily),
@@ -113,13 +117,37 @@ def _other_fields(context: Any, builder: Any, kind: Any, value: Any = None, ref:
 
 
 def _extract_unless_known(builder: Any, whole: Any, index: Any, name: str = "") -> Any:
-    """numba often takes apart what it has just put together."""
+    """numba often takes apart what it has just put together, or has just taken apart."""
     inner = whole
     while isinstance(index, int) and isinstance(inner, ir.InsertValue) and len(inner.indices) == 1:
         if inner.indices[0] == index:
             return inner.value
         inner = inner.aggregate
-    return _extract(builder, whole, index, name)
+    if not isinstance(index, int) or isinstance(whole, ir.Constant):
+        return _extract(builder, whole, index, name)
+    taken = vars(whole).setdefault("taken", {})
+    if (builder.block, index) not in taken:
+        taken[builder.block, index] = _extract(builder, whole, index, name)
+    return taken[builder.block, index]
+
+
+class _Whole(datamodel.models.PrimitiveModel):
+    """A named tuple as one argument. numba would pass each number in each of its arrays by itself."""
+
+
+def _packer(context: Any, kinds: Any) -> Any:
+    models = context.data_model_manager
+
+    def lookup(kind: Any) -> Any:
+        named = kind.inner if isinstance(kind, PinnedType) else kind
+        # Functions that take numba's own tuples may be compiled, or called, without these shortcuts.
+        if isinstance(named, numba.types.BaseNamedTuple) and not named.instance_class.__module__.startswith(
+            ("numba.", "numpy.")
+        ):
+            return _Whole(models, kind, models[kind].get_value_type())
+        return models[kind]
+
+    return datamodel.ArgPacker(SimpleNamespace(lookup=lookup), kinds)
 
 
 def _lower_with_plain_loops(lower: Any, kind: Any, expression: Any) -> Any:

@@ -5,6 +5,7 @@ import numpy as np
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.fft import FftPlan, backward, forward, plan_transform
 from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.pinned import pinned
 from transceiver.dsp.kernels.simd import LANES, lane_array, load, store
 from transceiver.dsp.waveform.afdm import Waveform, chirp
 
@@ -69,10 +70,11 @@ class SimdDaft:
 
     def __init__(self, waveform: Waveform, prefix: bool = True) -> None:
         n = self._n = waveform.n
-        self._fft = plan_transform(n, waveform.spreading, np.dtype(np.complex64))
+        plan = plan_transform(n, waveform.spreading, np.dtype(np.complex64))
+        self._fft = pinned(plan)
         self._time_chirp = chirp(waveform.c1, np.arange(-waveform.prefix * prefix, n)).astype(np.complex64)
-        self._bin_chirp = (chirp(waveform.c2, self._fft.order) / np.sqrt(n)).astype(np.complex64)
-        self._work = lane_array(self._fft.rows, np.float32)
+        self._bin_chirp = (chirp(waveform.c2, plan.order) / np.sqrt(n)).astype(np.complex64)
+        self._work = lane_array(plan.rows, np.float32)
 
     def modulate(self, values: Array) -> Array:
         """Subcarrier values (k, n) to complex64 samples (k, prefix + n)."""
