@@ -74,6 +74,8 @@ def _native(api: Any, kind: Any, given: Any) -> Any:
         array = cgutils.alloca_once(builder, context.get_value_type(kind))
         api.numba_array_adaptor(given, builder.bitcast(array, api.voidptr))
         return builder.load(array)
+    if isinstance(kind, types.Omitted):
+        return None
     if kind == types.int64:
         return api.long_as_longlong(given)
     if kind == types.float64:
