@@ -449,6 +449,7 @@ def _invert(
     ridge: float,
     floor: float,
     by_columns: bool,
+    gain: float,
 ) -> Array:
     out = np.empty((band.antennas, *values.shape[1:]), values.dtype)
     for group in range(0, len(starts), LANES):
@@ -471,6 +472,9 @@ def _invert(
         else:
             solve(band, band.signal)
             write_antennas(band, fft, group, out)
+    flat = out.ravel()
+    for i in range(len(flat)):
+        flat[i] *= gain
     return out
 
 
@@ -488,8 +492,11 @@ class RegularisedInverse:
         self._workspace, self._by_columns = Workspace(waveform, dtype, by_columns), by_columns
         self._floor = 100 * float(np.finfo(dtype).eps)
 
-    def apply(self, channel: StackedChannel, values: Array, ridge: float, starts: Array) -> Array:
-        """From `values` (users, k, n) to (antennas, k, n), for a channel near unit power. It checks no shapes."""
+    def apply(self, channel: StackedChannel, values: Array, ridge: float, starts: Array, gain: float = 1.0) -> Array:
+        """From `values` (users, k, n) to `gain` times (antennas, k, n).
+
+        The channel must be near unit power. It checks no shapes.
+        """
         band, fft = self._workspace.band(channel), self._workspace.fft
         lines = channel.doppler, channel.taps, channel.bounds
-        return _invert(band, fft, *lines, starts, values, ridge, self._floor, self._by_columns)
+        return _invert(band, fft, *lines, starts, values, ridge, self._floor, self._by_columns, gain)

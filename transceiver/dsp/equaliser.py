@@ -50,9 +50,8 @@ class MmseEqualiser(Detector):
     def equalise_stacked(
         self, channel: StackedChannel, scale: float, values: Array, ridge: float, starts: Array
     ) -> Array:
-        equalised = self._inverse.apply(channel, values, ridge, starts)[0]
+        equalised = self._inverse.apply(channel, values, ridge, starts, 1 / scale)[0]
         if not self._unbiased:
-            equalised *= 1 / scale
             return equalised
         # The gain is the mean diagonal of W H. One constant-modulus probe gives it without forming either.
         probe = np.broadcast_to(random_qpsk("probe", self._waveform.n), (1, *equalised.shape))
@@ -61,7 +60,7 @@ class MmseEqualiser(Detector):
             [apply_channels(self._waveform, [[each] for each in links], *own) for links, *own in parts]
         )
         response = self._inverse.apply(channel, received, ridge, starts)
-        return equalised / (scale * np.maximum((response * probe.conj())[0].real.mean(axis=1, keepdims=True), 1e-9))
+        return equalised / np.maximum((response * probe.conj())[0].real.mean(axis=1, keepdims=True), 1e-9)
 
 
 class OneTapEqualiser(Detector):

@@ -75,6 +75,8 @@ class StreamCounter:
 
     def is_even(self, start: int, count: float) -> bool:
         """Whether it runs without a slip for `count` samples from `start` on."""
+        if start + count < self._steady_to:
+            return True
         self._shift(math.ceil(start + count))
         return not any(at <= start + count and at + max(-jump, 0) >= start for at, jump in self._slips)
 

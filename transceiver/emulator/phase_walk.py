@@ -53,5 +53,15 @@ def _bridge(seed: int, label: str, level: int, index: int) -> Array:
         parent, step = divmod(index, _BRIDGE_STEPS)
         start, end = _bridge(seed, label, level + 1, parent)[step : step + 2]
     steps = generator(seed, f"{label}/{level}", index).normal(0, _BRIDGE_STEPS ** (level / 2), _BRIDGE_STEPS)
-    steps += (end - start) / _BRIDGE_STEPS - steps.mean()
-    return np.cumsum(np.concatenate(([start], steps)))
+    _walk(start, end, steps, walk := np.empty(_BRIDGE_STEPS + 1))
+    return walk
+
+
+@inner_kernel
+def _walk(start: float, end: float, steps: Array, out: Array) -> None:
+    """From `start` by these `steps`, each of which takes an equal share of what it lacks to get to the `end`."""
+    out[0], lacking = start, end - start
+    for i in range(len(steps)):
+        lacking -= steps[i]
+    for i in range(len(steps)):
+        out[i + 1] = out[i] + (steps[i] + lacking / len(steps))

@@ -19,7 +19,7 @@ from transceiver.link.uplink import Uplink
 from transceiver.metrics.records import PredictionQuality, SlotRecord
 from transceiver.phy.bursts import Precoded, PrecodingProblem
 from transceiver.phy.config import PhyConfig
-from transceiver.phy.downlink_transmitter import tap_room
+from transceiver.phy.downlink_transmitter import row_starts, tap_room
 from transceiver.phy.fallback import POOR_PREDICTION
 from transceiver.phy.fast_slots import FastSlots
 from transceiver.phy.uplink_receiver import GAP_STEP, stretch_of_downlink
@@ -75,12 +75,11 @@ class FastDownlinks:
 
     def __init__(self, config: PhyConfig, trackers: Sequence[RecursiveTracker], correction: Correction | None) -> None:
         self._config, self._trackers, self._slots = config, trackers, FastSlots(config, in_parts=True)
-        self._row_starts = np.arange(0.0, config.downlink.length, config.waveform.length)
         self._shape = config.antennas, config.downlink.symbols, config.waveform.length
         self._equal_gains, count = np.ones(config.antennas, complex), config.users * config.antennas
         responses = [_responses(config, correction, user) for user in range(config.users)]
         links = empty_links(count, count * MAX_LINES, config.taps + max(each.shape[1] for each in responses))
-        figures, first = (config.downlink.length, self._row_starts.item(-1), tap_room(config)), np.zeros(2)
+        figures, first = (config.downlink.length, row_starts(config, 0.0).item(-1), tap_room(config)), np.zeros(2)
         self._tables = [
             pinned(_DownlinkTables(*figures, own, tracker.memory, tracker.wiener.modes, links, first))
             for own, tracker in zip(responses, trackers, strict=True)
@@ -117,7 +116,7 @@ class FastDownlinks:
         index = entries[0].slot.index
         symbols = np.array([values[each][index] for each in users]) if row else values[user][index, None]
         channel, samples = StackedChannel(*lines), np.empty(self._shape, np.complex64)
-        ridge, starts = noise * self._config.traits.regularised, self._row_starts + first_gap
+        ridge, starts = noise * self._config.traits.regularised, row_starts(self._config, first_gap)
         return self._slots.precode(PrecodingProblem(channel, symbols, ridge, starts, samples, noise), shifts)
 
 

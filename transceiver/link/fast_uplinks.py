@@ -108,7 +108,7 @@ def _hear(
     position, window = due + (phase + peak - taps - 1) * spacing, tables.window.copy()
     arrival = (position - origin) / spacing
     best = arrival - min(max(peak - start, 0), taps - 1)
-    cut, moved = follow(window, tables.period, best)
+    cut, moved = follow(window, tables.period, best, math.inf)
     if abs(best - cut) > taps / 2 or not moved == tables.window[0].moved == memory.state[0].window:
         return None
 

@@ -30,6 +30,9 @@ class UsualNoise:
         if (levels := record.levels) is None or not 0 < levels.noise < math.inf:
             return
         self._recent.append(levels.noise)
+        # The least is far quicker to find than the median, and nearly always enough.
+        if levels.noise <= _OUTLIER_NOISE * min(self._recent):
+            return
         if levels.noise > _OUTLIER_NOISE * (usual := median(self._recent)):
             record.disturbed = True
             record.levels = replace(levels, signal=levels.signal + levels.noise - usual, noise=usual, tone=0.0)
@@ -47,24 +50,28 @@ class NoiseRatio:
         self.reset()
 
     def reset(self) -> None:
-        self._sums, self._weight, self._outliers, self.value = [0.0] * 4, 0.0, 0, self._initial
+        self._sums, self._weight, self._outliers, self.value = (0.0, 0.0, 0.0, 0.0), 0.0, 0, self._initial
 
     def take(self, record: FrameRecord) -> None:
         """Take a frame that the UE has reported."""
         up, down = record.uplink.levels, record.downlink.levels
         if not (up and down and record.uplink.found and record.beacon_found):
             return
-        latest = up.signal, up.noise, down.signal, down.noise
-        if not math.isfinite(sum(latest)):
+        if not math.isfinite(up.signal + up.noise + down.signal + down.noise):
             return
         if not self._is_usual(up, down):
             self._outliers += 1
             if self._outliers < _CHANGED_AFTER:
                 return
             self.reset()
-        self._sums = [_MEMORY * old + new for old, new in zip(self._sums, latest, strict=True)]
-        self._weight, self._outliers = _MEMORY * self._weight + 1, 0
-        (up_signal, up_noise, down_signal, down_noise), self.value = self._sums, self._initial
+        up_signal, up_noise, down_signal, down_noise = self._sums
+        self._sums = up_signal, up_noise, down_signal, down_noise = (
+            _MEMORY * up_signal + up.signal,
+            _MEMORY * up_noise + up.noise,
+            _MEMORY * down_signal + down.signal,
+            _MEMORY * down_noise + down.noise,
+        )
+        self._weight, self._outliers, self.value = _MEMORY * self._weight + 1, 0, self._initial
         if min(self._sums) > 0:
             self.value = min(max(up_signal / up_noise * down_noise / down_signal, 1e-4), 1e4)
 

@@ -27,12 +27,15 @@ def new_window() -> Array:
 
 
 @inner_kernel
-def follow(window: Array, period: int, best: float) -> tuple[float, int]:
+def follow(window: Array, period: int, best: float, farthest: float) -> tuple[float, int]:
     """Take the position at which one slot by itself would `best` be cut, `period` after the last.
 
-    Returns the window's `start` and `moved`.
+    Returns the window's `start` and `moved`. It begins afresh for a slot that is beyond the `farthest` from it: the
+    stream has slipped, so the slots before say nothing of where to cut.
     """
     own, angle, step = window[0], 2 * math.pi * best, _SLEW * period
+    if abs(best - own.start) > farthest:
+        own.start, own.moved, own.slots, own.place, own.phase = 0.0, 0, 0, 0.0, 0j
     own.slots += 1
     phasor = complex(math.cos(angle), math.sin(angle))
     own.phase += (phasor - own.phase) * (1 / min(own.slots, max(_PHASE_SAMPLES // period, _MIN_SLOTS)))

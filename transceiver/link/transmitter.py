@@ -1,6 +1,7 @@
 """The last step before a radio: pulse shaping, back-off and clipping, and what they do to the signal."""
 
 import math
+from collections.abc import Iterable
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
@@ -77,13 +78,8 @@ class Transmitter:
     def meter(self) -> None:
         """Call it after each frame, off the deadline path. Now and then it measures the last of the long bursts."""
         self._frames += 1
-        long_burst = None
-        for _, parts in groupby(self._kept or (), lambda part: part.burst_start):
-            burst = list(parts)
-            if (length := sum(part.samples.shape[1] for part in burst)) > 0.9 * self._longest:
-                long_burst, self._longest = burst, length
-        if long_burst and self._longest >= 2 * _METER_SIZE:
-            self._measure(np.concatenate([part.samples for part in long_burst], axis=1), long_burst[0].frequency)
+        if self._kept:
+            self._measure_last_long(self._kept)
         every = _METER_EVERY if self._metered < _FIRST_METERED else _METER_LATER_EVERY
         self._kept = None if self._metered and (self._frames + 1) % every else []
 
@@ -102,7 +98,15 @@ class Transmitter:
             AntennaResult(decibels(energy / max(samples, 1)), decibels(peak)) for samples, _, energy, peak in totals
         ]
 
-    def _measure(self, burst: Array, frequency: float) -> None:
+    def _measure_last_long(self, parts: Iterable[_Part]) -> None:
+        chosen = None
+        for _, group in groupby(parts, lambda part: part.burst_start):
+            own = list(group)
+            if (length := sum(part.samples.shape[1] for part in own)) > 0.9 * self._longest:
+                chosen, self._longest = own, length
+        if not chosen or self._longest < 2 * _METER_SIZE:
+            return
+        burst, frequency = np.concatenate([part.samples for part in chosen], axis=1), chosen[0].frequency
         levels = power(burst)
         blocks = burst[:, : burst.shape[1] // _METER_SIZE * _METER_SIZE].reshape(-1, _METER_SIZE)
         spectrum = power(np.fft.fft(blocks * np.blackman(_METER_SIZE).astype(np.float32))).sum(axis=0)

@@ -54,7 +54,7 @@ class UplinkTiming:
         self.sync = uplink_sync(config, config.uplink)
         self.window, self.is_locked = steady_window.new_window(), False
         # Compile now, so that no frame waits for it.
-        steady_window.follow(self.window.copy(), 1, 0.0)
+        steady_window.follow(self.window.copy(), 1, 0.0, 1.0)
         self.sync.measure(Baseband(np.zeros(8, np.complex64), 0, config.oversampling, 0.0), 0.0, 0.0)
         self.alignment, self._per_frame = TimingAdvance(config), config.schedule.pooled("uplink").count
 
@@ -140,10 +140,8 @@ class UplinkTiming:
     def _cut(self, baseband: Baseband, burst: UplinkBurst, origin: float, steady: bool) -> tuple[Array, int, int]:
         """`Reception`'s symbols, strongest tap and window. If `steady`, it is cut where the slots before it were."""
         taps, arrival = self._config.taps, (burst.position - origin) / baseband.spacing
-        if abs((best := arrival - burst.strongest) - self.window["start"].item()) > taps:
-            # The stream has slipped, so the slots before say nothing of where to cut.
-            self.window[:] = 0
-        start, moved = steady_window.follow(self.window, self._config.uplink_period, best)
+        best = arrival - burst.strongest
+        start, moved = steady_window.follow(self.window, self._config.uplink_period, best, float(taps))
         if not steady or abs(best - start) > taps / 2:
             return burst.symbols, burst.strongest, moved + round(best - start)
         shape, strongest = burst.symbols.shape, min(max(round(arrival - start), 0), taps - 1)

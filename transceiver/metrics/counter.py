@@ -56,14 +56,17 @@ class ErrorCounter:
     def add(self, record: SlotRecord) -> None:
         """Count a planned slot. It is delivered if it was decoded, unless it is a downlink that missed its time."""
         self.frames += 1
-        self.fallback += bool(record.fallback)
+        if record.fallback:
+            self.fallback += 1
         if (counts := record.counts) and (record.slot.kind == "uplink" or (record.sent and not record.late)):
             errors, lost_slots = self._errors_in(counts)
             self.rate.add(errors)
-            self.lost_bits += self.rate.bits_per_frame * min(lost_slots, record.slot.count - 1) // record.slot.count
+            if lost_slots:
+                self.lost_bits += self.rate.bits_per_frame * min(lost_slots, record.slot.count - 1) // record.slot.count
             self.clean_bits += counts.clean_bits
-            self.packets += counts.packets
-            self.corrected += counts.corrected
+            if counts.packets or counts.corrected:
+                self.packets += counts.packets
+                self.corrected += counts.corrected
             self.error_power += float(counts.error_power)
         if record.levels and not record.disturbed:
             signal = float(record.levels.signal)

@@ -67,10 +67,11 @@ class ErrorRate:
     def add(self, errors: int) -> None:
         self.series.add(errors)
         self.frames += 1
-        self.errors += errors
-        self.squares += errors**2
-        self.worst = max(self.worst, errors)
-        self.hit += errors > 0
+        if errors:
+            self.errors += errors
+            self.squares += errors**2
+            self.worst = max(self.worst, errors)
+            self.hit += 1
 
     def interval(self, correlated: bool = False) -> tuple[float, float]:
         """A 95 % interval for the BER. `correlated` says that frames close in time may fade together.

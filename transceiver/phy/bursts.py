@@ -115,10 +115,10 @@ def downlink_values(config: PhyConfig, frame: int, bits: Array) -> Array:
     """A frame's subcarrier values, (slots, symbols, n): `bits` among the sync symbols, or among pilots."""
     slot, n = config.downlink, config.waveform.n
     data = config.constellation.modulate(bits).reshape(-1, len(slot.data_rows), n)
-    rows = np.empty((len(data), slot.symbols, n), complex)
-    rows[:, slot.known_rows] = config.pilot if config.traits.conventional else sync_symbols(config, frame)
-    rows[:, slot.data_rows] = data
-    return rows
+    rows, known = np.empty((len(data), slot.symbols, n), complex), len(slot.known_rows)
+    rows[:, :known] = config.pilot if config.traits.conventional else sync_symbols(config, frame)
+    rows[:, known:] = data
+    return rows.take(_places(slot), 1)
 
 
 def uplink_samples(config: PhyConfig, bits: Array) -> Array:
@@ -156,6 +156,12 @@ def _uplink_layout(config: PhyConfig, data_symbols: int) -> "tuple[SimdDaft, Arr
     firsts = np.arange(data_symbols // len(slot.data_rows)) * slot.symbols
     pilots = np.tile(config.pilot_samples.astype(np.complex64), (len(firsts) * slot.symbols, 1))
     return SimdDaft(config.waveform), pilots, np.add.outer(firsts, slot.data_rows).reshape(data_symbols)
+
+
+@lru_cache(16)
+def _places(slot: Slot) -> Array:
+    """Of its symbols, in a list that has the known ones first. To assign to rows by their numbers takes far longer."""
+    return np.concatenate((slot.known_rows, slot.data_rows)).argsort()
 
 
 @lru_cache(16)

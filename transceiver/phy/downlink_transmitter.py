@@ -48,6 +48,11 @@ def tap_room(config: PhyConfig) -> int:
     return min(config.waveform.prefix + 1, config.waveform.n)
 
 
+def row_starts(config: PhyConfig, start: float) -> Array:
+    """Those of the symbols of a downlink slot."""
+    return np.arange(start, start + config.downlink.length - 0.5, config.waveform.length, dtype=float)
+
+
 def precode_checked(
     precoder: Precoder, channel: Channels, symbols: Array, ridge: float, starts: Array
 ) -> tuple[Array, bool]:
@@ -96,7 +101,6 @@ class DownlinkTransmitter:
         self._config, self.correction = config, correction
         self.precoder, self._guard = make_precoder(config), Guard("precoder")
         self._linear, self._daft = LinearPrecoder(config.waveform, qam=config.qam), SimdDaft(config.waveform)
-        self._row_starts = np.arange(0.0, config.downlink.length, config.waveform.length)
         self._stacker = Stacker()
         self._fast = FastSlots(config, in_parts) if FastSlots.serves(config) else None
 
@@ -121,7 +125,7 @@ class DownlinkTransmitter:
     def _precode(self, precoder: Precoder, users: Sequence[Addressee], factors: Array | None) -> Precoded:
         config, first = self._config, users[0]
         if config.link.predict:
-            starts = first.gap + self._row_starts
+            starts = row_starts(config, first.gap)
         else:
             starts = np.full(len(first.values), float(config.uplink.known_rows[-1] * config.waveform.length))
         channel, scale, noise, shifts = self._downlink_channel(users, factors, starts)

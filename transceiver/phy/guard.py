@@ -45,7 +45,9 @@ class Guard:
         pass
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> bool:
-        self._has_worked |= error is None
+        if error is None:
+            self._has_worked = True
+            return False
         if isinstance(error, PluginError) and not self._forgives_plugins:
             return False
         if isinstance(error, PluginError) and (handler := _plugin_handler.get()):

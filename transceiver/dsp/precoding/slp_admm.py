@@ -11,7 +11,6 @@ With C = 0 nothing moves, and the first step gives the linear precoder. So a slo
 data symbols.
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +31,7 @@ from transceiver.dsp.banded import (
 )
 from transceiver.dsp.kernels.fft import FftPlan
 from transceiver.dsp.kernels.jit import inner_kernel
+from transceiver.dsp.kernels.pinned import pinned, unpinned
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane, lane_array, load, maximum, store, with_sign
 from transceiver.dsp.modulation import QAM_OUTER, qam_step
 from transceiver.dsp.stacked import StackedChannel
@@ -142,11 +142,20 @@ def _update(
     return worst, gap_cost, objective
 
 
+class _SolverTables(NamedTuple):
+    """For one number of users and antennas."""
+
+    fft: FftPlan
+    iterate: _Iterate
+    time_chirp: Array
+    half_angle: float
+    relative_penalty: float
+
+
 @inner_kernel
 def _solve_burst(
     band: Band,
-    fft: FftPlan,
-    memory: Array,
+    tables: _SolverTables,
     doppler: Array,
     taps: Array,
     bounds: Array,
@@ -154,9 +163,9 @@ def _solve_burst(
     symbols: Array,
     qam_symbols: Array,
     linear: Array,
-    options: tuple[float, float, float, float],
+    ridge: float,
+    linear_ridge: float,
     first: int,
-    time_chirp: Array,
     x: Array,
     samples: Array,
     converged: Array,
@@ -165,15 +174,14 @@ def _solve_burst(
 
     For QAM, `symbols` holds the multiples of 90° that rotate `qam_symbols` from the first quadrant.
     """
-    iterate = _Iterate(memory[0], memory[1], memory[2], memory[3], memory[4])
-    ridge, linear_ridge, half_angle, relative_penalty = options
+    fft, iterate, time_chirp, half_angle, relative_penalty = tables
     count, cos, sin, steps = len(converged), np.cos(half_angle), np.sin(half_angle), 0
     for group in range(first, count, LANES):
         fill_taps(band, doppler, taps, bounds, starts, group)
         for j in range(LANES):
             is_linear = group + j < len(linear) and linear[group + j]
             iterate.penalty[band.users, 0, j] = 0.0 if is_linear else relative_penalty
-            iterate.penalty[band.users, 1, j] = linear_ridge if is_linear else ridge
+            iterate.penalty[band.users, 1, j] = max(linear_ridge, _MIN_LINEAR_RIDGE) if is_linear else ridge
         own = load(iterate.penalty, band.users)
         for user in range(band.users):
             penalty = (load(band.loading, user).real + (ridge + 1e-12)) * own.real
@@ -201,7 +209,6 @@ def _solve_burst(
     return steps
 
 
-@cache
 def _relative_penalty(half_angle: float, qam: bool, users: int, antennas: int) -> float:
     """C over the mean diagonal of M, as it took the fewest steps in trials.
 
@@ -222,13 +229,18 @@ class AdmmSolver:
         self._workspace, self._qam, self.steps = Workspace(waveform, np.float32), qam, 0
         # For QAM this only sets the step and the tolerance, by way of a cone with the same margin.
         self._half_angle = float(np.arcsin(qam_step(order))) if qam else np.pi / order
-        self._memory = self._memory_for(1)
+        self._tables: dict[tuple[int, int], _SolverTables] = {}
         self._time_chirp = chirp(waveform.c1, np.arange(-waveform.prefix, waveform.n)).astype(np.complex64)
 
     def solve(self, channel: StackedChannel, symbols: Array, ridge: float, starts: Array) -> tuple[Array, Array]:
         """Return Hᴴ M⁻¹ z (antennas, k, n) for `symbols` (users, k, n), and which of the k converged."""
-        x = np.empty((channel.antennas, *symbols.shape[1:]), complex)
-        return x, self._solve(channel, symbols, starts, _NO_ROWS, (ridge, ridge), range(len(starts)), x, _NO_SAMPLES)
+        x, converged = np.empty((channel.antennas, *symbols.shape[1:]), complex), np.empty(len(starts), bool)
+        rotations, qam_symbols = symbols, _NO_VALUES
+        if self._qam:
+            rotations, qam_symbols = (np.sign(symbols.real) + 1j * np.sign(symbols.imag)) * (0.5 - 0.5j), symbols
+        (band, tables), problem = self._memory_for(channel), (*channel[:3], starts, rotations, qam_symbols, _NO_ROWS)
+        self.steps = _solve_burst(band, tables, *problem, float(ridge), 0.0, 0, x, _NO_SAMPLES, converged)
+        return x, converged
 
     def modulate(
         self,
@@ -240,40 +252,38 @@ class AdmmSolver:
         rows: range,
         out: Array,
     ) -> Array:
-        """The same for some `rows` of a slot, as complex64 samples at full power in `out` (antennas, k, prefix + n).
+        """The same for some `rows` of a PSK slot, as samples at full power in `out` (antennas, k, prefix + n).
 
         Those that are `linear` (k,) are precoded so, with the second of the `ridges`. Returns which of the `rows`
         have converged.
         """
-        return self._solve(channel, symbols, starts, linear, ridges, rows, _NO_VALUES, out)
-
-    def _solve(
-        self,
-        channel: StackedChannel,
-        symbols: Array,
-        starts: Array,
-        linear: Array,
-        ridges: tuple[float, float],
-        rows: range,
-        x: Array,
-        samples: Array,
-    ) -> Array:
-        band, fft = self._workspace.band(channel), self._workspace.fft
-        doppler, taps, bounds, _, users, antennas = channel
-        if self._memory.shape[1] < users * self._workspace.fft_size:
-            self._memory = self._memory_for(users)
-        rotations, qam_symbols = symbols, _NO_VALUES
-        if self._qam:
-            rotations, qam_symbols = (np.sign(symbols.real) + 1j * np.sign(symbols.imag)) * (0.5 - 0.5j), symbols
-        penalty = _relative_penalty(self._half_angle, self._qam, users, antennas)
-        options = float(ridges[0]), max(float(ridges[1]), _MIN_LINEAR_RIDGE), self._half_angle, penalty
-        problem, converged = (doppler, taps, bounds, starts, rotations, qam_symbols, linear), np.empty(rows.stop, bool)
+        band, tables = self._memory_for(channel)
+        doppler, taps, bounds, _, _, _ = channel
+        (ridge, linear_ridge), converged = ridges, np.empty(rows.stop, bool)
         self.steps = _solve_burst(
-            band, fft, self._memory, *problem, options, rows.start, self._time_chirp, x, samples, converged
+            band,
+            tables,
+            doppler,
+            taps,
+            bounds,
+            starts,
+            symbols,
+            _NO_VALUES,
+            linear,
+            ridge,
+            linear_ridge,
+            rows.start,
+            _NO_VALUES,
+            out,
+            converged,
         )
         return converged[rows.start :]
 
-    def _memory_for(self, users: int) -> Array:
-        """The fields of an `_Iterate` as one array, which is quicker to pass to a kernel."""
-        fields, rows = len(_Iterate._fields), users * self._workspace.fft_size
-        return lane_array(fields * rows, np.float32).reshape(fields, rows, 2, LANES)
+    def _memory_for(self, channel: StackedChannel) -> tuple[Band, _SolverTables]:
+        size = channel.users, channel.antennas
+        if size not in self._tables:
+            rows, fft = channel.users * self._workspace.fft_size, unpinned(self._workspace.fft)
+            iterate = _Iterate(*(lane_array(rows, np.float32) for _ in _Iterate._fields))
+            penalty = _relative_penalty(self._half_angle, self._qam, *size)
+            self._tables[size] = pinned(_SolverTables(fft, iterate, self._time_chirp, self._half_angle, penalty))
+        return self._workspace.band(channel), self._tables[size]
