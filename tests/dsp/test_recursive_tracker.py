@@ -37,7 +37,7 @@ def rays(rng, hertz, rate=0.0):
     return Channel(hertz, np.eye(len(hertz), WIDTH, 1) * phases / len(hertz) ** 0.5, rate)
 
 
-def follow(channel_at, rng, slots=400, settled=130, window_at=lambda slot: 0, ahead=0):
+def follow(channel_at, rng, slots=400, settled=130, window_at=lambda slot: 0, ahead=0, adopted_after=0):
     """The true error of the predictions in dB, that less the UE's phase, and the one that the tracker measured."""
     tracker, sums = RecursiveTracker(N, PILOTS, 240, PERIOD, 0.36, WIDTH), np.zeros(5)
     times = np.linspace(START, STOP, 8) + ahead
@@ -52,7 +52,9 @@ def follow(channel_at, rng, slots=400, settled=130, window_at=lambda slot: 0, ah
             turned = got * np.exp(1j * np.angle(np.vdot(got, true)))
             sums += *(np.sum(abs(each) ** 2) for each in (got - true, turned - true, true)), *tracker.tested
         if slot % 16 == 0:
-            tracker.learn()
+            next(learning := tracker.learn_in_steps(), None)
+        if slot >= 16 and slot % 16 == adopted_after:
+            next(learning, None)
     return 10 * np.log10([sums[0] / sums[2], sums[1] / sums[2], sums[3] / sums[4]])
 
 
@@ -134,3 +136,23 @@ def test_a_slot_that_is_no_channel_predicts_nothing_and_leaves_no_trace(value, r
             tracker.learn()
     predicted = tracker.predict(START, STOP)[0].channel.at(np.array([STOP / N]))
     assert predicted == pytest.approx(channel.at(np.array([39.0 * PERIOD + STOP])), abs=0.1)
+
+
+@pytest.mark.parametrize("rate", [0.0, 3e4])
+def test_a_filter_that_is_made_two_slots_after_its_fit_is_as_good_even_if_the_window_moves_between(rate):
+    def error_db(**options):
+        channel = rays(rng := np.random.default_rng(4), [-900] if rate else [-900, 130, 1200], rate)
+        return follow(lambda _: channel, rng, slots=300, **options)[1]
+
+    moving = error_db(adopted_after=2, window_at=lambda slot: (slot + 15) // 16 % 2)
+    assert max(error_db(adopted_after=2), moving) < error_db() + 1
+
+
+def test_a_fit_is_not_used_for_a_channel_that_has_begun_since(rng):
+    tracker, snapshots = RecursiveTracker(N, PILOTS, 240, PERIOD, 0.36, WIDTH), np.ones((2, WIDTH), complex)
+    for slot in range(1, 9):
+        tracker.update([Snapshots(snapshots, 0, N * NOISE, NOISE)], slot * PERIOD, 0)
+    next(learning := tracker.learn_in_steps())
+    tracker.update([Snapshots(snapshots, 0, N * NOISE, NOISE)], 1000 * PERIOD, 0)
+    assert list(learning) == []
+    assert tracker.predict(START, STOP)[0].power == 0

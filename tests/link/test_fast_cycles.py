@@ -1,13 +1,16 @@
 """The kernels that take a settled cycle, against the stages one by one."""
 
 from collections import Counter
+from operator import attrgetter
 
 import numpy as np
 import pytest
 from helpers import settings
+from msgspec.structs import astuple, replace
 
 from transceiver.link.fast_downlinks import FastDownlinks
 from transceiver.link.fast_uplinks import FastUplinks
+from transceiver.metrics.records import Observer
 from transceiver.runtime.simulation import Simulation, correction_for
 
 FRAMES = 6
@@ -90,3 +93,32 @@ def test_a_slot_that_is_out_of_the_ordinary_is_left_to_the_stages(taken):
     result = assert_the_same(settings(run__frames=FRAMES, frame__cycle="1ms", link__lead="1ms", **fading), spoil)
     assert min(taken[name, took] for name in ("hear", "precode") for took in (True, False)) > 10
     assert result.uplink.bits < FRAMES * 16 * 128
+
+
+def test_the_records_have_what_the_stages_would_leave_in_them(taken):
+    class Keeper(Observer):
+        def on_frame(self, record):
+            if record.planned:
+                kept[-1].append((record.uplink.signals, [(replace(each), each.signals) for each in record.uplinks]))
+
+    chosen, kept = settings(run__frames=2, frame__cycle="1ms", radio__antennas=2, channel__speed="50km/h"), []
+    for fast in (True, False):
+        kept.append([])
+        link = Simulation(chosen, observers=[Keeper()])
+        link.bs.loop.station._fast = link.bs.loop.station._fast if fast else None
+        link.run()
+    assert taken["hear", True] >= 2 * 16
+    # They are read only now, after later frames have run.
+    for (whole, slots), (expected_whole, expected_slots) in zip(*kept, strict=True):
+        np.testing.assert_allclose(whole.decoded.values, expected_whole.decoded.values, atol=1e-3)
+        for (record, signals), (expected_record, expected) in zip(slots, expected_slots, strict=True):
+            for name in ("levels", "prediction"):
+                assert astuple(getattr(record, name)) == pytest.approx(
+                    astuple(getattr(expected_record, name)), rel=1e-3
+                )
+            assert astuple(signals.reception)[1:7] == pytest.approx(astuple(expected.reception)[1:7])
+            assert signals.snapshots[1:4] == pytest.approx(expected.snapshots[1:4], rel=1e-3)
+            for part in ("samples", "reception.symbols", "burst.symbols", "snapshots.taps"):
+                np.testing.assert_allclose(*map(attrgetter(part), (signals, expected)), atol=1e-4)
+            responses = ([each.at(np.arange(3.0)) for each in own.channels] for own in (signals, expected))
+            np.testing.assert_allclose(*responses, atol=1e-4)

@@ -71,6 +71,20 @@ def test_the_mean_power_is_within_the_level_at_the_end_of_each_part(antennas, rn
     assert np.diff(starts).tolist() == [part.shape[-1] for part in parts[:2]]
 
 
+def test_the_meter_takes_a_whole_long_burst_in_the_frames_that_it_looks_at(rng):
+    transmitter, ratios = Transmitter(phy_config(settings()), radio := Notebook()), {}
+    for frame in range(1, 400):
+        samples, radio.writes = complex_normal(rng, 400), []
+        for count in (100, 400):
+            transmitter.send(samples[:count], 10_000 * frame, 0.2, more=count < 400)
+        levels = abs(np.concatenate([part for _, part, _ in radio.writes])) ** 2
+        transmitter.send(samples[:280], 10_000 * frame + 5000, 0.2)
+        ratios[frame] = levels.max() / levels.mean()
+        transmitter.meter()
+    looked_at = [1, *range(16, 256, 16), 256, 320, 384]
+    assert transmitter.summary().papr_db == pytest.approx(10 * np.log10(np.mean([ratios[at] for at in looked_at])))
+
+
 def test_a_late_part_ends_its_burst_and_the_next_burst_is_whole(rng):
     radio, samples = Notebook(), complex_normal(rng, 600)
     transmitter = Transmitter(phy_config(settings()), radio)

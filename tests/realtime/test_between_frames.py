@@ -1,6 +1,7 @@
 """What the ends do besides their signal processing is cheap, and still comes to the same."""
 
 import gc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -29,6 +30,31 @@ def test_frames_leave_nothing_for_the_garbage_collector(values):
     with frame_loop():
         run(10)
         assert gc.collect() == 0
+
+
+@pytest.mark.parametrize(("cycle", "users"), [(None, 1), ("1ms", 1), ("2ms", 2)])
+def test_the_slow_work_is_done_once_a_frame_and_with_cycles_in_gaps_of_its_own(cycle, users):
+    link, done = inline(frame__cycle=cycle, link__users=users, radio__antennas=users), []
+    station, receivers = link.bs.loop.station, [each.receiver for each in link.bs.loop.policy.schemes[0].users]
+    while link.bs.loop.frame not in link.bs.loop.planned:
+        link.bs.loop.step()
+        link.step_ue()
+
+    def steps(user):
+        for step in ("variances", "fit", "filter"):
+            yield done.append((user, step))
+
+    answer, station.chore = station._answer, lambda: done.append("chore")
+    station._answer = lambda *arguments: (answer(*arguments), done.append("slot"))
+    for user, receiver in enumerate(receivers):
+        receiver.learn_in_steps = lambda user=user: steps(user)
+    link.bs.loop.step()
+    work = [each for each in done if each != "slot"]
+    expected = [(user, step) for user in range(users) for step in ("variances", "fit", "filter")]
+    assert sorted(work, key=str) == sorted([*expected, "chore"], key=str)
+    if users == 1 and cycle:
+        assert all("slot" in pair for pair in pairwise(done))
+        assert done[-1] == "slot"
 
 
 def test_garbage_is_collected_once_there_is_enough_of_it():

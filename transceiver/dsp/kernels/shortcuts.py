@@ -1,4 +1,4 @@
-"""Work that numba's compiler does and our kernels do not need. Leaving it out shortens the first run by a fifth.
+"""Work that numba's compiler does and our kernels do not need. Leaving it out saves a sixth of its time.
 
 The time goes with the number of LLVM instructions that numba writes, since Python makes and prints each, and LLVM then
 has to remove most. The shortcuts are in force only while one of our kernels is being compiled.
@@ -24,6 +24,7 @@ _post_process = postproc.PostProcessor.run
 _KEPT_IN_REGISTERS = numba.types.Array, numba.types.Complex, numba.types.Pair, numba.types.SliceType
 # What numba's built-in functions and operators return, by function and argument types.
 _call_types: dict[tuple[Any, tuple[Any, ...]], Any] = {}
+_sizes: dict[str, int] = {}
 
 
 @contextlib.contextmanager
@@ -46,6 +47,7 @@ def shortcuts() -> contextlib.AbstractContextManager[None]:
         (base.BaseContext, "make_helper", _other_fields),
         (ir.IRBuilder, "extract_value", _extract_unless_known),
         (base.BaseContext, "get_arg_packer", _packer),
+        (base.BaseContext, "get_abi_sizeof", _size),
         (lowering.Lower, "lower_expr", _lower_with_plain_loops),
         (lowering.Lower, "delvar", _delete_if_counted),
         (postproc.PostProcessor, "run", _post_process_lazily),
@@ -169,6 +171,13 @@ def _lower_with_plain_loops(lower: Any, kind: Any, expression: Any) -> Any:
         made.second = builder.select(builder.icmp_signed(">", step, step.type(0)), below, above)
         builder.store(builder.add(value, step, flags=["nsw"]), counter)
     return made._getvalue()
+
+
+def _size(context: Any, kind: Any) -> int:
+    """For each variable, numba would have LLVM parse a module to find it."""
+    if (name := str(kind)) not in _sizes:
+        _sizes[name] = kind.get_abi_size(context.target_data)
+    return _sizes[name]
 
 
 def _delete_if_counted(lower: Any, name: str) -> None:
