@@ -86,8 +86,8 @@ class Air:
 
         With `more` it is a part. The next one, if it begins where this ends, meets the same draw of the channel.
         """
-        # Any other kind of array, even one that is only read-only, would have a kernel compiled again.
         rows = by_antenna(samples)
+        # Any other kind of array, even one that is only read-only, would have a kernel compiled again.
         if rows.dtype is not _COMPLEX64 or not rows.flags.carray:
             rows = np.array(rows, _COMPLEX64, order="C")
         self.send_rows(self.radios[name], int(start), rows, more)

@@ -106,6 +106,7 @@ class Connections:
             if len(samples) % 8:
                 self.send(frames[0].bytes, wire.Refused("a burst must hold whole samples."))
             else:
+                # The copy is aligned and writable, as the kernels take it.
                 take(frames[0].bytes, [frames[1].buffer], [np.frombuffer(bytearray(samples), np.complex64)])
         self._router_was_used = False
         return came

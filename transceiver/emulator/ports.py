@@ -170,7 +170,7 @@ class Ports:
             if self._is_realtime:
                 earliest = radio.crystal.clock(max(port.reachable(request.made_s * self._rate), received))
             end = start + rows.shape[1]
-            if start != port.dropped_to and (end == start or earliest <= clock_of(start) >= port.sent_to):
+            if start != port.dropped_to and (end == start or clock_of(start) >= max(earliest, port.sent_to)):
                 port.sent_to, port.dropped_to = clock_of(end) if end > start else port.sent_to, None
                 self._air.send_rows(radio, start, rows, request.more)
                 continue

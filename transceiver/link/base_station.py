@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Protocol
 
 from transceiver.dsp.arrays import Array
@@ -66,14 +66,14 @@ class BaseStation:
             each.begin_frame(frame)
         found: list[list[Uplink]] = [[] for _ in records]
         gaps = _work_in_gaps(len(records), len(records[0].downlinks))
-        learning = [stages.receiver.learn_in_steps() for stages in scheme.users if gaps]
+        learning = [partial(next, stages.receiver.learn_in_steps(), None) for stages in scheme.users if gaps]
         values = [scheme.transmitter.map(user, frame, own) for user, own in enumerate(bits)]
         downlinks = zip(*[record.downlinks for record in records], strict=True)
         for user, place in _order(tuple([record.schedule for record in records])):
             if user is None:
                 self._answer(next(downlinks), scheme, fast, values, arrived_at)
                 for learner in gaps.get(place, ()):
-                    self.chore() if learner is None else next(learning[learner], None)
+                    (self.chore if learner is None else learning[learner])()
                 continue
             arrived_at, uplink = self._hear(records[user].uplinks[place], scheme.users[user], fast)
             if records[0].overrun:

@@ -84,7 +84,7 @@ class FastDownlinks:
             pinned(_DownlinkTables(*figures, own, tracker.memory, tracker.wiener.modes, links, first))
             for own, tracker in zip(responses, trackers, strict=True)
         ]
-        # Compile now, so that no frame waits for it. No slot has a negative gap.
+        # Compile now, so that no frame waits for it. The filter has no weights for such a gap, so nothing changes.
         _stack(self._tables[0], trackers[0].wiener.spans[:], 0, -1e9, 0.0, self._equal_gains, True)
 
     def precode(
@@ -102,12 +102,12 @@ class FastDownlinks:
             if not ((own := uplink.quality) and own.power):
                 return None
             wiener, gap = (tracker := self._trackers[user]).wiener, uplink.gap + (start - uplink.answer)
-            while not (
-                added := _stack(self._tables[user], wiener.spans[:], row, gap, own.noise, gains, len(users) == 1)
-            ):
-                lacking = wiener.spans
+            tables, is_alone = self._tables[user], len(users) == 1
+            while not (added := _stack(tables, wiener.spans[:], row, gap, own.noise, gains, is_alone)):
+                # It may only have lacked the filter's weights for this gap.
+                before = wiener.spans
                 wiener.prepare(*stretch_of_downlink(self._config, gap))
-                if wiener.spans is lacking:
+                if wiener.spans is before:
                     return None
             (shifts[user], error, noise, lines), first_gap = added, first_gap if row else gap
             entries[user].prediction = PredictionQuality(

@@ -152,10 +152,8 @@ class FastUplinks:
         figures = config.oversampling, config.centre, config.uplink_period, config.edge
         arrays = timing.window, self.sbl.held, self.tracker.memory, self.tracker.wiener.modes
         self._tables = pinned(_UplinkTables(*figures, matched_taps(config.oversampling), sync, *arrays))
-        self._slots, self._kernel = (
-            config.schedule.pooled("uplink").count,
-            _hear if timer is nullcontext else self._timed,
-        )
+        self._slots = config.schedule.pooled("uplink").count
+        self._kernel = _hear if timer is nullcontext else self._timed
         # Compile now, so that no frame waits for it.
         self.begin_frame(0)
         nothing = np.zeros((1, 1), np.complex64), 0, 0.0, 0.0, 0, 0.0, 0.0
@@ -251,7 +249,7 @@ class _LoggedSignals(Signals):
         return Snapshots(log.snapshots[index, 0], 0, noise_var, noise_var * self._slot.owner.sbl.held.tap_gain)
 
     @cached_property
-    def burst(self) -> TrackedBurst:  # type: ignore[override]
+    def burst(self) -> TrackedBurst:
         log, index, own = self._slot.log, self._slot.index, self._slot.quality
         predictions = (Prediction(each, own.power, own.error, own.spread, "recursive") for each in log.channels(index))
         tested, noise_vars = (own.tested_error, own.tested_power), log.noise_vars[index].tolist()

@@ -19,7 +19,6 @@ from transceiver.traffic.counts import Datagrams
 
 if TYPE_CHECKING:
     from transceiver.dsp.frontend.baseband import Baseband
-    from transceiver.phy.uplink_receiver import TrackedBurst
 
 
 class BurstCounts(Struct, frozen=True):
@@ -139,16 +138,16 @@ class Signals:
     Attributes:
         samples: all that the radio gave for it.
         snapshots: what the estimator returned for the first antenna.
-        burst: an uplink's symbols, and what the tracker has made of them.
+        burst: an uplink's `TrackedBurst`.
         transmitted: a downlink's burst at the AFDM sample rate, (antennas, samples).
         decoded: that of all the frame's slots. Ask the record of their whole.
-        tracks: the same for `channels`: those of each uplink that has any. It can be gone through once.
+        tracks: there too, the `channels` of each uplink that has any. They can be gone through once.
     """
 
     samples: Array | None = None
     reception: Reception | None = None
     snapshots: Any = None
-    burst: "TrackedBurst | None" = None
+    burst: Any = None
     problem: PrecodingProblem | None = None
     transmitted: Array | None = None
     decoded: Decoded | None = None

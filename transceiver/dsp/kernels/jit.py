@@ -51,7 +51,7 @@ _Types = tuple[Any, ...]
 # Everything that lets LLVM vectorise sums and fuse multiplies. NaN and infinity keep their meaning.
 FAST_MATH = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
-# Ours, and what stands for LLVM's own. Copies of a loop take a third of its time, and make no kernel faster.
+# Ours, and what stands for LLVM's own. Copies of a loop take a third of its time, and gain the link 1 % at most.
 _LLVM_OPTIONS = {
     "unroll-max-count": (1, 2**32 - 1),
     "force-vector-interleave": (1, 0),
@@ -341,10 +341,7 @@ def _compiler_fingerprint() -> bytes:
     # Such as NUMBA_BOUNDSCHECK.
     options = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_") and "CACHE" not in name}
     versions = sys.version, np.__version__, numba.__version__, llvm.llvm_version_info, sorted(options.items())
-    sources = (
-        Path(__file__).with_name(name).read_bytes()
-        for name in ("jit.py", "pinned.py", "shortcuts.py", "simd.py", "wrapper.py")
-    )
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return repr(versions).encode() + b"".join(sources)
 
 

@@ -109,7 +109,9 @@ def _fields_of(kind: Any) -> type[_InRegisters]:
 
 
 def _array_fields(kind: Any) -> Any:
-    return _fields_of(kind) if type(kind) in _KEPT_IN_REGISTERS else _make_array(kind)
+    # A part of numba that is first imported meanwhile keeps this function for good.
+    is_in_force = arrayobj.make_array is _array_fields
+    return _fields_of(kind) if is_in_force and type(kind) in _KEPT_IN_REGISTERS else _make_array(kind)
 
 
 def _other_fields(context: Any, builder: Any, kind: Any, value: Any = None, ref: Any = None) -> Any:
@@ -143,9 +145,8 @@ def _packer(context: Any, kinds: Any) -> Any:
     def lookup(kind: Any) -> Any:
         named = kind.inner if isinstance(kind, PinnedType) else kind
         # Functions that take numba's own tuples may be compiled, or called, without these shortcuts.
-        if isinstance(named, numba.types.BaseNamedTuple) and not named.instance_class.__module__.startswith(
-            ("numba.", "numpy.")
-        ):
+        home = named.instance_class.__module__ if isinstance(named, numba.types.BaseNamedTuple) else None
+        if home and not home.startswith(("numba.", "numpy.")):
             return _Whole(models, kind, models[kind].get_value_type())
         return models[kind]
 
