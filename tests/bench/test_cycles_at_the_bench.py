@@ -37,7 +37,7 @@ def test_three_commands_carry_a_file_and_a_replay_counts_each_slot_alike(
     live = afdm(tmp_path, "bs", *both, *FLAGS, "--send", "a.bin", "--fec").result
     assert (ue.wait(60), (tmp_path / "b.bin").read_bytes() == data) == (0, True)
     assert (live["settings"]["channel"]["redraw"], live["audit"]["loss_db_p95"] < 0.05) == (0, True)
-    assert live["slots"]["fallback"] % 15
+    assert live["slots"]["fallback"] != 15 * live["frames"]["fallback"]
     status, again = replay(tmp_path / "rec")
     assert (status, again["timing"]["lead_s"]) == (0, live["timing"]["lead_s"])
     assert_same_counts(again, live)

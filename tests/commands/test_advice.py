@@ -42,10 +42,6 @@ def test_the_warning_is_in_the_results_notes():
 @pytest.mark.long
 def test_a_channel_file_that_is_removed_during_the_run_does_not_cost_the_result(tmp_path):
     (path := tmp_path / "hall.csv").write_text("delay_ns,power_db,doppler_hz\n0,0,0\n")
-
-    def remove_once_counting(result):
-        if result.frames.planned:
-            path.unlink(missing_ok=True)
-
-    result = run_loopback(settings(channel__profile=str(path), run__frames=200), remove_once_counting)
+    # The first progress comes as the frames begin, however fast the host is.
+    result = run_loopback(settings(channel__profile=str(path), run__frames=200), lambda _: path.unlink(missing_ok=True))
     assert (path.exists(), result.frames.delivered) == (False, 200)

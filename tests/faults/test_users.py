@@ -121,6 +121,8 @@ def test_in_lock_step_a_ue_comes_and_goes_at_no_cost_to_the_other(tmp_path):
         yield has_note("UE 1's connection has closed")
         stopped = cell.process(*flags, "--user", 1, "--json", "ue.json")
         yield cell.delivers(1, 20)
+        # The UE reads the counts that were just sent only in its next frame.
+        yield cell.delivers(1)
         stopped.send_signal(signal.SIGINT)
         yield has_note("UE 1 says: the run was stopped")
         yield cell.delivers(0)
