@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from transceiver.dsp.banded import Workspace, solve
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.kernels import fft
+from transceiver.dsp.kernels import fft, simd
 from transceiver.dsp.kernels.pinned import unpinned
 from transceiver.dsp.kernels.simd import LANES, divide, join, lane_array, load, maximum, pack_columns, store, with_sign
 from transceiver.dsp.stacked import StackedChannel
@@ -39,6 +39,18 @@ def test_lanes_do_the_arithmetic_of_numpy(dtype, rng):
         3 - a.real / b.real * b,
     ]
     assert np.allclose(unpacked(out), expected, atol=300 * np.finfo(dtype).eps, rtol=0)
+
+
+@numba.njit
+def scale_a_wide_run(values):
+    simd.store_run(values, 1, 2 * simd.load_wide(values, 3) - 1)
+
+
+def test_a_wide_run_is_stored_whole_and_no_further():
+    values = np.arange(40, dtype=np.float32)
+    expected = np.r_[0, 2 * values[3 : 3 + simd.WIDE] - 1, values[1 + simd.WIDE :]]
+    scale_a_wide_run(values)
+    assert values.tolist() == expected.tolist()
 
 
 @given(st.one_of(st.integers(16, 300), st.sampled_from([16, 32, 64, 128, 2048, 4093, 4096])))

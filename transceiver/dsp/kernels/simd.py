@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing import templates
@@ -32,6 +32,8 @@ from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.jit import FAST_MATH
 
 LANES = 8
+WIDE = LANES * (2 if binding.get_host_cpu_features().get("avx512f") else 1)
+"""The floats in this processor's widest register. It may change no result by more than a rounding."""
 _FLAGS = tuple(sorted(FAST_MATH))
 _CACHE_LINE = 64
 
@@ -60,19 +62,19 @@ def pack_columns(matrix: Array, dtype: Any) -> Array:
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any, is_complex: bool) -> None:
-        self.dtype, self.is_complex = dtype, is_complex
-        super().__init__(name=f"Lanes({dtype}, {is_complex})")
+    def __init__(self, dtype: Any, count: int, is_complex: bool) -> None:
+        self.dtype, self.count, self.is_complex = dtype, count, is_complex
+        super().__init__(name=f"Lanes({dtype}, {count}, {is_complex})")
 
 
-def _vector(dtype: Any) -> Any:
-    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
+def _vector(kind: _Lanes) -> Any:
+    return ir.VectorType(ir.FloatType() if kind.dtype == types.float32 else ir.DoubleType(), kind.count)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        vector = _vector(kind.dtype)
+        vector = _vector(kind)
         super().__init__(manager, kind, ir.LiteralStructType([vector, vector]) if kind.is_complex else vector)
 
 
@@ -80,15 +82,15 @@ def _is_complex(kind: Any) -> bool:
     return kind.is_complex if isinstance(kind, _Lanes) else isinstance(kind, types.Complex)
 
 
-def _split(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> _Parts:
-    """The vectors of a value. A scalar is repeated in every lane."""
+def _split(context: Any, builder: Any, value: Any, kind: Any, like: _Lanes) -> _Parts:
+    """The vectors of a value. A scalar is repeated in every lane of `like`."""
     parts = [builder.extract_value(value, i) for i in (0, 1)] if _is_complex(kind) else [value]
     if not isinstance(kind, _Lanes):
         scalar = kind.underlying_float if _is_complex(kind) else kind
-        empty = ir.Constant(_vector(dtype), None)
-        first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        empty = ir.Constant(_vector(like), None)
+        first = ir.Constant(ir.VectorType(ir.IntType(32), like.count), None)
         for i, part in enumerate(parts):
-            seed = builder.insert_element(empty, context.cast(builder, part, scalar, dtype), ir.IntType(32)(0))
+            seed = builder.insert_element(empty, context.cast(builder, part, scalar, like.dtype), ir.IntType(32)(0))
             parts[i] = builder.shuffle_vector(seed, empty, first)
     return parts[0], parts[1] if len(parts) == 2 else None
 
@@ -101,15 +103,16 @@ def _lowering(emit: Callable[..., _Parts]) -> Callable[..., Any]:
     """What numba calls to generate an operation, from the instructions that it emits on the operands' vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        dtype = signature.return_type.dtype
-        operands = (_split(context, builder, v, k, dtype) for v, k in zip(values, signature.args, strict=True))
+        result = signature.return_type
+        operands = (_split(context, builder, v, k, result) for v, k in zip(values, signature.args, strict=True))
         return _merge(builder, *emit(builder, *operands))
 
     return generate
 
 
 def _common_type(a: Any, b: Any, always_complex: bool = False) -> Any:
-    return _Lanes((a if isinstance(a, _Lanes) else b).dtype, always_complex or _is_complex(a) or _is_complex(b))
+    lanes = a if isinstance(a, _Lanes) else b
+    return _Lanes(lanes.dtype, lanes.count, always_complex or _is_complex(a) or _is_complex(b))
 
 
 def _binary(emit: Callable[[Any, _Parts, _Parts], _Parts], always_complex: bool = False) -> Any:
@@ -184,7 +187,7 @@ class _LanesAttributes(templates.AttributeTemplate):
     key = _Lanes
 
     def resolve_real(self, kind: _Lanes) -> _Lanes:
-        return _Lanes(kind.dtype, is_complex=False)
+        return _Lanes(kind.dtype, kind.count, is_complex=False)
 
     resolve_imag = resolve_real
 
@@ -195,7 +198,7 @@ class _LanesAttributes(templates.AttributeTemplate):
 
 @lower_getattr(_Lanes, "real")
 def _real(context: Any, builder: Any, kind: _Lanes, value: Any) -> Any:
-    return _split(context, builder, value, kind, kind.dtype)[0]
+    return _split(context, builder, value, kind, kind)[0]
 
 
 @lower_getattr(_Lanes, "imag")
@@ -203,42 +206,47 @@ def _imag(context: Any, builder: Any, kind: _Lanes, value: Any) -> Any:
     return builder.extract_value(value, 1) if kind.is_complex else ir.Constant(value.type, None)
 
 
-def _pointers(context: Any, builder: Any, signature: Any, values: Any, stride: int) -> list[Any]:
-    """Two vectors in a row, from element `stride`·index of the array that is the first argument."""
-    array, index = signature.args[:2]
-    data = context.make_array(array)(context, builder, values[0]).data
+def _pointers(context: Any, builder: Any, signature: Any, values: Any, kind: _Lanes) -> list[Any]:
+    """To a value's vectors in the array that is the first argument: a real one's at the index, or else in that row."""
+    (array, index, *_), parts = signature.args, 1 + kind.is_complex
+    data, stride = context.make_array(array)(context, builder, values[0]).data, 2 * LANES if kind.is_complex else 1
     offset = builder.mul(context.cast(builder, values[1], index, types.intp), cgutils.intp_t(stride))
-    starts = (builder.add(offset, cgutils.intp_t(i * LANES)) for i in (0, 1))
-    return [builder.bitcast(builder.gep(data, [start]), _vector(array.dtype).as_pointer()) for start in starts]
+    starts = (builder.add(offset, cgutils.intp_t(i * LANES)) for i in range(parts))
+    return [builder.bitcast(builder.gep(data, [start]), _vector(kind).as_pointer()) for start in starts]
 
 
-def _access(is_complex: bool) -> tuple[Any, Any]:
-    stride, count = (2 * LANES, 2) if is_complex else (1, 1)
-
+def _reader(count: int, is_complex: bool) -> Any:
     def read(_typing: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pointers = _pointers(context, builder, signature, values, stride)[:count]
-            parts = [builder.load(p, align=4, typ=_vector(array.dtype)) for p in pointers]
+            pointers = _pointers(context, builder, signature, values, kind)
+            parts = [builder.load(pointer, align=4, typ=_vector(kind)) for pointer in pointers]
             return _merge(builder, parts[0], parts[1] if is_complex else None)
 
-        return _Lanes(array.dtype, is_complex)(array, index), generate
+        kind = _Lanes(array.dtype, count, is_complex)
+        return kind(array, index), generate
 
+    return intrinsic(read)
+
+
+def _writer(is_complex: bool) -> Any:
     def write(_typing: Any, array: Any, index: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            parts = _split(context, builder, values[2], value, array.dtype)
-            pointers = _pointers(context, builder, signature, values, stride)
-            for part, pointer in zip(parts[:count], pointers[:count], strict=True):
-                builder.store(ir.Constant(_vector(array.dtype), None) if part is None else part, pointer, align=4)
+            parts = _split(context, builder, values[2], value, kind)
+            for part, pointer in zip(parts, _pointers(context, builder, signature, values, kind), strict=False):
+                builder.store(ir.Constant(_vector(kind), None) if part is None else part, pointer, align=4)
 
+        kind = _Lanes(array.dtype, value.count if isinstance(value, _Lanes) else LANES, is_complex)
         return types.void(array, index, value), generate
 
-    return intrinsic(read), intrinsic(write)
+    return intrinsic(write)
 
 
-load, store = _access(is_complex=True)
+load, store = _reader(LANES, is_complex=True), _writer(is_complex=True)
 """load(array, row) and store(array, row, value) move a row of a lane array."""
-load_run, store_run = _access(is_complex=False)
+load_run, store_run = _reader(LANES, is_complex=False), _writer(is_complex=False)
 """load_run(array, i) and store_run(array, i, value) move LANES adjacent floats from flat index i on."""
+load_wide = _reader(WIDE, is_complex=False)
+"""`load_run` for WIDE floats. Such a value mixes only with its like and with scalars, and `store_run` takes it."""
 
 
 @intrinsic

@@ -11,19 +11,19 @@ import numpy as np
 
 from transceiver.dsp.arrays import Array
 from transceiver.dsp.kernels.jit import inner_kernel
-from transceiver.dsp.kernels.simd import LANES, join, load_run, store_run
+from transceiver.dsp.kernels.simd import LANES, WIDE, join, load_run, load_wide, store_run
 
 TAPS = 3 * LANES
 """The length of the fractional-delay interpolator. It is accurate to −65 dB up to 0.41 of the sample rate."""
 MIN_BLOCK, MAX_BLOCK = 16, 64
-OVERRUN = 4 * LANES
+OVERRUN = 4 * WIDE
 """`add_filtered` works on so many samples at once, so it may go this far past the end that it is given."""
 _PHASES = 4096
 # Paths that lie whole samples behind another, by up to this many, use its interpolation.
 _SHARED = 2 * LANES
 PADDING = MAX_BLOCK + TAPS + _SHARED
 """`add_paths` needs so many zeros at each end of a burst."""
-_RAMP = np.arange(LANES, dtype=np.float32)
+_RAMP = np.arange(WIDE, dtype=np.float32)
 
 
 def block_length(fastest: float) -> int:
@@ -76,14 +76,19 @@ def _run(planes: Array, at: int) -> Any:
 
 
 @inner_kernel
+def _wide_run(planes: Array, at: int) -> Any:
+    return join(load_wide(planes, at), load_wide(planes, planes.shape[1] + at))
+
+
+@inner_kernel
 def _put_run(planes: Array, at: int, samples: Any) -> None:
     store_run(planes, at, samples.real)
     store_run(planes, planes.shape[1] + at, samples.imag)
 
 
 @inner_kernel
-def _add_run(planes: Array, at: int, samples: Any) -> None:
-    _put_run(planes, at, _run(planes, at) + samples)
+def _add_wide_run(planes: Array, at: int, samples: Any) -> None:
+    _put_run(planes, at, _wide_run(planes, at) + samples)
 
 
 @inner_kernel
@@ -151,27 +156,27 @@ def add_paths(
             early, middle, late = gains[path, 2 * b], gains[path, 2 * b + 1], gains[path, 2 * b + 2]
             level, slope = middle * rotation, (late - early) * 0.5 * rotation
             curvature = ((late + early) * 0.5 - middle) * rotation
-            for i in range(0, block, LANES):
-                across = (load_run(_RAMP, 0) + np.float32(i - block // 2)) * np.float32(2 / block)
+            for i in range(0, block, WIDE):
+                across = (load_wide(_RAMP, 0) + np.float32(i - block // 2)) * np.float32(2 / block)
                 gain = (across * curvature + slope) * across + level
-                _add_run(out, target + i, gain * _run(delayed, shift + i) * _run(carrier, i))
+                _add_wide_run(out, target + i, gain * _wide_run(delayed, shift + i) * _wide_run(carrier, i))
 
 
 @inner_kernel
 def add_filtered(source: Array, at: int, taps: Array, out: Array, start: int, stop: int) -> None:
     """out[start + i] += Σ_k taps[k] · source[at + i − k] up to `stop`, for planes and complex64 taps."""
     for i in range(start, stop, OVERRUN):
-        a = b = c = d = _run(out, i) * 0.0
+        a = b = c = d = _wide_run(out, i) * 0.0
         for k in range(len(taps)):
             j = at + i - start - k
-            a += _run(source, j) * taps[k]
-            b += _run(source, j + LANES) * taps[k]
-            c += _run(source, j + 2 * LANES) * taps[k]
-            d += _run(source, j + 3 * LANES) * taps[k]
-        _add_run(out, i, a)
-        _add_run(out, i + LANES, b)
-        _add_run(out, i + 2 * LANES, c)
-        _add_run(out, i + 3 * LANES, d)
+            a += _wide_run(source, j) * taps[k]
+            b += _wide_run(source, j + WIDE) * taps[k]
+            c += _wide_run(source, j + 2 * WIDE) * taps[k]
+            d += _wide_run(source, j + 3 * WIDE) * taps[k]
+        _add_wide_run(out, i, a)
+        _add_wide_run(out, i + WIDE, b)
+        _add_wide_run(out, i + 2 * WIDE, c)
+        _add_wide_run(out, i + 3 * WIDE, d)
 
 
 @inner_kernel
