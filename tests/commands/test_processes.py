@@ -247,6 +247,7 @@ def test_in_real_time_a_stalled_bs_skips_its_frames_and_catches_up(start, tmp_pa
     assert status == 0
     assert result["settings"]["run"]["realtime"]
     assert result["timing"]["priority"].keys() == {"bs", "ue", "emulator"}
+    assert result["timing"]["awake"] is not None
     assert result["frames"]["planned"] == 45
     assert 0 < result["frames"]["late"] <= result["frames"]["lost"] < result["frames"]["delivered"]
     assert result["downlink"]["ber"] < 0.01
@@ -278,7 +279,7 @@ def test_in_real_time_auto_takes_a_lead_for_two_users_and_only_the_run_is_counte
     assert (result["frames"]["planned"], result["sessions"], result["outages"]) == (40, 1, [])
     assert 20e-3 < lead_s == pytest.approx(result["timing"]["lead_s"], abs=1e-5)
     assert f"--lead auto took a lead of {1e3 * lead_s:.3g} ms. In a trial" in result["notes"][0] in outcome.stderr
-    assert result["timing"]["priority"] == {}
+    assert (result["timing"]["priority"], result["timing"]["awake"]) == ({}, None)
     assert not [path for path in (tmp_path / "rec").iterdir() if path.is_dir()]
 
 

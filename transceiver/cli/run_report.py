@@ -102,6 +102,8 @@ def _print_priority(result: "Result") -> None:
         ends["given to" if given else "not given to"].append(end if end == "emulator" else _title(end, result))
     if parts := [f"{verdict} {', '.join(names)}" for verdict, names in ends.items() if names]:
         print(f"Real-time priority: {'; '.join(parts)}")
+    if result.timing.awake is not None:
+        print(f"Idle cores: {'kept awake' if result.timing.awake else 'left to the system'}")
 
 
 def _print_setup(result: "Result") -> None:

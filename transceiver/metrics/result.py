@@ -52,6 +52,7 @@ class Timing(Struct, frozen=True):
     turnaround_ms: Percentiles
     lead_s: float | None = None
     priority: dict[str, bool] = {}
+    awake: bool | None = None
 
 
 class Audit(Struct, frozen=True):

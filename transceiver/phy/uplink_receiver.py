@@ -189,8 +189,9 @@ class UplinkReceiver:
 
     def estimate(self, symbols: Array) -> list[Snapshots | None]:
         """The taps at each pilot, unless the estimator fails."""
-        symbols = np.ascontiguousarray(symbols, np.complex64)
-        return list(map(self._estimate, symbols.reshape(-1, *symbols.shape[-2:])))
+        antennas = np.ascontiguousarray(symbols, np.complex64).reshape(-1, *symbols.shape[-2:])
+        # An array ends an iteration with an exception, which is slow on cold caches.
+        return [self._estimate(antennas[antenna]) for antenna in range(len(antennas))]
 
     def track(self, snapshots: Sequence[Snapshots | None], time: float | None, window: int = 0) -> list[ChannelState]:
         """The channel over this burst. Given its `time` in AFDM samples, earlier bursts can improve it.

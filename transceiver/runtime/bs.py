@@ -29,6 +29,7 @@ from transceiver.runtime.calibration import calibration_of, correction_of
 from transceiver.runtime.options import NO_OPTIONS, RunOptions
 from transceiver.runtime.process import collect_garbage, frame_loop
 from transceiver.runtime.radios import (
+    awake_on,
     compiling_announced,
     hold_gain,
     priority_on,
@@ -224,7 +225,12 @@ class BsRun:
         """Run until the end of the run, and return why it failed if it did. Raises SessionLost or LinkError."""
         ending: Diagnosis | None = INTERRUPTED
         try:
-            with radio_faults_end_session(), frame_loop(), priority_on(radio, "bs", self._settings) as priority:
+            with (
+                radio_faults_end_session(),
+                frame_loop(),
+                priority_on(radio, "bs", self._settings) as priority,
+                awake_on(radio, self._settings) as self._history.awake,
+            ):
                 self._history.note_priority("bs", priority)
                 self._history.note_priority("emulator", radio.info.details.get("priority"))
                 self._attendance.begin(session, ue_radios)

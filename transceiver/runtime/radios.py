@@ -27,6 +27,7 @@ from transceiver.support import compiling, signals
 from transceiver.support.addresses import emulator_address, is_hardware
 from transceiver.support.errors import InputError, LinkError, SessionLost
 from transceiver.support.priority import real_time_priority
+from transceiver.support.wakefulness import cores_awake
 
 # Its two counts differ by the time that samples take over USB, there and back.
 _UNTIMED_GUARD_S = 8e-3
@@ -91,6 +92,11 @@ def open_radio(
 def priority_on(radio: Radio, role: Role, settings: Settings) -> AbstractContextManager[bool | None]:
     """Real-time priority for the frames, and whether it was given. None if it is not asked for, as in lock-step."""
     return real_time_priority(role) if settings.run.priority and not radio.info.lockstep else nullcontext()
+
+
+def awake_on(radio: Radio, settings: Settings) -> AbstractContextManager[bool | None]:
+    """The same for `cores_awake`."""
+    return cores_awake() if settings.run.priority and not radio.info.lockstep else nullcontext()
 
 
 def hold_gain(radio: Radio) -> None:

@@ -54,6 +54,7 @@ class SessionHistory(Observer):
         sessions: those in which frames began.
         session: the latest one.
         notes: warnings for the result.
+        awake: whether the BS's cores are kept awake, if it has asked.
         stalls, lead: they must observe the loop of each session that is on a real clock, in this order.
     """
 
@@ -63,6 +64,7 @@ class SessionHistory(Observer):
         self._settings, self._statistics, self._calibrated, self._bridged = settings, statistics, calibrated, bridged
         self.notes, self.sessions = notes, 0
         self.session: BsSession | None = None
+        self.awake: bool | None = None
         self._latest: dict[str, _OwnCounts] = {}
         self._earlier: dict[str, _OwnCounts] = {}
         self._outages: deque[Outage] = deque(maxlen=_MAX_OUTAGES)
@@ -150,7 +152,7 @@ class SessionHistory(Observer):
         return replace(
             result,
             transmit={name: counts.transmit for name, counts in totals.items()},
-            timing=replace(result.timing, priority=dict(self._priority)),
+            timing=replace(result.timing, priority=dict(self._priority), awake=self.awake),
             calibrated=self._calibrated,
             notes=list(dict.fromkeys(self.notes + result.notes + link_notes)),
             sessions=self.sessions,

@@ -30,7 +30,9 @@ class RunSettings(Section, frozen=True):
     frames: Annotated[int, about("Frames to count once the link is up.", low=1, high=ENDLESS)] = 500
     seed: Annotated[int, about("Seeds the data and the emulator.", low=0, high=2**63 - 1)] = 1
     realtime: Annotated[bool, about("The emulator follows the wall clock. Otherwise it runs in lock-step.")] = False
-    priority: Annotated[bool, about("On a real clock, ask the system for real-time priority.")] = True
+    priority: Annotated[
+        bool, about("On a real clock, ask the system for real-time priority and for cores that stay awake.")
+    ] = True
     patience: Annotated[
         int, about("The run fails when the link has not worked for this many frames.", low=60, high=10**9)
     ] = 150
