@@ -23,7 +23,7 @@ def memory(frames: int) -> None:
     readings: dict[int, dict[str, float]] = {}
 
     def watch(result: Result) -> None:
-        for mark in (frames // 10, frames - 100):
+        for mark in (frames // 10, 8 * frames // 10):
             if result.frames.planned >= mark and mark not in readings:
                 readings[mark] = {child.name(): child.memory_info().rss / 1e6 for child in psutil.Process().children()}
 
