@@ -22,6 +22,7 @@ from transceiver.runtime import process
 from transceiver.runtime.doctor import try_streaming
 from transceiver.runtime.radios import hold_gain, open_driver, open_radio
 from transceiver.settings.phy_config import phy_config
+from transceiver.support import signals
 from transceiver.support.errors import InputError, LinkError
 
 _BINS, _AVERAGES, _BURSTS = 16384, 8, 50
@@ -172,7 +173,10 @@ def main(path, role, job, *flags):
             above = [driver.gain("tx", n) - driver.gain_range("tx", n)[0] for n in range(driver.channels("tx"))]
             say(above_lowest_db=max(above), virtual=bool(driver.identity.virtual), timestamps=driver.timed)
         return
-    with closing(open_radio(settings, "bs" if role == "bs" else "ue", tuning_of(settings))) as radio:
+    with (
+        closing(open_radio(settings, "bs" if role == "bs" else "ue", tuning_of(settings))) as radio,
+        signals.deferred(),
+    ):
         jobs = describe, stream, tone, comb, edges, listen, rise, phases, turnaround
         {job.__name__: job for job in jobs}[job](radio, settings, rig)
 

@@ -2,13 +2,17 @@
 
 import json
 import os
+import signal
 import subprocess
+import threading
 
 import pytest
 from helpers import AFDM, free_port
 from radios.virtual.rig import KINDS
 
 from transceiver.cli.main import run
+from transceiver.radio.hardware.streams import Ring
+from transceiver.support import signals
 
 
 def doctor(folder, *words):
@@ -90,3 +94,19 @@ def test_a_missing_library_gets_the_command_that_installs_it(bare, radio, fix):
     done = bare("off", "--radio", radio.format(free_port()))
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert fix in done.stderr
+
+
+def test_a_stop_waits_until_the_read_has_let_go_of_the_streams_lock(make_rig, monkeypatch):
+    take, taken = Ring.take, []
+
+    def stopped_in_the_first(*arguments):
+        if not taken:
+            signals._handle(signal.SIGINT, None)
+        taken.append(answer := take(*arguments))
+        return answer
+
+    monkeypatch.setattr(signals, "_requested", threading.Event())
+    monkeypatch.setattr(Ring, "take", stopped_in_the_first)
+    with pytest.raises(SystemExit, match="130"):
+        run(["doctor", *make_rig("usrp").flags("bs")])
+    assert len(taken) == 1

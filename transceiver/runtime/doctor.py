@@ -18,6 +18,7 @@ from transceiver.radio.tuning import tuning_of
 from transceiver.runtime.radios import open_radio, timing_warnings
 from transceiver.settings.phy_config import phy_config
 from transceiver.settings.schema import Settings
+from transceiver.support import signals
 from transceiver.support.addresses import radio_address
 from transceiver.support.errors import InputError, LinkError
 
@@ -122,7 +123,9 @@ class Doctor:
             with closing(open_radio(self._settings, "bs", tuning)) as radio:
                 self.radio = info = radio.info
                 step = "sustained rate"
-                trial = try_streaming(radio, tuning, _STREAM_S)
+                with signals.deferred():
+                    trial = try_streaming(radio, tuning, _STREAM_S)
+                signals.check()
         except (InputError, LinkError) as error:
             yield _from_error(step, error, needed=True)
             return

@@ -90,6 +90,8 @@ class Streams:
     receives, with zeros between the bursts, and the two counts differ by milliseconds.
     On a virtual device in lock-step, receiving is what moves time, so the thread goes only as far as is read.
 
+    Read and write within `signals.deferred`. An interruption could otherwise leave the thread's lock held.
+
     Attributes:
         losses: how often each kind of stream error has happened, and how many samples were lost or cut.
         stale: how many buffered samples still have the old gain after a change.
