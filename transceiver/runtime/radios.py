@@ -91,12 +91,16 @@ def open_radio(
 
 def priority_on(radio: Radio, role: Role, settings: Settings) -> AbstractContextManager[bool | None]:
     """Real-time priority for the frames, and whether it was given. None if it is not asked for, as in lock-step."""
-    return real_time_priority(role) if settings.run.priority and not radio.info.lockstep else nullcontext()
+    return real_time_priority(role) if _asks_for_priority(radio, settings) else nullcontext()
 
 
 def awake_on(radio: Radio, settings: Settings) -> AbstractContextManager[bool | None]:
     """The same for `cores_awake`."""
-    return cores_awake() if settings.run.priority and not radio.info.lockstep else nullcontext()
+    return cores_awake() if _asks_for_priority(radio, settings) else nullcontext()
+
+
+def _asks_for_priority(radio: Radio, settings: Settings) -> bool:
+    return settings.run.priority and not radio.info.lockstep
 
 
 def hold_gain(radio: Radio) -> None:

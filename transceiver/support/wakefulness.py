@@ -20,6 +20,8 @@ def cores_awake() -> Iterator[bool]:
             driver = _IDLE_DRIVER.read_text(encoding="ascii").strip()
             request = stack.enter_context(_REQUEST.open("r+b", buffering=0))
             request.write(struct.pack("i", 0 if driver == _VIRTUAL_DRIVER else _WAKE_US))
+            # The kernel takes the request even if it has no idle driver to apply it.
+            given = driver != "none"
         except OSError:
-            driver = "none"
-        yield driver != "none"
+            given = False
+        yield given
