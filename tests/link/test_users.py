@@ -9,10 +9,11 @@ from helpers import bursts_of, inline, settings
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import erfc
+from scipy.stats import sem
 
 import transceiver as tr
 from transceiver.dsp.channel import TapChannel
-from transceiver.dsp.frontend.antenna_factors import antenna_factors, fit_sounding
+from transceiver.dsp.frontend.antenna_factors import SoundingFit, antenna_factors, fit_sounding
 from transceiver.dsp.frontend.baseband import Baseband
 from transceiver.dsp.frontend.shaper import Shaper
 from transceiver.dsp.stacked import StackedChannel
@@ -249,6 +250,28 @@ def test_the_antennas_factors_are_found_at_any_timing_and_frequency(antennas, la
         frames.append([fit_sounding(Baseband(burst, first, 4, 0.0), 0.0, expected, 12)])
     found = antenna_factors(frames).values
     assert found / found[0] == pytest.approx(factors / factors[0], rel=0.05)
+
+
+def soundings_at(phases, snrs):
+    """One for each frame, in which the second of two antennas seems to have that phase."""
+    return [
+        [SoundingFit(snr * np.eye(2), snr * np.exp(1j * np.array([0, phase])), snr)]
+        for phase, snr in zip(phases, snrs, strict=True)
+    ]
+
+
+@given(st.integers(8, 64), st.floats(0.01, 0.15), st.integers(0, 1000))
+def test_the_factors_uncertainty_is_the_standard_error_of_the_frames_mean(frames, spread, seed):
+    phases = np.random.default_rng(seed).normal(1, spread, frames)
+    found = antenna_factors(soundings_at(phases, np.full(frames, 1e3)))
+    assert np.angle(found.values[1]) == pytest.approx(phases.mean(), abs=0.1 * sem(phases))
+    assert found.errors[1] == pytest.approx(sem(phases), rel=0.03)
+
+
+@pytest.mark.parametrize(("error", "loud_share"), [(0, 100 / 103), (1e-4, 50 / (50 + 3 / 1.01)), (10, 1 / 4)])
+def test_a_loud_sounding_counts_for_more_only_while_noise_outweighs_the_predictions_error(error, loud_share):
+    found = antenna_factors(soundings_at([0.1, 0, 0, 0], [1e4, 100, 100, 100]), error)
+    assert np.angle(found.values[1]) == pytest.approx(0.1 * loud_share, rel=0.003)
 
 
 @given(st.integers(0, 1000))

@@ -227,4 +227,7 @@ def test_two_users_are_served_and_the_phase_is_that_of_this_tune(make_rig, kind)
     _, result, _ = link(rig, run__frames=10, **rig.short_frames())
     assert [(user.frames.delivered, user.downlink.ber < 1e-3) for user in result.users] == [(10, True)] * 2
     truth = rig.boards["bs"].phases.sum(axis=1)
-    assert abs(np.angle(np.exp(1j * (np.radians(result.antennas[1].phase_deg) - truth[1] + truth[0])), deg=True)) < 3
+    error = np.angle(np.exp(1j * (np.radians(result.antennas[1].phase_deg) - truth[1] + truth[0])), deg=True)
+    # The link stops at a standard error of 1.1°, and the threads' timing gives each run other noise.
+    assert abs(error) < 6
+    assert result.antennas[1].uncertainty_deg < 2

@@ -53,7 +53,7 @@ class AntennaCalibration(Observer):
         self._config, self._correction = config, correction
         self._sent: dict[tuple[int, int], list[_Sent]] = {}
         self._fits: list[list[SoundingFit]] = []
-        self._unfitted: list[tuple[int, list[_Sent], ReturnedSamples, float]] = []
+        self._unfitted: list[tuple[int, list[_Sent], ReturnedSamples]] = []
         self._frames, self._errors, self.done = -_SETTLING_FRAMES, np.zeros(config.antennas), False
         # The sums of the predictions' expected errors, and of their powers.
         self._expected = np.zeros(2)
@@ -85,15 +85,16 @@ class AntennaCalibration(Observer):
         self._frames += 1
         if self._frames > 0 and record.report and (returned := record.report.sounding):
             in_time = [each for each in sent if not record.downlinks[each.slot.index].late]
-            # One frame's own figure can be far too low, and would give that frame all the weight.
-            self._unfitted.append((record.frame, in_time, returned, self._expected[0] / (self._expected[1] + 1e-300)))
+            self._unfitted.append((record.frame, in_time, returned))
         # Between cycles there is no time for a fit, and the next soundings would be late. So they are fitted together.
         is_due = self._frames >= _MAX_FRAMES or len(self._fits) + len(self._unfitted) >= self._enough
         if is_due or not self._config.cycle:
             self._fits += filter(None, starmap(self._fitted, self._unfitted))
             self._unfitted.clear()
         if len(self._fits) >= (_FEWEST if self._frames >= _MAX_FRAMES else self._enough):
-            self.factors, self._errors = antenna_factors(self._fits)
+            # All frames get the mean error. Some frames expect far too little, and would take all the weight.
+            error = self._expected[0] / (self._expected[1] + 1e-300)
+            self.factors, self._errors = antenna_factors(self._fits, error)
             # The error falls as the root of the frames, so there is no use in solving again until it can be small.
             hopeful = len(self._fits) * (self._error / _PRECISION) ** 2
             self._enough = max(len(self._fits) + _SOLVE_EVERY, min(hopeful, 1.5 * len(self._fits)))
@@ -126,8 +127,7 @@ class AntennaCalibration(Observer):
         """The RMS over the antennas but the first, which is their reference."""
         return (energy(self._errors) / (len(self._errors) - 1)) ** 0.5
 
-    def _fitted(self, frame: int, sent: Sequence[_Sent], returned: ReturnedSamples, error: float) -> list[SoundingFit]:
-        """`error` is that of the predictions, over their power."""
+    def _fitted(self, frame: int, sent: Sequence[_Sent], returned: ReturnedSamples) -> list[SoundingFit]:
         config, waveform, fits = self._config, self._config.waveform, []
         if (baseband := returned_baseband(config, returned)) is None:
             return []
@@ -138,5 +138,5 @@ class AntennaCalibration(Observer):
                 each.convolve(rows, starts, waveform.n).ravel() for each, rows in zip(channels, known, strict=True)
             ]
             position = returned.position + (slot.start - config.downlink.start) * baseband.spacing
-            fits.append(fit_sounding(baseband, position, np.array(expected), config.timing_reach, error))
+            fits.append(fit_sounding(baseband, position, np.array(expected), config.timing_reach))
         return [fit for fit in fits if fit]

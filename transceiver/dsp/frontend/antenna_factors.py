@@ -9,6 +9,7 @@ with the factors c, and a gain a that differs from sounding to sounding, as do i
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +23,18 @@ from transceiver.dsp.frontend.baseband import Baseband
 _SEARCH_SAMPLES, _TIMING_STEPS = 512, (0.25, 0.05)
 # A sounding must explain this many times the noise of a sample, and this many more for each antenna.
 _THRESHOLD, _PER_ANTENNA = 25.0, 3.0
-_ITERATIONS, _GROUPS = 8, 8
+_ITERATIONS = 8
 
 
 class SoundingFit(NamedTuple):
-    """The normal equations of one sounding, conj(U) Uᵀ and conj(U) y, over the variance of their error."""
+    """The normal equations of one sounding, conj(U) Uᵀ and conj(U) y, over the noise variance.
+
+    `snr` is the energy that it explains for each antenna, over that variance.
+    """
 
     gram: Array
     projection: Array
+    snr: float
 
 
 class AntennaFactors(NamedTuple):
@@ -39,13 +44,8 @@ class AntennaFactors(NamedTuple):
     errors: Array
 
 
-def fit_sounding(
-    baseband: Baseband, position: float, expected: Array, reach: int, error: float = 0.0
-) -> SoundingFit | None:
-    """For `expected`, which is U (antennas, samples), within ±`reach` samples of `position`, or None.
-
-    `error` is that of U, over its power. It does not average out over the samples as noise does.
-    """
+def fit_sounding(baseband: Baseband, position: float, expected: Array, reach: int) -> SoundingFit | None:
+    """For `expected`, which is U (antennas, samples), within ±`reach` samples of `position`, or None."""
     antennas, length = expected.shape
     lag = _coarse_lag(baseband, position, expected[:, :_SEARCH_SAMPLES], reach)
     products = expected.conj() * baseband.rows(position, [lag], length)
@@ -68,8 +68,7 @@ def fit_sounding(
     variance, explained = residual / length + 1e-300, np.vdot(projection, inverse @ projection).real
     if not explained > (_THRESHOLD + _PER_ANTENNA * antennas) * variance:
         return None
-    variance += error * explained / antennas
-    return SoundingFit(gram / variance, projection / variance)
+    return SoundingFit(gram / variance, projection / variance, explained / antennas / variance)
 
 
 def _coarse_lag(baseband: Baseband, position: float, expected: Array, reach: int) -> float:
@@ -81,27 +80,42 @@ def _coarse_lag(baseband: Baseband, position: float, expected: Array, reach: int
     return float(lag + half / 2 - reach)
 
 
-def antenna_factors(frames: Sequence[Sequence[SoundingFit]]) -> AntennaFactors:
-    """The least-squares c of two or more frames' soundings. The errors are a jackknife's, over groups of frames."""
-    count = min(len(frames), _GROUPS)
-    groups = np.repeat(np.arange(len(frames)) % count, [len(fits) for fits in frames])
-    grams, projections = (np.array(part) for part in zip(*(fit for fits in frames for fit in fits), strict=True))
-    without_one = np.array([_fitted(grams[groups != k], projections[groups != k]) for k in range(count)])
-    return AntennaFactors(_fitted(grams, projections), np.sqrt((count - 1) * without_one.var(axis=0)))
+def antenna_factors(frames: Sequence[Sequence[SoundingFit]], error: float = 0.0) -> AntennaFactors:
+    """The least-squares c of two or more frames' soundings. The errors are a jackknife's, over the frames.
+
+    `error` is that of U, over its power. It does not average out over the samples as noise does.
+    """
+    count = len(frames)
+    frame_of = np.repeat(np.arange(count), [len(fits) for fits in frames])
+    grams, projections, snrs = (np.array(part) for part in zip(*chain(*frames), strict=True))
+    # Each row leaves one frame out, and the last row none.
+    weights = (frame_of != np.arange(count + 1)[:, None]) / (1 + error * snrs)
+    values = _fitted(grams, projections, weights)
+    return AntennaFactors(values[-1], np.sqrt((count - 1) * values[:-1].var(axis=0)))
 
 
-def _fitted(grams: Array, projections: Array) -> Array:
-    """The gains and the factors are solved for in turn."""
-    # The gains cancel in this matrix, and its strongest direction has the factors' phases.
-    scaled = projections / np.sqrt(grams.trace(axis1=1, axis2=2).real)[:, None]
-    values = np.linalg.eigh(scaled.T @ scaled.conj())[1][:, -1]
+def _fitted(grams: Array, projections: Array, weights: Array) -> Array:
+    """c (rows, antennas) for the soundings' `weights` (rows, soundings). The gains and c are solved for in turn."""
+    soundings, antennas = projections.shape
+    flat_grams, square = grams.reshape(soundings, -1), (-1, antennas, antennas)
+    # The gains cancel in these matrices, and their strongest direction has the factors' phases.
+    directions = _outer(projections) / grams.trace(axis1=1, axis2=2).real[:, None]
+    values = np.linalg.eigh((weights @ directions).reshape(square))[1][..., -1]
     for _ in range(_ITERATIONS):
-        gains = projections @ values.conj() / (grams @ values @ values.conj()).real
-        values = _solved(np.tensordot(power(gains), grams, 1), gains.conj() @ projections)
+        gains = values.conj() @ projections.T / (_outer(values.conj()) @ flat_grams.T).real
+        pooled_grams = (weights * power(gains) @ flat_grams).reshape(square)
+        values = _solved(pooled_grams, weights * gains.conj() @ projections)
     return values
 
 
-def _solved(gram: Array, projection: Array) -> Array:
-    powers = gram.diagonal().real
-    values = np.linalg.solve(gram + 1e-6 * powers.sum() * np.eye(len(gram)), projection)
-    return values * np.exp(-1j * np.angle(values[0])) * np.sqrt(powers.sum() / (powers @ power(values)))
+def _outer(rows: Array) -> Array:
+    """Each row's v vᴴ, flattened."""
+    return (rows[:, :, None] * rows[:, None, :].conj()).reshape(len(rows), -1)
+
+
+def _solved(grams: Array, projections: Array) -> Array:
+    powers = grams.diagonal(axis1=1, axis2=2).real
+    shares = powers / (totals := powers.sum(axis=1, keepdims=True))
+    loaded = grams + 1e-6 * totals[..., None] * np.eye(powers.shape[1])
+    values = np.linalg.solve(loaded, projections[..., None])[..., 0]
+    return values * np.exp(-1j * np.angle(values[:, :1])) / np.sqrt((shares * power(values)).sum(axis=1, keepdims=True))
